@@ -1,0 +1,22 @@
+"""Factorized Structured Regression (FaStR) on Spark."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fastr_spark.errors import ConvergenceWarning, FaStRError
+
+if TYPE_CHECKING:
+    from fastr_spark.estimator import FaStR
+    from fastr_spark.model import FaStRModel
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel"]
+
+_HOMES = {"FaStR": "fastr_spark.estimator", "FaStRModel": "fastr_spark.model"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that training workers never load pyspark.ml.
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The `fastr-spark` command."""

@@ -1,0 +1,1 @@
+"""The bridge between Spark and the workers: checks, launch, shared storage."""

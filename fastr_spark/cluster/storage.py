@@ -1,0 +1,165 @@
+"""Places that the driver, Spark and the workers all reach. Files are only ever written whole."""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+import pyarrow as pa
+from pyarrow import fs
+
+from fastr_spark.errors import StorageError
+
+_URI = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+):(?://([^/]*))?(/.*)?$", re.DOTALL)
+_ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or folder. As in Spark, the path is taken literally: `%20` is three characters."""
+
+    scheme: str
+    authority: str
+    path: str
+
+    @classmethod
+    def of(cls, text: str | os.PathLike[str]) -> "Location":
+        text = os.fspath(text)
+        if not text:
+            raise StorageError("The path is empty.")
+        match = _URI.match(text)
+        if match is None:
+            return cls("file", "", os.path.abspath(os.path.expanduser(text)))
+        scheme, authority, path = match[1].lower(), match[2] or "", (match[3] or "").rstrip("/")
+        if scheme == "dbfs":
+            return cls("file", "", path if path.startswith("/Volumes/") else f"/dbfs{path}")
+        return cls(scheme, "" if scheme == "file" else authority, path)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(self.scheme, self.authority, f"{self.path}/{name}")
+
+    def __str__(self) -> str:
+        return self.path if self.is_local else f"{self.scheme}://{self.authority}{self.path}"
+
+    @property
+    def is_local(self) -> bool:
+        return self.scheme == "file"
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Location":
+        return Location(self.scheme, self.authority, self.path.rpartition("/")[0])
+
+    @property
+    def spark_path(self) -> str:
+        """What Spark writes to."""
+        if not self.is_local:
+            return str(self)
+        if "DATABRICKS_RUNTIME_VERSION" in os.environ and re.match("/(dbfs|Volumes)/", self.path):
+            return "dbfs:" + self.path.removeprefix("/dbfs")
+        return f"file://{self.path}"
+
+    @property
+    def spark_pattern(self) -> str:
+        """What Spark reads from; it would take brackets and stars for a pattern."""
+        return re.sub(r"([\\*?\[\]{}])", r"\\\1", self.spark_path)
+
+    def _resolved(self) -> tuple[fs.FileSystem, str]:
+        filesystem, root = _filesystem(self.scheme, self.authority)
+        return filesystem, root + self.path
+
+    def info(self) -> fs.FileInfo:
+        filesystem, path = self._resolved()
+        return filesystem.get_file_info(path)
+
+    def exists(self) -> bool:
+        return bool(self.info().type != fs.FileType.NotFound)
+
+    def is_folder(self) -> bool:
+        return bool(self.info().type == fs.FileType.Directory)
+
+    def children(self) -> dict[str, fs.FileInfo]:
+        """By name, in order. A missing folder has none."""
+        filesystem, path = self._resolved()
+        found = filesystem.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        return {info.base_name: info for info in sorted(found, key=lambda info: info.base_name)}
+
+    def parquet_files(self) -> dict[str, int]:
+        """Sizes in bytes, by name."""
+        return {
+            name: info.size
+            for name, info in self.children().items()
+            if name.endswith(".parquet") and not name.startswith((".", "_"))
+        }
+
+    def open(self) -> pa.NativeFile:
+        filesystem, path = self._resolved()
+        return filesystem.open_input_file(path)
+
+    @contextmanager
+    def create(self) -> Iterator[pa.NativeFile]:
+        filesystem, path = self._resolved()
+        filesystem.create_dir(path.rpartition("/")[0] or "/")
+        with filesystem.open_output_stream(path, compression=None) as stream:
+            yield stream
+
+    def read_json(self) -> Any:
+        with self.open() as stream:
+            return json.loads(stream.read())
+
+    def publish(self, text: str) -> None:
+        """Write a small file so that a reader finds all of it, or what was there before."""
+        draft = self.parent / f".draft-{uuid.uuid4().hex}"
+        filesystem, path = self._resolved()
+        try:
+            with draft.create() as stream:
+                stream.write(text.encode())
+            filesystem.move(draft._resolved()[1], path)
+        except BaseException:
+            draft.remove()
+            raise
+
+    def remove(self) -> None:
+        """Delete a file or a whole folder. Leftovers are harmless, so failures pass."""
+        filesystem, path = self._resolved()
+        with suppress(OSError):
+            if self.is_folder():
+                filesystem.delete_dir(path)
+            else:
+                filesystem.delete_file(path)
+
+    def remove_if_empty(self) -> None:
+        if self.is_local:
+            with suppress(OSError):
+                os.rmdir(self.path)
+
+
+@cache
+def _filesystem(scheme: str, authority: str) -> tuple[fs.FileSystem, str]:
+    """The file system of a URI, and what it puts before a path."""
+    if scheme == "file":
+        return fs.LocalFileSystem(), ""
+    uri = f"{_ARROW_SCHEMES.get(scheme, scheme)}://{quote(authority, safe='@:')}/"
+    try:
+        filesystem, root = fs.FileSystem.from_uri(uri)
+    except (pa.ArrowException, OSError, ValueError, ImportError):
+        import fsspec
+
+        try:
+            other, root = fsspec.core.url_to_fs(uri)
+        except (ValueError, ImportError) as error:
+            raise StorageError(
+                f"Neither pyarrow nor fsspec reaches {scheme}:// paths ({error}). Install its "
+                "fsspec driver on the driver and the workers, or use a mounted path."
+            ) from error
+        filesystem = fs.PyFileSystem(fs.FSSpecHandler(other))
+    return filesystem, root.rstrip("/")

@@ -1,0 +1,54 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FaStRError(ValueError):
+    """A cause that the user can mend; the message says how."""
+
+
+class FormulaError(FaStRError):
+    """A formula that cannot be read. `position` counts characters from 0."""
+
+    def __init__(self, problem: str, formula: str, position: int) -> None:
+        super().__init__(problem, formula, position)
+        self.position = position
+
+    def __str__(self) -> str:
+        problem, formula, position = self.args
+        start = max(0, position - 50)
+        excerpt = "".join(" " if c.isspace() else c for c in formula[start : position + 30])
+        pointer = " " * (position - start) + "^"
+        return f"{problem} (formula, position {position + 1})\n  {excerpt}\n  {pointer}"
+
+
+class DataError(FaStRError):
+    """Rows or columns that the model cannot take."""
+
+
+class DivergenceError(FaStRError):
+    """Training left the range of useful numbers."""
+
+
+class ClusterError(FaStRError):
+    """The cluster cannot run the fit, or lost a part of it."""
+
+
+class StorageError(FaStRError):
+    """A model or table cannot be read or written."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The fit stopped at `maxIter`, before its convergence rule was met."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the nearest choice, or else lists the first few."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(word, known, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    if not known:
+        return "There are none to choose from."
+    return "Choose from: " + ", ".join(known[:20]) + (", ..." if len(known) > 20 else ".")

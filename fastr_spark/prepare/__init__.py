@@ -1,0 +1,1 @@
+"""From a DataFrame to staged rows: checks, level index, staging. Spark only."""

@@ -1,0 +1,1 @@
+"""What a fitted model gives: store, scoring, effects, recommendations, report."""

@@ -1,0 +1,97 @@
+"""The penalties of each kind of term, and degrees of freedom by Demmler-Reinsch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.layout import Effect
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`weight * theta' matrix theta` on standardised weights. `matrix` is (width, width)."""
+
+    name: str
+    matrix: Array
+    prior_sd: float
+    """The size of what it penalises, before the data has said anything."""
+
+
+def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
+    """The penalties on each side of a term, in the order that `lam=` lists them."""
+    term, size = effect.term, effect.basis.size
+    if not term.penalised:
+        return []
+    if term.factorized:
+        # Each factor starts at the size that gives the term a quarter of a unit's spread.
+        sd = (float(__import__("os").environ.get("SD",.25))**2 / term.dim) ** (1 / (2 * len(term.keys)))
+        found = [Penalty("ridge", np.eye(effect.width), sd)]
+        if not term.product_penalty:
+            roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order=int(__import__("os").environ.get("ORD",1)))]
+            found += _numbered(roughness, sd)
+        return found
+    if not term.smooth:
+        return [Penalty("ridge", np.eye(size), 0.5)]
+    roughness = effect.basis.roughness()
+    found = _numbered(roughness, 0.2 if term.keys else 0.5)
+    if not term.keys and (term.df is not None or term.lam is not None):
+        return found
+    trends = _unpenalised_trends(sum(roughness, np.zeros((size, size))))
+    if trends.size:
+        found.append(Penalty("null", trends @ trends.T, 0.5 if term.keys else 3.0))
+    if not effect.centred:
+        found.append(Penalty("mean", np.outer(basis_mean, basis_mean), 0.5))
+    return found
+
+
+def free_directions(size: int, constraint: Array | None) -> Array:
+    """An orthonormal basis (size, free) of the weights that meet a sum-to-zero constraint."""
+    return np.eye(size) if constraint is None else linalg.null_space(constraint[None])
+
+
+def weight_for_df(
+    name: str, gram: Array, penalty: Array, df: float, amounts: Array, counts: Array
+) -> float:
+    """The weight at which the smoothers `(a G + weight S)^-1 a G` have `df` in all.
+
+    `counts[i]` levels have the amount of information `amounts[i]`.
+    """
+    balance = np.trace(gram) / max(np.trace(penalty), 1e-300)
+    both = gram + balance * penalty
+    both = both + 1e-12 * np.trace(both) / len(both) * np.eye(len(both))
+    # One generalised eigendecomposition makes both matrices diagonal.
+    informed = np.clip(linalg.eigh(gram, both, eigvals_only=True), 0, 1)
+    informed[informed < 1e-9] = 0
+    penalised = np.where(informed > 1 - 1e-7, 0, 1 - informed) / balance
+    data = np.outer(amounts, informed)
+
+    def degrees(weight: float) -> float:
+        return float(counts @ (data / np.maximum(data + weight * penalised, 1e-300)).sum(axis=1))
+
+    middle = np.log(balance * max(float(amounts.max()), 1e-300))
+    low, high = middle - 30, middle + 20
+    least, most = degrees(np.exp(high)), degrees(np.exp(low))
+    if not least - 1e-3 <= df <= most + 1e-3:
+        raise FaStRError(
+            f"df={df:g} is out of reach for {name}: on this data it can have from "
+            f"{least:.3g} to {most:.3g} degrees of freedom. Change df= or k."
+        )
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if degrees(np.exp(middle)) > df else (low, middle)
+    return float(np.exp(middle))
+
+
+def _numbered(roughness: list[Array], sd: float) -> list[Penalty]:
+    suffixes = [""] if len(roughness) == 1 else [f"_{n + 1}" for n in range(len(roughness))]
+    return [Penalty(f"smooth{n}", s, sd) for n, s in zip(suffixes, roughness, strict=True)]
+
+
+def _unpenalised_trends(roughness: Array) -> Array:
+    """(L, trends): what roughness penalties leave free, other than a constant."""
+    size = len(roughness)
+    values, vectors = np.linalg.eigh(roughness + np.ones((size, size)) / size)
+    return vectors[:, values < 1e-11 * values.max()]

@@ -1,0 +1,1 @@
+"""From staged rows to weights: feed, sharded tables, solvers. No pyspark import."""

@@ -1,0 +1,201 @@
+"""The paper's solver: Adam on shuffled minibatches, with early stopping."""
+
+from typing import Any
+
+import numpy as np
+
+from fastr_spark.errors import DivergenceError
+from fastr_spark.spec.arrays import HELD_OUT, Array
+from fastr_spark.spec.layout import GLOBAL
+from fastr_spark.train import kernels
+from fastr_spark.train.design import Lookup, row_weights
+from fastr_spark.train.device import DevicePass
+from fastr_spark.train.feed import Batch, length, select
+from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.priors import BlockPrior, all_sides
+from fastr_spark.train.product_penalty import ProductPenalty
+from fastr_spark.train.sharding import distinct_codes
+from fastr_spark.train.solver import Problem, Solver
+
+_STEP_SIZE = 0.03
+_PATIENCE = 5
+_TOL = 1e-4
+_STEPS_AN_EPOCH = 50
+_LARGEST_BATCH = 1 << 16
+
+
+class SparseAdam:
+    """Adam on the rows of one block. A step reads and writes only the rows that it touches."""
+
+    def __init__(self, weights: Array, prior: BlockPrior) -> None:
+        self.weights, self.prior = weights, prior
+        self.moments = np.zeros((len(weights), 2, weights.shape[1]), np.float32)
+        self.powers = np.ones((len(weights), 2), np.float32)
+        spans = [each.side.columns for each in prior.sides if each.constraint is not None]
+        self.centred = np.array([(span.start, span.stop) for span in spans], np.uint32).reshape(-1, 2)
+        self.means = prior.constraints.sum(axis=0).astype(np.float32)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.matrix = self.prior.matrix().astype(np.float32)
+
+    def step(self, slots: Array, slope: Array, deviations: Array, shares: Array, size: float) -> None:
+        """`shares` (levels,) is the part of each level's weight that the minibatch holds. Taking
+        that part of its penalty makes an epoch's steps add up to the exact objective."""
+        kernels.adam_rows(
+            *(self.weights, self.moments, self.powers, slots),
+            *(slope, deviations @ self.matrix, shares, self.centred, self.means, size),
+        )
+
+
+class Adam(Solver):
+    default_max_iter = 100
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        settings, state = self.settings, self.state
+        automatic = np.clip(problem.feed.total_rows // _STEPS_AN_EPOCH, 32, _LARGEST_BATCH)
+        self.batch_size = settings.batch_size or int(automatic)
+        self.step_size = settings.step_size or _STEP_SIZE
+        self.shared = state.replicated.values.astype(np.float32)[None]
+        weights = {GLOBAL: self.shared} | {name: t.rows for name, t in state.tables.items()}
+        self.optimisers = {name: SparseAdam(w, self.priors[name]) for name, w in weights.items()}
+        self.products = [
+            ProductPenalty(self.design, prior)
+            for prior in all_sides(self.priors)
+            if prior.side.term.product_penalty and prior.side.number == 0
+        ]
+        self.best = {name: array.copy() for name, array in state.arrays().items()}
+        self.best_constants = dict(state.constants)
+        self.best_loss = self.first_loss = float("inf")
+        self.stalled = 0
+
+    def iterate(self, iteration: int) -> tuple[float, float | None]:
+        if iteration == 1:
+            self.first_loss = self._evaluate().train_loss
+        for prior in all_sides(self.priors):
+            prior.follow_dispersion()
+        for optimiser in self.optimisers.values():
+            optimiser.refresh()
+        shuffle = np.random.default_rng([self.settings.seed % 2**64, iteration, self.group.rank])
+        running = Tally(self.state, with_held_out=False)
+        for window in self.problem.feed.batches(shuffle):
+            if HELD_OUT in window:
+                window = select(window, ~window[HELD_OUT])
+            rows = length(window)
+            steps = -(-int(self.group.sum(rows)) // self.batch_size)
+            for step in range(steps):
+                part = slice(step * rows // steps, (step + 1) * rows // steps)
+                self.step(select(window, part), running)
+        running.finish()
+        for regression in self.prior_means.values():
+            regression.update()
+        held_out = self._evaluate()
+        self._check(running.train_loss, held_out.train_loss, iteration)
+        self._judge(held_out)
+        return running.train_loss, held_out.train_loss if self._validates else None
+
+    @property
+    def _validates(self) -> bool:
+        return HELD_OUT in self.problem.feed.dtypes
+
+    def step(self, batch: Batch, tally: Tally) -> None:
+        """Route ids, compute, route gradients, update."""
+        state, lookup = self.state, Lookup(self.design, batch)
+        slope, weights = self._slope(lookup, tally), row_weights(batch)
+
+        share = weights.sum() / self.problem.survey.weight
+        values, prior = state.replicated.values, self.optimisers[GLOBAL]
+        gradient = state.replicated.gradient(slope[: len(values)] + share * (prior.matrix @ values))
+        one = np.zeros(1, np.int32)
+        summed = gradient.astype(np.float32)[None]
+        prior.step(one, summed, np.zeros_like(self.shared), np.zeros(1, np.float32), self.step_size)
+        values[:] = self.shared[0]
+
+        for name, route in lookup.routes.items():
+            table = state.tables[name]
+            results = np.empty((route.count, table.block.width + 1), np.float32)
+            results[:, :-1], results[:, -1] = lookup.rows_of(name, slope), route.totals(weights)
+            slots, inverse = distinct_codes(route.slots, len(table.codes))
+            merged = np.zeros((len(slots), results.shape[1]), np.float32)
+            kernels.add_rows(merged, inverse, route.send(results))
+            shares = (merged[:, -1] / table.training_weight[slots]).astype(np.float32)
+            self.optimisers[name].step(slots, merged, table.deviations(slots), shares, self.step_size)
+
+    def _slope(self, lookup: Lookup, tally: Tally) -> Array:
+        """The derivative of the minibatch's loss by the weights that it looked up."""
+        design, total = self.design, np.zeros_like(lookup.weights)
+        device = DevicePass(lookup.weights, self.group.device) if self.on_device else None
+        for chunk in lookup.chunks():
+            tensors = {n: device.forward(chunk, t) for n, t in design.terms.items()} if device else {}
+            etas = {name: eta.detach().cpu().double().numpy() for name, eta in tensors.items()}
+            distribution, label = design.distribution(chunk, etas), chunk.label
+            weights = tally.add(chunk, distribution, label)
+            for name, terms in design.terms.items():
+                slope = -distribution.score(name, label)[0] * weights
+                slope = np.clip(slope, -1e15, 1e15).astype(np.float32)
+                if device:
+                    device.backward(tensors[name], slope)
+                else:
+                    kernels.backpropagate(terms, *chunk.arrays, slope, total)
+            for product in self.products:
+                pulled = product.with_values(chunk, product.roughness @ product.products(chunk))
+                slope = (product.weight * weights).astype(np.float32)
+                kernels.backpropagate(product.terms, *pulled.arrays, slope, total)
+        return total + device.gradient() if device else total
+
+    @property
+    def on_device(self) -> bool:
+        return self.group.device != "cpu"
+
+    def _evaluate(self) -> Tally:
+        """Sums over the held-out rows, or over all rows if there are none."""
+        tally = Tally(self.state, with_held_out=True)
+        for batch in self.problem.feed.batches():
+            rows = select(batch, batch[HELD_OUT]) if self._validates else batch
+            for chunk in Lookup(self.design, rows).chunks():
+                tally.add(chunk, self.design.distribution(chunk), chunk.label)
+        return tally.finish()
+
+    def _check(self, train_loss: float, loss: float, epoch: int) -> None:
+        if not np.isfinite(train_loss + loss) or loss > self.first_loss + 1e3:
+            raise DivergenceError(
+                f"The fit diverged in epoch {epoch}: the loss went from {self.first_loss:.4g} to "
+                f"{loss:.4g}. Lower stepSize (now {self.step_size:g}), or use solver='newton'."
+            )
+
+    def _judge(self, held_out: Tally) -> None:
+        """Keep the best epoch, and halve the step after each one that brings nothing."""
+        tol = _TOL if self.settings.tol is None else self.settings.tol
+        gain = self.best_loss - held_out.train_loss
+        for name, step in held_out.constant_steps().items():
+            self.state.constants[name] += step
+        if gain > 0:
+            self.best_loss, self.best_constants = held_out.train_loss, dict(self.state.constants)
+            for name, array in self.state.arrays().items():
+                self.best[name][...] = array
+        self.stalled = 0 if gain > tol else self.stalled + 1
+        if self.stalled:
+            self.step_size /= 2
+        self.converged = self.stalled >= (self.settings.patience or _PATIENCE)
+
+    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
+        for name, array in self.state.arrays().items():
+            array[...] = self.best[name]
+        self.state.constants.update(self.best_constants)
+        return {}, {}
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = super().arrays() | {f"best/{name}": array for name, array in self.best.items()}
+        for name, optimiser in self.optimisers.items():
+            arrays |= {f"moments/{name}": optimiser.moments, f"powers/{name}": optimiser.powers}
+        return arrays | {"shared": self.shared}
+
+    _SCALARS = ("best_constants", "best_loss", "first_loss", "stalled", "step_size")
+
+    def notes(self) -> dict[str, Any]:
+        return super().notes() | {name: getattr(self, name) for name in self._SCALARS}
+
+    def restore(self, notes: dict[str, Any]) -> None:
+        super().restore(notes)
+        vars(self).update({name: notes[name] for name in self._SCALARS})

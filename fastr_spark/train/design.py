@@ -1,0 +1,132 @@
+"""From a minibatch to the arrays that the kernels take."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastr_spark.spec.arrays import HELD_OUT, LABEL, OFFSET, WEIGHT, Array, Columns
+from fastr_spark.spec.bases import Basis
+from fastr_spark.spec.layout import GLOBAL, Side
+from fastr_spark.spec.response import Distribution
+from fastr_spark.train import kernels
+from fastr_spark.train.feed import Batch, length, select, slices
+from fastr_spark.train.sharding import Route
+from fastr_spark.train.state import State
+
+# Few enough rows for NumPy's temporaries to stay in the cache.
+CHUNK_ROWS = 1 << 14
+
+
+def row_weights(columns: Columns, with_held_out: bool = True) -> Array:
+    weights = columns[WEIGHT].astype(np.float64) if WEIGHT in columns else np.ones(length(columns))
+    if HELD_OUT in columns and not with_held_out:
+        weights[columns[HELD_OUT]] = 0
+    return weights
+
+
+@dataclass
+class Chunk:
+    """Some rows of a minibatch. The module `kernels` describes the arrays."""
+
+    columns: Batch
+    index: Array
+    value: Array
+    base: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return self.base.shape[1]
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.index, self.value, self.base, self.weights
+
+    @property
+    def label(self) -> Array:
+        return self.columns[LABEL].astype(np.float64)
+
+    def predict(self, terms: Array) -> Array:
+        eta = np.zeros(len(self))
+        kernels.predict(terms, *self.arrays, eta)
+        return eta
+
+
+class Design:
+    """The model's terms as tables of numbers."""
+
+    def __init__(self, state: State) -> None:
+        self.state, self.spec = state, state.spec
+        self.blocks = [GLOBAL, *self.spec.tables]
+        self.slots: dict[Basis, slice] = {}
+        self.slot_count = 0
+        for basis in dict.fromkeys(effect.basis for effect in self.spec.effects):
+            self.slots[basis] = slice(self.slot_count, self.slot_count + basis.slots)
+            self.slot_count += basis.slots
+        self.terms = {name: self.table(self.sides_of(name)) for name in self.spec.modelled}
+
+    def sides_of(self, parameter: str) -> list[list[Side]]:
+        return [each for each in self.spec.sides.values() if each[0].term.parameter == parameter]
+
+    def table(self, terms: Sequence[Sequence[Side]], slots: slice | None = None) -> Array:
+        """The `terms` argument of the kernels, from each term's sides."""
+        table = np.zeros((len(terms), 13), np.uint32)
+        for line, sides in zip(table, terms, strict=True):
+            span = slots or self.slots[sides[0].effect.basis]
+            numbers = [span.start, span.stop, sides[0].term.dim, len(sides)]
+            for side in sides:
+                factors = self.spec.tables[side.block].factor_width if side.term.factorized else 0
+                numbers += [self.blocks.index(side.block), side.start, side.start + factors]
+            line[: len(numbers)] = numbers
+        return table
+
+    def distribution(self, chunk: Chunk, etas: dict[str, Array] | None = None) -> Distribution:
+        etas = etas or {name: chunk.predict(terms) for name, terms in self.terms.items()}
+        constants = {name: np.array(eta) for name, eta in self.state.constants.items()}
+        return self.spec.response.staged.at(etas | constants, chunk.columns.get(OFFSET))
+
+
+class Lookup:
+    """A minibatch with the table rows that it needs. Every rank must make one in step."""
+
+    def __init__(self, design: Design, batch: Batch) -> None:
+        self.design, self.batch = design, batch
+        state = design.state
+        self.routes = {
+            name: Route(batch[name], state.tables[name].block.levels, state.group)
+            for name in state.sharded
+        }
+        self.spans: dict[str, slice] = {}
+        end = len(state.replicated.values)
+        for name, route in self.routes.items():
+            self.spans[name] = slice(end, end := end + route.count * self._row_width(name))
+        self.weights = np.empty(end, np.float32)
+        self.weights[: len(state.replicated.values)] = state.replicated.values
+        for name, route in self.routes.items():
+            route.fetch(state.tables[name].rows, out=self.rows_of(name, self.weights))
+
+    def _row_width(self, name: str) -> int:
+        return self.design.state.tables[name].rows.shape[1]
+
+    def rows_of(self, name: str, flat: Array) -> Array:
+        """One key's part of an array that is laid out like `weights`."""
+        return flat[self.spans[name]].reshape(-1, self._row_width(name))
+
+    def chunks(self) -> Iterator[Chunk]:
+        return map(self._chunk, slices(length(self.batch), CHUNK_ROWS))
+
+    def _chunk(self, rows: slice) -> Chunk:
+        design, columns = self.design, select(self.batch, rows)
+        count = length(columns)
+        index = np.empty((design.slot_count, count), np.uint32)
+        value = np.empty((design.slot_count, count), np.float32)
+        for basis, slots in design.slots.items():
+            index[slots], value[slots] = basis.evaluate(columns, count)
+        base = np.zeros((len(design.blocks), count), np.uint32)
+        for line, name in zip(base[1:], design.blocks[1:], strict=True):
+            if name in self.routes:
+                positions, span = self.routes[name].inverse[rows], self.spans[name]
+            else:
+                positions, span = columns[name], design.state.spans[name]
+            line[:] = positions * self._row_width(name) + span.start
+        return Chunk(columns, index, value, base, self.weights)

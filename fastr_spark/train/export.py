@@ -1,0 +1,91 @@
+"""What training leaves behind: table shards, and the estimates that the driver reads."""
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from fastr_spark.cluster.storage import Location
+from fastr_spark.spec import estimates as columns
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.estimates import TermEstimate
+from fastr_spark.spec.layout import GLOBAL
+from fastr_spark.spec.rows import pack
+from fastr_spark.train.design import Lookup
+from fastr_spark.train.feed import slices
+from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.priors import all_sides
+from fastr_spark.train.rotation import canonical_rotations
+from fastr_spark.train.solver import Solver
+from fastr_spark.train.state import State
+
+_FILE_BYTES = 1 << 25
+
+
+def write_tables(state: State, folder: Location) -> None:
+    """Levels with no training rows are left out, so they score as unseen."""
+    for name, table in state.tables.items():
+        level_bytes = 4 * (table.rows.shape[1] + int(np.prod(table.covariances.shape[1:]))) + 12
+        for number, levels in enumerate(slices(len(table.codes), _FILE_BYTES // level_bytes)):
+            seen = table.training_weight[levels] > 0
+            shard = {
+                columns.CODE: table.codes[levels][seen].astype(np.int32),
+                columns.COUNT: table.training_weight[levels][seen],
+                columns.WEIGHTS: pack(table.weights[levels][seen]),
+                columns.FACTOR_VARIANCES: pack(table.factor_variances[levels][seen]),
+                columns.COVARIANCES: pack(table.covariances[levels][seen]),
+            }
+            with (folder / name / f"rank-{state.group.rank}-{number}.parquet").create() as stream:
+                parquet.write_table(pa.table(shard), stream, compression="none", use_dictionary=False)
+
+
+def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float]]:
+    """One more pass, for the final loss and each term's variance over the training rows."""
+    design, spec = solver.design, solver.state.spec
+    tables = {label: design.table([sides]) for label, sides in spec.sides.items()}
+    sums = np.zeros((len(tables), 2))
+    tally = Tally(solver.state, solver.settings.returns_held_out)
+    for batch in solver.problem.feed.batches():
+        for chunk in Lookup(design, batch).chunks():
+            values = np.stack([chunk.predict(table) for table in tables.values()])
+            parameters = np.array([effect.term.parameter for effect in spec.effects])
+            etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
+            weights = tally.add(chunk, design.distribution(chunk, etas), chunk.label)
+            sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
+    means, squares = solver.group.sum(sums).T / tally.finish().weight
+    return tally, dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
+
+
+def term_estimates(
+    solver: Solver, edf: dict[str, float], variances: dict[str, float]
+) -> dict[str, TermEstimate]:
+    spec, found = solver.state.spec, {}
+    priors = {prior.side: prior for prior in all_sides(solver.priors)}
+    for label, sides in spec.sides.items():
+        term, unit, lam, sd = sides[0].term, spec.response[sides[0].term.parameter].unit, {}, None
+        for side in sides:
+            prior = priors[side]
+            suffix = f":{term.keys[side.number][0]}" if term.factorized else ""
+            weights = prior.lam if prior.fixed else prior.precisions / prior.precision_per_lam
+            lam |= {name + suffix: float(w) for name, w in zip(prior.names, weights, strict=True)}
+        if len(term.keys) == 1 and not term.smooth:
+            sd = float(np.sqrt(prior.covariance()[0, 0]) * unit / sides[0].effect.basis.divisor)
+        found[label] = TermEstimate(edf.get(label), variances[label] * unit**2, lam, sd)
+    return found
+
+
+def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str, Array]:
+    state = solver.state
+    arrays = {columns.WEIGHTS: state.replicated.values[state.spans[GLOBAL]].copy()}
+    for name, table in state.tables.items():
+        block, covariance = table.block, solver.priors[name].covariance()
+        features = unseen_features.get(name, np.zeros(0))
+        attributes = sum(basis.size for basis in block.attributes)
+        arrays[f"{name}/prior_mean"] = features @ table.feature_weights
+        arrays[f"{name}/attribute_weights"] = table.feature_weights[1 : 1 + attributes]
+        arrays[f"{name}/prior_covariances"] = covariance[block.pairs]
+        arrays[f"{name}/prior_factor_variances"] = np.diag(covariance)[block.linear_width :]
+    for sides in state.spec.sides.values():
+        if len(sides) > 1:
+            for side, rotation in zip(sides, canonical_rotations(state, sides), strict=True):
+                arrays[f"rotation/{side.name}"] = rotation
+    return arrays

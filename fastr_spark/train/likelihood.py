@@ -1,0 +1,81 @@
+"""Sums over rows that both solvers need: the losses, and the steps of the constant parameters."""
+
+import numpy as np
+
+from fastr_spark.spec.arrays import HELD_OUT, Array
+from fastr_spark.spec.families import SCALE
+from fastr_spark.spec.response import Distribution
+from fastr_spark.train.design import Chunk, row_weights
+from fastr_spark.train.state import State
+
+
+def scored(
+    distribution: Distribution, parameter: str, label: Array, leverage: float
+) -> tuple[Array, Array]:
+    """The score and information of a row. Residuals are too small by the share of the rows that
+    the mean has used up, `leverage`, so the scale gets REML's correction for it."""
+    score, information = distribution.score(parameter, label)
+    if parameter == SCALE and leverage:
+        return score + leverage * np.sqrt(information / 2), information * (1 - leverage)
+    return score, information
+
+
+class Tally:
+    """One pass's sums. `add` takes this rank's rows, and `finish` brings the ranks together."""
+
+    def __init__(self, state: State, with_held_out: bool, leverage: float = 0.0) -> None:
+        self.state, self.with_held_out, self.leverage = state, with_held_out, leverage
+        response = state.spec.response
+        self.free = [name for name in state.constants if not response[name].fixed]
+        self.losses = np.zeros((2, 2))
+        """For the training and the held-out rows: the loss, and the weight."""
+        self.scores = np.zeros((len(self.free), 2))
+
+    def add(self, chunk: Chunk, distribution: Distribution, label: Array) -> Array:
+        """Returns the rows' training weights."""
+        weights = row_weights(chunk.columns, self.with_held_out)
+        loss = -distribution.log_density(label)
+        self.losses[0] += loss @ weights, weights.sum()
+        if HELD_OUT in chunk.columns and not self.with_held_out:
+            held_out = row_weights(chunk.columns) - weights
+            self.losses[1] += loss @ held_out, held_out.sum()
+        for sums, name in zip(self.scores, self.free, strict=True):
+            score, information = scored(distribution, name, label, self.leverage)
+            sums += score @ weights, (information * weights).sum()
+        return weights
+
+    def finish(self) -> "Tally":
+        self.losses, self.scores = self.state.group.sum_all(self.losses, self.scores)
+        return self
+
+    @property
+    def total_loss(self) -> float:
+        return float(self.losses[0, 0])
+
+    @property
+    def weight(self) -> float:
+        return float(self.losses[0, 1])
+
+    @property
+    def train_loss(self) -> float:
+        return self.total_loss / self.weight
+
+    @property
+    def validation_loss(self) -> float | None:
+        loss, weight = self.losses[1]
+        return float(loss / weight) if weight else None
+
+    def constant_steps(self) -> dict[str, float]:
+        """Fisher scoring, kept within each parameter's bounds."""
+        steps = {}
+        for name, (score, information) in zip(self.free, self.scores, strict=True):
+            step = score / max(information, 1e-300)
+            if name == SCALE:
+                # Exact for a Gaussian, where the plain step could only halve the scale.
+                power = max(np.sqrt(2 * information / (self.weight * (1 - self.leverage))), 1e-3)
+                step = np.log(max(1 + power * step, 1e-4)) / power
+            limit = 3.0 if name == SCALE else 1.0
+            now = self.state.constants[name]
+            target = now + float(np.clip(step, -limit, limit))
+            steps[name] = self.state.spec.response[name].bounded(target) - now
+        return steps

@@ -1,0 +1,82 @@
+"""The Newton system of the replicated weights."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.train.design import Chunk, Design
+from fastr_spark.train.priors import Priors
+from fastr_spark.train.state import State
+
+
+class GlobalColumns:
+    """The sparse design matrix of one parameter's replicated weights."""
+
+    def __init__(self, design: Design, parameter: str) -> None:
+        state = design.state
+        lines = [
+            (slot, design.blocks.index(side.block), side.start)
+            for block in state.replicated_blocks
+            for side in block.sides
+            if side.term.parameter == parameter
+            for slot in range(*design.slots[side.effect.basis].indices(design.slot_count))
+        ]
+        self.slots, self.blocks, self.starts = np.array(lines, np.uint32).T
+
+    def of(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Columns and entries, both (slots, rows)."""
+        columns = chunk.index[self.slots] + chunk.base[self.blocks] + self.starts[:, None]
+        return columns, chunk.value[self.slots]
+
+
+class GlobalPrior:
+    def __init__(self, state: State, priors: Priors) -> None:
+        blocks = [(np.eye(b.levels), priors[b.name]) for b in state.replicated_blocks]
+        self.matrix = linalg.block_diag(*(np.kron(eye, each.matrix()) for eye, each in blocks))
+        self.constraints = linalg.block_diag(*(np.kron(e, p.constraints) for e, p in blocks))
+
+    def posterior(self, information: Array) -> Array:
+        return constrained_inverse(information + self.matrix, self.constraints)
+
+
+def constrained_inverse(precision: Array, constraints: Array) -> Array:
+    """The covariance of weights that have this precision and meet `constraints @ weights = 0`."""
+    if not len(constraints):
+        return _inverse(precision)
+    # Stiffening what is constrained anyway changes nothing, but makes the matrix invertible.
+    stiffness = (constraints != 0) @ np.diag(precision) / (constraints != 0).sum(axis=1)
+    covariance = _inverse(precision + (constraints.T * stiffness) @ constraints)
+    lean = constraints @ covariance
+    return covariance - lean.T @ np.linalg.solve(lean @ constraints.T, lean)
+
+
+def crossed_information(conditional: Array, reduced: Sequence[Array]) -> Array:
+    """The information about the global weights that allows for several sharded keys.
+
+    Each of `reduced` allows for one key, and `conditional` for none. The variance that each key
+    adds is summed, which is exact for balanced crossed or nested keys.
+    """
+    if len(reduced) == 1:
+        return reduced[0]
+    floor = np.diag(1e-9 * np.diag(conditional) + 1e-6)
+    values, axes = np.linalg.eigh(conditional + floor)
+    roots = np.sqrt(np.maximum(values, 1e-7))
+    whiten, identity = axes / roots, np.eye(len(values))
+    added = sum(_inverse(whiten.T @ (each + floor) @ whiten) - identity for each in reduced)
+    return (axes * roots) @ _inverse(identity + added) @ (axes * roots).T
+
+
+def _inverse(matrix: Array) -> Array:
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
+    balanced = matrix * np.outer(scale, scale)
+    balanced[np.diag_indices(len(matrix))] += 1e-14
+    factor, failed = linalg.lapack.dpotrf(balanced, lower=True)
+    if failed:  # Rounding has made a nearly singular matrix indefinite.
+        values, axes = np.linalg.eigh(balanced)
+        inverse = (axes / np.maximum(np.abs(values), 1e-13)) @ axes.T
+    else:
+        lower = linalg.lapack.dpotri(factor, lower=True)[0]
+        inverse = lower + np.tril(lower, -1).T
+    return inverse * np.outer(scale, scale)

@@ -1,0 +1,213 @@
+"""The Newton systems of one key's levels, a few levels at a time.
+
+A level's step is `H^-1 (g - C' d)`, where C couples it to the global weights and d is their step.
+As d is only known after the last level, `H^-1 C'` waits on disk; no matrix H outlives its group.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.train import kernels
+from fastr_spark.train.design import Chunk, Design
+from fastr_spark.train.features import described_sides
+from fastr_spark.train.feed import slices
+from fastr_spark.train.priors import BlockPrior
+from fastr_spark.train.product_penalty import ProductPenalty
+from fastr_spark.train.state import Table
+
+_GROUP_BYTES = 1 << 21
+_BUFFER_ROWS = 128
+
+
+@dataclass
+class WorkingRows:
+    """One parameter's weighted least-squares problem; `kernels` describes the arrays."""
+
+    parameter: str
+    columns: Array
+    entries: Array
+    root: Array
+    pull: Array
+
+
+@dataclass
+class LevelMoments:
+    """Sums over levels for the penalty update. The first two are (width, width)."""
+
+    posterior: Array
+    prior: Array
+    products: Array
+    """For each product penalty: its prior trace, its posterior trace, and its value."""
+
+
+class LevelSystem:
+    def __init__(
+        self, design: Design, table: Table, prior: BlockPrior, single: bool, scratch: str
+    ) -> None:
+        """`single` forms the matrices in float32, which is twice as fast."""
+        self.table, self.prior, block = table, prior, table.block
+        self.ends = np.concatenate([[0], table.staged_rows.cumsum()])
+        self.terms = {}
+        for parameter in design.terms:
+            own = [s for s in design.sides_of(parameter) if any(x.block == block.name for x in s)]
+            ordered = [sorted(sides, key=lambda side: side.block != block.name) for sides in own]
+            self.terms[parameter] = design.table(ordered)
+        self.products = [ProductPenalty(design, p) for p in prior.sides if p.side.term.product_penalty]
+
+        width, shared = block.width, len(design.state.replicated.values)
+        capacity = max(_GROUP_BYTES // 8, shared**2) // (width * (width + shared + 1))
+        capacity = max(min(capacity, len(table.codes)), 1)
+        self.groups = slices(len(table.codes), capacity)
+        dtype = np.float32 if single else np.float64
+        # Rounding must never leave a matrix, or what it takes from the global one, too small.
+        self.damping = 4 * float(np.finfo(dtype).eps)
+        self.scratch = np.empty((_BUFFER_ROWS, width), dtype), np.empty((width, width), dtype)
+        self.gram, self.inverse = np.zeros((2, capacity, width, width))
+        self.product_grams = np.zeros((len(self.products), capacity, width, width))
+        self.cross = np.zeros((shared + 1, capacity, width))
+        self.spread = np.zeros((capacity, width))
+        self.spill = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
+        self.step = np.zeros(table.weights.shape, np.float32)
+        self.described = np.zeros(width, bool)
+        for side in described_sides(block):
+            self.described[side.columns] = True
+        self.learnt = np.zeros((len(table.codes), self.described.sum()), np.float32)
+        """For `PriorMeans`: how far the data, not the prior, decides each described weight."""
+
+    def close(self) -> None:
+        self.spill.close()
+
+    def begin(self) -> None:
+        width, shared = self.table.block.width, len(self.cross) - 1
+        self.position = self.group = 0
+        self.spill.seek(0)
+        self.matrix = self.prior.matrix()
+        self.bordered = _bordered(self.matrix, self.prior.constraints)
+        self.work = np.empty_like(self.bordered)
+        self.reduction = np.zeros((shared + 1, shared + 1))
+        """`[C; g] H^-1 [C; g]'`, summed over this rank's levels."""
+        self.moments = LevelMoments(*np.zeros((2, width, width)), np.zeros((len(self.products), 3)))
+        if not self.products:
+            self.moments.prior += len(self.table.codes) * self.prior.covariance()
+
+    def add(self, chunk: Chunk, problems: list[WorkingRows], weights: Array) -> None:
+        """Take the next rows in level order, and solve each group of levels that they complete."""
+        end = self.position + len(chunk)
+        full = [product.with_values(chunk, 1.0) for product in self.products]
+        while self.group < len(self.groups):
+            levels = self.groups[self.group]
+            ends = self.ends[levels.start : levels.stop + 1]
+            bounds = np.clip(ends - self.position, 0, len(chunk))
+            for rows in problems:
+                if len(self.terms[rows.parameter]):
+                    kernels.add_level_systems(
+                        *(self.terms[rows.parameter], *chunk.arrays),
+                        *(rows.columns, rows.entries, rows.root, rows.pull, bounds),
+                        *(*self.scratch, self.gram, self.cross, self.spread),
+                    )
+            for product, ones, gram in zip(self.products, full, self.product_grams, strict=True):
+                root, none = np.sqrt(weights).astype(np.float32), problems[0]
+                kernels.add_level_systems(
+                    *(product.terms, *ones.arrays, none.columns[:0], none.entries[:0]),
+                    *(root, np.zeros_like(root), bounds, *self.scratch),
+                    *(gram, self.cross, np.zeros_like(self.spread)),
+                )
+            if ends[-1] > end:
+                break
+            self._solve(levels)
+            self.group += 1
+        self.position = end
+
+    def _solve(self, levels: slice) -> None:
+        table, count = self.table, levels.stop - levels.start
+        gram, inverse, spread = self.gram[:count], self.inverse[:count], self.spread[:count]
+        cross, weights = self.cross[:, :count], table.weights[levels]
+        pressure = table.deviations(levels) @ self.matrix + spread * weights
+        roughness = self._product_matrices(count)
+        for product, matrix in zip(self.products, roughness, strict=True):
+            pressure += product.weight * np.einsum("lij,lj->li", matrix, weights)
+            gram += product.weight * matrix
+        cross[-1] -= pressure
+        diagonal = spread + self.damping * np.einsum("lii->li", gram)
+        kernels.invert_levels(gram, diagonal, self.bordered, self.work, inverse)
+
+        solved = np.empty(cross.shape)
+        np.matmul(cross.transpose(1, 0, 2), inverse, out=solved.transpose(1, 0, 2))
+        self.reduction += solved.reshape(len(cross), -1) @ cross.reshape(len(cross), -1).T
+        for waiting in (solved, pressure, spread):
+            self.spill.write(waiting.astype(np.float32).data)
+
+        variances = np.einsum("lii->li", inverse)
+        table.factor_variances[levels] = variances[:, table.block.linear_width :]
+        table.covariances[levels, 0] = inverse[:, *table.block.pairs]
+        if self.learnt.size:
+            roots = np.sqrt(np.diag(self.matrix)[self.described])
+            kept = inverse[:, self.described][:, :, self.described] * np.outer(roots, roots)
+            # Absolute row sums bound the matrix from above, so that no step overshoots.
+            self.learnt[levels] = np.minimum(np.abs(np.eye(len(roots)) - kept).sum(axis=2), 1)
+        self.moments.posterior += inverse.sum(axis=0)
+        if self.products:
+            self._add_product_moments(roughness, inverse, weights)
+        for sums in (self.gram, self.cross, self.spread, self.product_grams):
+            sums.fill(0)
+
+    def _product_matrices(self, count: int) -> list[Array]:
+        """(levels, width, width) for each product penalty: its matrix, given the other side."""
+        matrices = []
+        for product, gram in zip(self.products, self.product_grams, strict=True):
+            side, pattern = product.prior.side, np.zeros(gram.shape[1:])
+            ones = np.ones((side.term.dim, side.term.dim))
+            pattern[side.columns, side.columns] = np.kron(product.roughness, ones)
+            matrices.append(gram[:count] * pattern)
+        return matrices
+
+    def _add_product_moments(self, roughness: list[Array], inverse: Array, weights: Array) -> None:
+        total = np.tensordot([product.weight for product in self.products], roughness, 1)
+        prior = np.empty_like(inverse)
+        kernels.invert_levels(total, np.zeros(weights.shape), self.bordered, self.work, prior)
+        self.moments.prior += prior.sum(axis=0)
+        for sums, matrix in zip(self.moments.products, roughness, strict=True):
+            value = np.einsum("li,lij,lj->", weights, matrix, weights)
+            sums += np.sum(prior * matrix), np.sum(inverse * matrix), value
+
+    def _waiting(self) -> Iterator[tuple[slice, Array]]:
+        self.spill.seek(0)
+        for levels in self.groups:
+            shape = (len(self.cross) + 2, levels.stop - levels.start, self.table.block.width)
+            stored = self.spill.read(4 * int(np.prod(shape)))
+            yield levels, np.frombuffer(stored, np.float32).reshape(shape)
+
+    def complete(self, global_step: Array, covariance: Array, longest: float) -> Array:
+        """Fill `step`, and allow for the global weights' `covariance` in the levels' own.
+
+        Returns (a, b): a share s of the step changes the penalties by `a s + b s^2`.
+        """
+        block, change = self.table.block, np.zeros(2)
+        (first, second), linear = block.pairs, block.linear_width
+        for levels, stored in self._waiting():
+            coupling, (alone, pressure, spread) = stored[:-3], stored[-3:]
+            step = alone - np.tensordot(global_step, coupling, 1)
+            step *= np.minimum(1, longest / np.maximum(np.abs(step).max(axis=1), 1e-30))[:, None]
+            self.step[levels] = step
+            curvature = step @ self.matrix + spread * step
+            change += np.sum(pressure * step), 0.5 * np.sum(curvature * step)
+            lean = coupling[:, :, :linear].astype(np.float64)
+            echo = np.tensordot(covariance, lean, 1)
+            added = np.einsum("glp,glp->lp", lean[:, :, first], echo[:, :, second])
+            self.table.covariances[levels, 1] = self.table.covariances[levels, 0] + added
+            self.moments.posterior[:linear, :linear] += np.tensordot(lean, echo, ((0, 1), (0, 1)))
+        return change
+
+
+def _bordered(matrix: Array, constraints: Array) -> Array:
+    """The prior precision with a Lagrange multiplier for each constraint, padded for the kernel."""
+    width, end = len(matrix), len(matrix) + len(constraints)
+    bordered = np.eye(-(-end // 4) * 4)
+    bordered[:width, :width] = matrix + constraints.T @ constraints
+    bordered[width:end, :width], bordered[:width, width:end] = constraints, constraints.T
+    bordered[width:end, width:end] = 0
+    return bordered

@@ -1,0 +1,115 @@
+"""One pass: a joint Newton step of the replicated weights and one sharded key's levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastr_spark.errors import DivergenceError
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.terms import MEAN
+from fastr_spark.train import kernels
+from fastr_spark.train.design import Design, Lookup
+from fastr_spark.train.feed import Feed
+from fastr_spark.train.likelihood import Tally, scored
+from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
+from fastr_spark.train.newton.level_system import LevelSystem, WorkingRows
+from fastr_spark.train.state import State
+
+# In standardised units. Further than this, a curved likelihood's quadratic model means little.
+_LONGEST_STEP = 3.0
+
+
+@dataclass
+class Step:
+    """A step that was taken, kept until the next pass has shown that it did no harm."""
+
+    state: State
+    levels: LevelSystem | None
+    replicated: Array
+    constants: dict[str, float]
+    loss_before: float
+    penalty_change: Array
+    decrement: float
+    """The step's squared length, measured by the curvature."""
+    share: float = 0.0
+
+    def move_to(self, share: float) -> None:
+        change, self.share = share - self.share, share
+        self.state.replicated.values += change * self.replicated
+        for name, step in self.constants.items():
+            self.state.constants[name] += change * step
+        if self.levels is not None:
+            weights, step_rows = self.levels.table.weights, self.levels.step
+            for levels in self.levels.groups:
+                weights[levels] += np.float32(change) * step_rows[levels]
+
+    def rise(self, loss: float) -> float:
+        """How much the penalised objective went up."""
+        return loss - self.loss_before + float(self.penalty_change @ [self.share, self.share**2])
+
+
+class Pass:
+    """After `gather`, `conditional` and `reduced` hold the information about the replicated
+    weights, before and after allowing for the levels."""
+
+    def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
+        self.design, self.feed, self.levels = design, feed, levels
+        self.columns = {name: GlobalColumns(design, name) for name in design.terms}
+        spec = design.spec
+        gaussian = spec.response.family_name == "gaussian" and spec.response.additive
+        self.quadratic = gaussian and spec.modelled == [MEAN]
+
+    def gather(self, with_held_out: bool, leverage: float) -> Tally:
+        state = self.design.state
+        size = len(state.replicated.values)
+        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), 0.0
+        tally = Tally(state, with_held_out, leverage)
+        if self.levels:
+            self.levels.begin()
+        for batch in self.feed.batches():
+            for chunk in Lookup(self.design, batch).chunks():
+                distribution, label = self.design.distribution(chunk), chunk.label
+                weights, problems = tally.add(chunk, distribution, label), []
+                for name, columns in self.columns.items():
+                    score, information = scored(distribution, name, label, leverage)
+                    information = np.maximum(information, 1e-20) * weights
+                    root = np.sqrt(information)
+                    pull = (score * weights / (root + 1e-300)).astype(np.float32)
+                    rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), pull)
+                    kernels.add_global_system(
+                        rows.columns, rows.entries, rows.root, rows.pull, gram, gradient
+                    )
+                    problems.append(rows)
+                    curvature += information.sum()
+                if self.levels:
+                    self.levels.add(chunk, problems, weights)
+        reduction = self.levels.reduction if self.levels else np.zeros((size + 1, size + 1))
+        self.gradient = state.replicated.gradient(gradient - reduction[:-1, -1])
+        self.conditional, self.reduction, total = state.group.sum_all(
+            gram + gram.T, reduction, curvature
+        )
+        coupled = self.reduction[:-1, :-1]
+        self.reduced, self.curvature = self.conditional - (coupled + coupled.T) / 2, float(total)
+        return tally.finish()
+
+    def step(self, tally: Tally, prior: GlobalPrior) -> Step:
+        state = self.design.state
+        if not (np.isfinite(self.reduced).all() and np.isfinite(tally.total_loss)):
+            raise DivergenceError(
+                "The fit diverged: its likelihood is no longer finite. Check for extreme labels, "
+                "weights or offsets, or use the family's default link."
+            )
+        covariance = prior.posterior(self.reduced)
+        pressure = prior.matrix @ state.replicated.values
+        step = covariance @ (self.gradient - pressure)
+        decrement = float(step @ (self.gradient - pressure) + self.reduction[-1, -1])
+        longest = np.inf if self.quadratic else _LONGEST_STEP
+        typical = np.sqrt(max(step @ self.conditional @ step, 1e-300) / self.curvature)
+        step *= min(1.0, longest / typical)
+        change = np.array([pressure @ step, 0.5 * step @ prior.matrix @ step])
+        if self.levels:
+            change += state.group.sum(self.levels.complete(step, covariance, longest))
+        constants = tally.constant_steps()
+        taken = Step(state, self.levels, step, constants, tally.total_loss, change, decrement)
+        taken.move_to(1.0)
+        return taken

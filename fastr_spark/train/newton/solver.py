@@ -1,0 +1,180 @@
+"""Sweeps of block-Newton passes, with the penalty weights estimated between them."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.layout import GLOBAL, Block
+from fastr_spark.spec.terms import MEAN
+from fastr_spark.train.feed import slices
+from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.newton.global_system import (
+    GlobalPrior,
+    constrained_inverse,
+    crossed_information,
+)
+from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
+from fastr_spark.train.newton.passes import Pass, Step
+from fastr_spark.train.newton.schedule import Schedule
+from fastr_spark.train.newton.smoothing import SideMoments, Smoother, effective_degrees
+from fastr_spark.train.priors import all_sides
+from fastr_spark.train.solver import Problem, Solver
+from fastr_spark.train.sorting import sorted_feed
+
+_MOST_HALVINGS = 12
+_SINGLE_PRECISION_ROWS = 500_000
+_DEFAULT_TOL = 1e-4
+_DEFAULT_PATIENCE = 2
+
+
+class Newton(Solver):
+    default_max_iter = 100
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        state, feed, settings = self.state, problem.feed, self.settings
+        self.passes = []
+        for name in state.sharded:
+            table = state.tables[name]
+            single = bool(table.block.factor_width) and feed.total_rows > _SINGLE_PRECISION_ROWS
+            levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
+            self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
+        self.passes = self.passes or [Pass(self.design, feed, None)]
+        self.smoothers = [Smoother(prior) for prior in all_sides(self.priors)]
+        self.schedule = Schedule(
+            self.max_iter,
+            _DEFAULT_TOL if settings.tol is None else settings.tol,
+            settings.patience or _DEFAULT_PATIENCE,
+            state.spec.factorized,
+            settings.returns_held_out,
+            frozen=problem.warm,
+        )
+        self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
+        self.best_precisions = [prior.precisions.copy() for prior in self.factor_priors]
+        self.edf: dict[str, float] = {}
+        self.moments: dict[str, SideMoments] = {}
+        self.last_step: Step | None = None
+        self.had_held_out = False
+
+    def iterate(self, iteration: int) -> tuple[float, float | None]:
+        schedule, was_frozen = self.schedule, self.schedule.frozen
+        with_held_out = schedule.with_held_out(iteration)
+        if with_held_out != self.had_held_out:
+            self.last_step, self.had_held_out = None, with_held_out
+        change = 0.0
+        for each in self.passes:
+            tally = self._gather(each, with_held_out)
+            self.prior = GlobalPrior(self.state, self.priors)
+            step = self.last_step = each.step(tally, self.prior)
+            change += step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
+            if each.levels and each.levels.table.block.name in self.prior_means:
+                self.prior_means[each.levels.table.block.name].update(each.levels.learnt)
+                self.last_step = None
+        self._collect_moments()
+        if schedule.is_best(tally.validation_loss):
+            for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
+                best[:] = prior.precisions
+        self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
+        if not self.converged and iteration < self.max_iter:
+            self._update_penalties(schedule.factors_move(iteration + 1))
+        return tally.train_loss, tally.validation_loss
+
+    def _gather(self, each: Pass, with_held_out: bool) -> Tally:
+        """A pass's sums, after halving the step before it for as long as that one did harm."""
+        weight = self.problem.survey.weight
+        edf = sum(value for label, value in self.edf.items() if self._parameter(label) == MEAN)
+        step = None if each.quadratic else self.last_step
+        while True:
+            for prior in all_sides(self.priors):
+                prior.follow_dispersion()
+            tally = each.gather(with_held_out, leverage=min(edf / weight, 0.98))
+            if step is None or step.share <= 0.5**_MOST_HALVINGS:
+                return tally
+            # The REML correction of the scale is not part of the loss, and may raise it a little.
+            slack = (edf + 1) * np.sqrt(abs(step.decrement) / weight + 1e-4) + 1e-6 * weight
+            if step.rise(tally.total_loss) <= slack:
+                return tally
+            step.move_to(step.share / 2)
+
+    def _parameter(self, label: str) -> str:
+        return self.state.spec.sides[label][0].term.parameter
+
+    def _update_penalties(self, factors_move: bool) -> None:
+        for smoother in self.smoothers:
+            prior = smoother.prior
+            moves = factors_move or not prior.side.term.factorized
+            if moves and len(prior.precisions) and not prior.fixed:
+                smoother.update(self.moments[prior.side.name])
+        if self.schedule.frozen and self.schedule.best_loss is not None:
+            for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
+                if not prior.fixed:
+                    prior.precisions[:] = best
+
+    def _collect_moments(self) -> None:
+        state = self.state
+        information = crossed_information(self.passes[-1].conditional, [p.reduced for p in self.passes])
+        self.covariance = self.prior.posterior(information)
+        for block in state.replicated_blocks:
+            rows, prior = state.replicated_rows(block), self.priors[block.name]
+            posterior = self._level_blocks(self.covariance, block).sum(axis=0)
+            moments = LevelMoments(posterior, block.levels * prior.covariance(), np.zeros((0, 3)))
+            self._note_moments(block, moments, rows.T @ rows)
+        for levels in filter(None, (each.levels for each in self.passes)):
+            table, local = levels.table, levels.moments
+            squares = np.zeros_like(local.prior)
+            for part in slices(len(table.codes), 1 << 14):
+                deviations = table.deviations(part).astype(np.float64)
+                squares += deviations.T @ deviations
+            *sums, squares = self.group.sum_all(local.posterior, local.prior, local.products, squares)
+            if table.block.name in self.prior_means:
+                sums[0] += np.diag(self.prior_means[table.block.name].added_variance)
+            self._note_moments(table.block, LevelMoments(*sums), squares)
+        self.edf = dict.fromkeys(state.spec.sides, 0.0)
+        for prior in all_sides(self.priors):
+            self.edf[prior.side.term.label] += effective_degrees(prior, self.moments[prior.side.name])
+
+    def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
+        products = iter(sums.products)
+        for side in block.sides:
+            part = side.columns, side.columns
+            product = next(products) if side.term.product_penalty else None
+            self.moments[side.name] = SideMoments(
+                block.levels, sums.prior[part], sums.posterior[part], squares[part], product
+            )
+
+    def _level_blocks(self, matrix: Array, block: Block) -> Array:
+        """(levels, width, width): the diagonal blocks of a replicated block's part of a matrix."""
+        span = self.state.spans[block.name]
+        part = matrix[span, span].reshape(block.levels, block.width, block.levels, block.width)
+        return np.einsum("lilj->lij", part)
+
+    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
+        state = self.state
+        state.joined_to_tables()
+        precision = self.passes[-1].conditional + self.prior.matrix
+        for block in state.replicated_blocks[1:]:
+            table, constraints = state.tables[block.name], self.priors[block.name].constraints
+            marginal = self._level_blocks(self.covariance, block)[table.codes]
+            table.covariances[:, 1] = marginal[:, *block.pairs]
+            for slot, matrix in enumerate(self._level_blocks(precision, block)[table.codes]):
+                table.covariances[slot, 0] = constrained_inverse(matrix, constraints)[block.pairs]
+        for each in self.passes:
+            if each.levels:
+                each.levels.close()
+        shared = state.spans[GLOBAL], state.spans[GLOBAL]
+        conditional = constrained_inverse(precision[shared], self.priors[GLOBAL].constraints)
+        return self.edf, {"covariance": self.covariance[shared], "conditional": conditional}
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = super().arrays()
+        arrays |= {f"smoother/{n}": each.memory for n, each in enumerate(self.smoothers)}
+        return arrays | {f"best/{n}": best for n, best in enumerate(self.best_precisions)}
+
+    def notes(self) -> dict[str, Any]:
+        return super().notes() | {"schedule": asdict(self.schedule), "edf": self.edf}
+
+    def restore(self, notes: dict[str, Any]) -> None:
+        super().restore(notes)
+        self.schedule, self.edf = Schedule(**notes["schedule"]), notes["edf"]

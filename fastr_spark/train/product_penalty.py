@@ -1,0 +1,40 @@
+"""The paper's penalty on the curves themselves, `V_iu' P V_iu`, summed over the training rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.train.design import Chunk, Design
+from fastr_spark.train.priors import SidePrior
+
+
+class ProductPenalty:
+    """Seen from one side of a `vf` term. The kernels treat it as a basis with no zeros."""
+
+    def __init__(self, design: Design, prior: SidePrior) -> None:
+        self.prior = prior
+        basis = prior.side.effect.basis
+        sides = design.spec.sides[prior.side.term.label]
+        ordered = sorted(sides, key=lambda side: side != prior.side)
+        self.terms = design.table([ordered], slots=slice(0, basis.size))
+        self.roughness = sum(basis.roughness(), np.zeros((basis.size, basis.size)))
+
+    @property
+    def weight(self) -> float:
+        return float(self.prior.precisions[-1])
+
+    def with_values(self, chunk: Chunk, value: Array | float) -> Chunk:
+        shape = (len(self.roughness), len(chunk))
+        index = np.broadcast_to(np.arange(shape[0], dtype=np.uint32)[:, None], shape)
+        value = np.ascontiguousarray(np.broadcast_to(value, shape), np.float32)
+        return replace(chunk, index=np.ascontiguousarray(index), value=value)
+
+    def products(self, chunk: Chunk) -> Array:
+        """(L, rows): the coefficients `V_iu` of each row's pair."""
+        full, result = self.with_values(chunk, 1.0), []
+        for function in range(len(self.roughness)):
+            term = self.terms.copy()
+            term[0, :2] = function, function + 1
+            result.append(full.predict(term))
+        return np.stack(result)

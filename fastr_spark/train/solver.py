@@ -1,0 +1,63 @@
+"""What the two solvers have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.settings import Settings
+from fastr_spark.train.design import Design
+from fastr_spark.train.feed import Feed
+from fastr_spark.train.prior_means import PriorMeans
+from fastr_spark.train.priors import Priors, all_sides
+from fastr_spark.train.state import State
+from fastr_spark.train.survey import Survey
+
+
+@dataclass(frozen=True)
+class Problem:
+    feed: Feed
+    state: State
+    priors: Priors
+    survey: Survey
+    settings: Settings
+    scratch: str
+    """A folder on this worker's own disk."""
+    warm: bool = False
+
+
+class Solver(ABC):
+    default_max_iter: ClassVar[int]
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.state, self.priors = problem, problem.state, problem.priors
+        self.settings, self.group = problem.settings, problem.state.group
+        self.design = Design(problem.state)
+        self.max_iter = self.settings.max_iter or self.default_max_iter
+        self.converged = False
+        self.prior_means = {
+            name: PriorMeans(table, self.priors[name], self.group)
+            for name, table in self.state.tables.items()
+            if table.features.shape[1]
+        }
+
+    @abstractmethod
+    def iterate(self, iteration: int) -> tuple[float, float | None]:
+        """One sweep or epoch, counted from 1. Returns the training and held-out losses."""
+
+    @abstractmethod
+    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
+        """Leave the final weights in the state. Returns each term's edf and the global
+        covariances, where the solver knows them."""
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = self.state.arrays()
+        for number, prior in enumerate(all_sides(self.priors)):
+            arrays[f"precisions/{number}"] = prior.precisions
+        return arrays | {f"ridges/{name}": each.ridges for name, each in self.prior_means.items()}
+
+    def notes(self) -> dict[str, Any]:
+        return {"constants": dict(self.state.constants)}
+
+    def restore(self, notes: dict[str, Any]) -> None:
+        self.state.constants.update(notes["constants"])

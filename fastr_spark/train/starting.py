@@ -1,0 +1,86 @@
+"""Where the weights start: at random factors, or at an earlier model."""
+
+import numpy as np
+from pyarrow import parquet
+
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.spec.layout import GLOBAL, Block, Side
+from fastr_spark.spec.rows import unpack
+from fastr_spark.spec.transfer import transfer_matrix
+from fastr_spark.train.priors import Priors, all_sides
+from fastr_spark.train.random_levels import level_noise
+from fastr_spark.train.state import State, Table
+from fastr_spark.train.task import WarmStart
+
+
+def start_factors(state: State, priors: Priors, seed: int) -> None:
+    """The side that is solved first starts at zero, and the others at random, constant along l."""
+    order = list(state.tables)
+    for prior in all_sides(priors):
+        side = prior.side
+        blocks = [each.block for each in state.spec.sides[side.term.label]]
+        if side.term.factorized and side.block != min(blocks, key=order.index):
+            table = state.tables[side.block]
+            noise = level_noise(table.codes, side.term.dim, seed, f"{side.block}/{side.start}")
+            noise *= float(__import__("os").environ.get("IN",1))*prior.penalties[0].prior_sd * (table.training_weight > 0)[:, None]
+            table.weights[:, side.columns] = np.tile(noise, side.effect.basis.size)
+
+
+def start_warm(state: State, priors: Priors, warm: WarmStart) -> bool:
+    """Carry over every term that the earlier model has too. Returns whether that covers all
+    the factorized terms."""
+    spec, old = state.spec, warm.spec
+    matches: dict[Side, Side] = {}
+    for label, sides in spec.sides.items():
+        if label in old.sides and old.sides[label][0].term.dim == sides[0].term.dim:
+            matches.update(zip(sides, old.sides[label], strict=True))
+    for prior in all_sides(priors):
+        precisions = warm.estimates.precisions.get(prior.side.name, ())
+        if prior.side in matches and len(precisions) == len(prior.precisions) and not prior.fixed:
+            prior.precisions[:] = precisions
+    for name in state.constants.keys() & warm.estimates.constants.keys():
+        if not spec.response[name].fixed:
+            earlier = old.response[name].predictor(np.array(warm.estimates.constants[name]))
+            state.constants[name] = spec.response[name].bounded(earlier - spec.response[name].shift)
+
+    shared = warm.estimates.arrays[WEIGHTS] @ _block_transfer(spec.shared, old.shared, matches)
+    state.replicated_rows(spec.shared)[:] = priors[GLOBAL].centred(shared[None])
+    for name, table in state.tables.items():
+        sources = {matches[side].block for side in table.block.sides if side in matches}
+        for source in sources:
+            transfer = _block_transfer(table.block, old.tables[source], matches)
+            _load_table(table, state, priors, warm, old.tables[source], transfer)
+        table.weights[:] = priors[name].centred(table.weights)
+    state.joined_from_tables()
+    return all(side in matches for sides in spec.sides.values() for side in sides[1:])
+
+
+def _block_transfer(block: Block, old: Block, matches: dict[Side, Side]) -> Array:
+    """(old width, new width)."""
+    matrix = np.zeros((old.width, block.width))
+    for side in block.sides:
+        if side in matches:
+            along_l = transfer_matrix(matches[side].effect.basis, side.effect.basis)
+            matrix[matches[side].columns, side.columns] = np.kron(along_l, np.eye(side.term.dim))
+    return matrix
+
+
+def _load_table(
+    table: Table, state: State, priors: Priors, warm: WarmStart, old: Block, transfer: Array
+) -> None:
+    block, carried = table.block, np.abs(transfer).sum(axis=0) > 0
+    table.weights[:, carried] = 0
+    factors = np.abs(transfer[old.linear_width :, block.linear_width :])
+    factors /= np.maximum(factors.sum(axis=0), 1e-30)
+    if table.factor_variances.size:
+        table.factor_variances[:] = np.diag(priors[block.name].covariance())[block.linear_width :]
+    folder = warm.folder / block.name / f"owner={state.group.rank}"
+    for name in folder.parquet_files():
+        with (folder / name).open() as stream:
+            for batch in parquet.ParquetFile(stream).iter_batches():
+                slots = batch.column(CODE).to_numpy() // state.group.size
+                table.weights[slots] += unpack(batch.column(WEIGHTS).to_pylist(), old.width) @ transfer
+                if table.factor_variances.size and warm.estimates.has_errors:
+                    stored = batch.column(FACTOR_VARIANCES).to_pylist()
+                    table.factor_variances[slots] = unpack(stored, old.factor_width) @ factors

@@ -1,0 +1,32 @@
+"""What the driver hands to every worker."""
+
+from dataclasses import dataclass
+
+from fastr_spark.cluster.storage import Location
+from fastr_spark.spec.estimates import Estimates
+from fastr_spark.spec.layout import ModelSpec
+from fastr_spark.spec.settings import Settings
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """An earlier model. Its table rows, under the new codes, are in `folder/table/owner=rank`."""
+
+    spec: ModelSpec
+    estimates: Estimates
+    folder: Location
+
+
+@dataclass(frozen=True)
+class Task:
+    spec: ModelSpec
+    settings: Settings
+    files: tuple[tuple[Location, ...], ...]
+    """The staged files of each rank."""
+    dtypes: dict[str, str]
+    rows: int
+    output: Location
+    progress: Location | None = None
+    checkpoints: Location | None = None
+    warm_start: WarmStart | None = None
+    threads: int = 1

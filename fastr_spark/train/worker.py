@@ -1,0 +1,119 @@
+"""One worker's whole part in a fit."""
+
+import json
+import os
+import tempfile
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fastr_spark.errors import StorageError
+from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.estimates import Estimates, Progress
+from fastr_spark.train import export
+from fastr_spark.train.adam import Adam
+from fastr_spark.train.checkpoints import Checkpoints
+from fastr_spark.train.features import build_features
+from fastr_spark.train.feed import BATCH_ROWS, Feed
+from fastr_spark.train.group import Group
+from fastr_spark.train.newton.plan import joined_keys
+from fastr_spark.train.newton.solver import Newton
+from fastr_spark.train.priors import all_sides, make_priors
+from fastr_spark.train.solver import Problem, Solver
+from fastr_spark.train.starting import start_factors, start_warm
+from fastr_spark.train.state import State
+from fastr_spark.train.survey import survey
+from fastr_spark.train.task import Task
+
+
+def train(task: Task, group: Group) -> Estimates:
+    """Fit, and write this rank's table shards. Every rank returns the same estimates."""
+    # Spark clears its own local folders, even after a worker is killed.
+    local = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    with (
+        tempfile.TemporaryDirectory(prefix="fastr-", dir=local if os.path.isdir(local) else None) as scratch,
+        threadpool_limits(task.threads),
+        np.errstate(all="ignore"),
+    ):
+        solver, unseen_features = prepare(task, group, scratch)
+        run = _Run(task, solver)
+        resumed_from = run.iterate()
+        edf, covariances = solver.finish()
+        tally, variances = export.measure_terms(solver)
+        export.write_tables(solver.state, task.output)
+        if task.settings.solver == "newton":
+            run.history[-1] = replace(
+                run.history[-1], train_loss=tally.train_loss, validation_loss=tally.validation_loss
+            )
+        return Estimates(
+            solver=task.settings.solver,
+            converged=bool(solver.converged),
+            history=tuple(run.history),
+            loss=tally.train_loss,
+            constants=dict(solver.state.constants),
+            terms=export.term_estimates(solver, edf, variances),
+            precisions={p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)},
+            resumed_from=resumed_from,
+            arrays=export.model_arrays(solver, unseen_features) | covariances,
+        )
+
+
+def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, Array]]:
+    """The solver at its start, and the features of an unseen level of each table."""
+    settings, newton = task.settings, task.settings.solver == "newton"
+    feed = Feed(task.files[group.rank], task.dtypes, group, BATCH_ROWS)
+    if feed.total_rows != task.rows:
+        raise StorageError(
+            f"Spark staged {task.rows:,} rows, but the workers see {feed.total_rows:,}. "
+            "workDir must be one place that the driver and all executors share."
+        )
+    joined = joined_keys(task.spec, task.rows) if newton else []
+    state = State(task.spec, group, with_variances=newton, joined=joined)
+    surveyed = survey(feed, state, settings.returns_held_out)
+    priors = make_priors(state, surveyed)
+    unseen_features = build_features(feed, state, settings.seed, settings.returns_held_out)
+    start_factors(state, priors, settings.seed)
+    warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)
+    problem = Problem(feed, state, priors, surveyed, settings, scratch, warm)
+    return (Newton if newton else Adam)(problem), unseen_features
+
+
+class _Run:
+    """The loop over sweeps or epochs, with its history and checkpoints."""
+
+    def __init__(self, task: Task, solver: Solver) -> None:
+        self.task, self.solver = task, solver
+        self.history: list[Progress] = []
+
+    def iterate(self) -> int:
+        """Returns the number of iterations that a checkpoint spared."""
+        task, solver = self.task, self.solver
+        checkpoints = Checkpoints(task.checkpoints, solver.group)
+        resumed_from = checkpoints.resume(self)
+        for iteration in range(resumed_from + 1, solver.max_iter + 1):
+            started = time.perf_counter()
+            train_loss, validation_loss = solver.iterate(iteration)
+            seconds = time.perf_counter() - started
+            progress = Progress(iteration, train_loss, validation_loss, seconds, task.rows / seconds)
+            self.history.append(progress)
+            last = solver.converged or iteration == solver.max_iter
+            if not last:
+                checkpoints.save(iteration, self)
+            if task.progress and solver.group.rank == 0:
+                (task.progress / f"{iteration:06d}.json").publish(json.dumps(asdict(progress)))
+            if last:
+                break
+        return resumed_from
+
+    def arrays(self) -> dict[str, Array]:
+        return self.solver.arrays()
+
+    def notes(self) -> dict[str, Any]:
+        return self.solver.notes() | {"history": [asdict(each) for each in self.history]}
+
+    def restore(self, notes: dict[str, Any]) -> None:
+        self.solver.restore(notes)
+        self.history = [Progress(**each) for each in notes["history"]]
