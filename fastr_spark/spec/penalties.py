@@ -26,17 +26,19 @@ def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
     if not term.penalised:
         return []
     if term.factorized:
-        # Each factor starts at the size that gives the term a quarter of a unit's spread.
-        sd = (float(__import__("os").environ.get("SD",.25))**2 / term.dim) ** (1 / (2 * len(term.keys)))
-        found = [Penalty("ridge", np.eye(effect.width), sd)]
+        sd = 0.25 ** (2 / len(term.keys))
+        ridges = [np.eye(effect.width)]
+        if term.ridge_per_dimension:
+            ridges = [np.diag(np.tile(unit, size)) for unit in np.eye(term.dim)]
+        found = _numbered("ridge", ridges, sd)
         if not term.product_penalty:
-            roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order=int(__import__("os").environ.get("ORD",1)))]
-            found += _numbered(roughness, sd)
+            roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order=1)]
+            found += _numbered("smooth", roughness, sd)
         return found
     if not term.smooth:
         return [Penalty("ridge", np.eye(size), 0.5)]
     roughness = effect.basis.roughness()
-    found = _numbered(roughness, 0.2 if term.keys else 0.5)
+    found = _numbered("smooth", roughness, 0.2 if term.keys else 0.5)
     if not term.keys and (term.df is not None or term.lam is not None):
         return found
     trends = _unpenalised_trends(sum(roughness, np.zeros((size, size))))
@@ -85,9 +87,9 @@ def weight_for_df(
     return float(np.exp(middle))
 
 
-def _numbered(roughness: list[Array], sd: float) -> list[Penalty]:
-    suffixes = [""] if len(roughness) == 1 else [f"_{n + 1}" for n in range(len(roughness))]
-    return [Penalty(f"smooth{n}", s, sd) for n, s in zip(suffixes, roughness, strict=True)]
+def _numbered(name: str, matrices: list[Array], sd: float) -> list[Penalty]:
+    suffixes = [""] if len(matrices) == 1 else [f"_{n + 1}" for n in range(len(matrices))]
+    return [Penalty(name + n, s, sd) for n, s in zip(suffixes, matrices, strict=True)]
 
 
 def _unpenalised_trends(roughness: Array) -> Array:

@@ -17,7 +17,7 @@ from fastr_spark.train.state import State, Table
 
 SINGULAR_VECTORS = 20
 _SPARE_VECTORS = 12
-_POWER_PASSES = 8
+_POWER_PASSES = 16
 
 
 def described_sides(block: Block) -> list[Side]:
@@ -51,8 +51,9 @@ def implicit_pairs(spec: ModelSpec) -> list[tuple[str, str]]:
 
 def build_features(feed: Feed, state: State, seed: int, with_held_out: bool) -> dict[str, Array]:
     """Fill the tables' features. Returns, by table, those of a level that was never seen."""
-    parts = {name: [] for name, table in state.tables.items() if described_sides(table.block)}
-    unseen: dict[str, list[Array]] = {name: [] for name in parts}
+    described = [name for name, table in state.tables.items() if described_sides(table.block)]
+    parts: dict[str, list[Array]] = {name: [] for name in described}
+    unseen = {}
     for name in parts:
         table = state.tables[name]
         if table.block.attributes:
@@ -96,8 +97,10 @@ def _singular_vectors(
 ) -> list[Array]:
     """A randomised SVD of the degree-normalised matrix of meetings, by subspace iteration."""
     group, width = feed.group, SINGULAR_VECTORS + _SPARE_VECTORS
-    roots = [np.sqrt(table.training_weight)[:, None] for table in tables]
-    scales = [np.divide(1, root, out=np.zeros_like(root), where=root > 0) for root in roots]
+    # Adding the mean degree keeps a few rare levels from taking a whole vector for themselves.
+    degrees = [table.training_weight for table in tables]
+    means = [group.sum(each.sum()) / t.block.levels for each, t in zip(degrees, tables, strict=True)]
+    scales = [(each + mean)[:, None] ** -0.5 for each, mean in zip(degrees, means, strict=True)]
 
     def times_matrix(vectors: Array, source: int) -> Array:
         target = 1 - source
@@ -109,10 +112,7 @@ def _singular_vectors(
             cells = routes[target].inverse, routes[source].inverse
             meetings = sparse.coo_array((weights, cells), (routes[target].count, routes[source].count))
             routes[target].add((meetings @ routes[source].fetch(scaled)).astype(np.float64), result)
-        result *= scales[target]
-        # The leading vector only restates the degrees.
-        overlap, norm = group.sum_all(roots[target].T @ result, (roots[target] ** 2).sum())
-        return result - roots[target] * (overlap / norm)
+        return result * scales[target]
 
     def orthonormal(vectors: Array) -> tuple[Array, Array]:
         squares, axes = np.linalg.eigh(group.sum(vectors.T @ vectors))

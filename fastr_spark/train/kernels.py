@@ -18,10 +18,11 @@ import numba
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
+from fastr_spark.train.lanes import LANES, load, store, total
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_ROWS_IN_CACHE = 256
-i64 = np.int64
+_ROWS_IN_CACHE = 64
+i64, u64 = np.int64, np.uint64
 
 
 def _compiled(function: _Function) -> _Function:
@@ -66,30 +67,26 @@ def predict(
 ) -> None:
     """Add the terms to `eta` (rows,)."""
     for first in range(0, len(eta), _ROWS_IN_CACHE):
-        rows = np.uint32(first), np.uint32(min(first + _ROWS_IN_CACHE, len(eta)))
-        for term in terms:
-            dim, sides = i64(term[2]), term[3]
-            base_a, base_b, base_c = base[term[4]], base[term[7]], base[term[10]]
-            start_a, start_b, start_c = i64(term[5]), i64(term[8]), i64(term[11])
-            for slot in range(term[0], term[1]):
-                functions, values = index[slot], value[slot]
+        rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(eta)))
+        for term in range(len(terms)):
+            dim, sides = terms[term, 2], terms[term, 3]
+            block_a, block_b, block_c = terms[term, 4], terms[term, 7], terms[term, 10]
+            start_a, start_b, start_c = terms[term, 5], terms[term, 8], terms[term, 11]
+            for slot in range(terms[term, 0], terms[term, 1]):
                 if sides == 1:
                     for row in range(*rows):
-                        eta[row] += values[row] * weights[i64(base_a[row]) + start_a + functions[row]]
+                        at = base[block_a, row] + start_a + index[slot, row]
+                        eta[row] += value[slot, row] * weights[at]
                     continue
-                for row in range(*rows):
-                    at = np.uint64(functions[row] * dim)
-                    a = np.uint64(base_a[row] + start_a) + at
-                    b = np.uint64(base_b[row] + start_b) + at
-                    total = np.float32(0)
-                    if sides == 2:
-                        for d in range(np.uint64(dim)):
-                            total += weights[a + d] * weights[b + d]
-                    else:
-                        c = np.uint64(base_c[row] + start_c) + at
-                        for d in range(np.uint64(dim)):
-                            total += weights[a + d] * weights[b + d] * weights[c + d]
-                    eta[row] += values[row] * total
+                for d in range(0, i64(dim), LANES):
+                    count = i64(dim) - d
+                    for row in range(*rows):
+                        at = index[slot, row] * dim + u64(d)
+                        product = load(weights, base[block_a, row] + start_a + at, count)
+                        product = product * load(weights, base[block_b, row] + start_b + at, count)
+                        if sides == 3:
+                            product = product * load(weights, base[block_c, row] + start_c + at, count)
+                        eta[row] += value[slot, row] * total(product)
 
 
 @_compiled
@@ -98,31 +95,30 @@ def backpropagate(
 ) -> None:
     """Add the derivative of `sum(slope * eta)` by `weights` to `out`."""
     for first in range(0, len(slope), _ROWS_IN_CACHE):
-        rows = np.uint32(first), np.uint32(min(first + _ROWS_IN_CACHE, len(slope)))
-        for term in terms:
-            dim, sides = i64(term[2]), term[3]
-            base_a, base_b, base_c = base[term[4]], base[term[7]], base[term[10]]
-            start_a, start_b, start_c = i64(term[5]), i64(term[8]), i64(term[11])
-            for slot in range(term[0], term[1]):
-                functions, values = index[slot], value[slot]
+        rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(slope)))
+        for term in range(len(terms)):
+            dim, sides = terms[term, 2], terms[term, 3]
+            block_a, block_b, block_c = terms[term, 4], terms[term, 7], terms[term, 10]
+            start_a, start_b, start_c = terms[term, 5], terms[term, 8], terms[term, 11]
+            for slot in range(terms[term, 0], terms[term, 1]):
                 if sides == 1:
                     for row in range(*rows):
-                        out[i64(base_a[row]) + start_a + functions[row]] += values[row] * slope[row]
+                        at = base[block_a, row] + start_a + index[slot, row]
+                        out[at] += value[slot, row] * slope[row]
                     continue
-                for row in range(*rows):
-                    at, pull = np.uint64(functions[row] * dim), values[row] * slope[row]
-                    a = np.uint64(base_a[row] + start_a) + at
-                    b = np.uint64(base_b[row] + start_b) + at
-                    if sides == 2:
-                        for d in range(np.uint64(dim)):
-                            out[a + d] += pull * weights[b + d]
-                            out[b + d] += pull * weights[a + d]
-                    else:
-                        c = np.uint64(base_c[row] + start_c) + at
-                        for d in range(np.uint64(dim)):
-                            out[a + d] += pull * weights[b + d] * weights[c + d]
-                            out[b + d] += pull * weights[a + d] * weights[c + d]
-                            out[c + d] += pull * weights[a + d] * weights[b + d]
+                for d in range(0, i64(dim), LANES):
+                    count = i64(dim) - d
+                    for row in range(*rows):
+                        at, pull = index[slot, row] * dim + u64(d), value[slot, row] * slope[row]
+                        at_a, at_b = base[block_a, row] + start_a + at, base[block_b, row] + start_b + at
+                        a, b = load(weights, at_a, count), load(weights, at_b, count)
+                        if sides == 3:
+                            at_c = base[block_c, row] + start_c + at
+                            store(out, at_c, count, a * b * pull + load(out, at_c, count))
+                            c = load(weights, at_c, count)
+                            a, b = a * c, b * c
+                        store(out, at_a, count, b * pull + load(out, at_a, count))
+                        store(out, at_b, count, a * pull + load(out, at_b, count))
 
 
 @_compiled
@@ -156,8 +152,7 @@ def add_level_systems(
     root: Array,
     pull: Array,
     bounds: Array,
-    buffer: Array,
-    product: Array,
+    scratch: tuple[Array, Array, Array, Array],
     gram: Array,
     cross: Array,
     spread: Array,
@@ -167,105 +162,150 @@ def add_level_systems(
 
     `gram` (levels, width, width) gets `Z'WZ`; `cross` (global + 1, levels, width) gets `X'WZ`
     and last `g'Z`; `spread` (levels, width) gets what the other sides' variances add to the
-    diagonal. `buffer` (some rows, width) and `product` (width, width) are scratch space.
+    diagonal. `scratch` comes from `level_scratch`, and is left as zeros.
     """
-    width = buffer.shape[1]
-    flat, flat_product = buffer.reshape(-1), product.reshape(-1)
+    z, product, crossed, added = scratch
+    width, stride, last = z.shape[1], crossed.shape[1], len(cross) - 1
     for level in range(len(bounds) - 1):
-        added, flat_gram = spread[level], gram[level].reshape(-1)
-        for first in range(bounds[level], bounds[level + 1], len(buffer)):
-            count = min(len(buffer), bounds[level + 1] - first)
-            rows = np.uint32(first), np.uint32(first + count)
-            for position in range(count * width):
-                flat[position] = 0
-            for term in terms:
-                dim, sides = i64(term[2]), term[3]
-                base_b, base_c = base[term[7]], base[term[10]]
-                for slot in range(term[0], term[1]):
-                    functions, values = index[slot], value[slot]
-                    for row in range(*rows):
-                        entry, at = values[row] * root[row], functions[row] * dim
-                        own = np.uint64(term[5] + at)
-                        z = np.uint64((i64(row) - first) * width) + own
-                        if sides == 1:
-                            flat[z] = entry
-                            continue
-                        mean_b = np.uint64(base_b[row] + at + term[8])
-                        variance_b = np.uint64(base_b[row] + at + term[9])
-                        if sides == 2:
-                            for d in range(np.uint64(dim)):
-                                flat[z + d] = entry * weights[mean_b + d]
-                                added[own + d] += entry * entry * weights[variance_b + d]
-                            continue
-                        mean_c = np.uint64(base_c[row] + at + term[11])
-                        variance_c = np.uint64(base_c[row] + at + term[12])
-                        for d in range(np.uint64(dim)):
-                            b, c = weights[mean_b + d], weights[mean_c + d]
-                            v, w = weights[variance_b + d], weights[variance_c + d]
-                            flat[z + d] = entry * b * c
-                            added[own + d] += entry * entry * (b * b * w + c * c * v + v * w)
-            filled = buffer[:count]
+        for first in range(bounds[level], bounds[level + 1], len(z)):
+            lines = min(len(z), bounds[level + 1] - first)
+            rows = u64(first), u64(first + lines)
+            for term in range(len(terms)):
+                dim, sides, start = terms[term, 2], terms[term, 3], terms[term, 5]
+                block_b, means_b, variances_b = terms[term, 7], terms[term, 8], terms[term, 9]
+                block_c, means_c, variances_c = terms[term, 10], terms[term, 11], terms[term, 12]
+                for slot in range(terms[term, 0], terms[term, 1]):
+                    if sides == 1:
+                        for row in range(*rows):
+                            z[row - rows[0], start + index[slot, row]] = value[slot, row] * root[row]
+                        continue
+                    for d in range(0, i64(dim), LANES):
+                        count = i64(dim) - d
+                        for row in range(*rows):
+                            at, entry = index[slot, row] * dim + u64(d), value[slot, row] * root[row]
+                            mean = load(weights, base[block_b, row] + at + means_b, count)
+                            variance = load(weights, base[block_b, row] + at + variances_b, count)
+                            if sides == 3:
+                                c = load(weights, base[block_c, row] + at + means_c, count)
+                                c_variance = load(weights, base[block_c, row] + at + variances_c, count)
+                                variance = variance * (c * c + c_variance) + mean * mean * c_variance
+                                mean = mean * c
+                            store(z, (row - rows[0]) * u64(width) + start + at, count, mean * entry)
+                            own = (start + at) * u64(LANES)
+                            store(added, own, LANES, variance * (entry * entry) + load(added, own, LANES))
+            filled = z[:lines]
             np.dot(filled.T, filled, product)
-            for position in range(width * width):
-                flat_gram[position] += flat_product[position]
-            for line in range(count):
-                row = first + line
-                for slot in range(len(columns) + 1):
-                    column, factor = len(cross) - 1, np.float64(pull[row])
-                    if slot < len(columns):
-                        column, factor = columns[slot, row], np.float64(entries[slot, row]) * root[row]
-                    for position in range(width):
-                        cross[column, level, position] += factor * buffer[line, position]
+            for at in range(0, width * width, LANES):
+                count, target = width * width - at, level * width * width + at
+                store(gram, target, count, load(gram, target, count) + load(product, at, count))
+            for d in range(0, width, LANES):
+                pulled = load(crossed, last * stride + d, LANES)
+                for row in range(*rows):
+                    line = load(z, i64(row - rows[0]) * width + d, width - d)
+                    pulled = line * pull[row] + pulled
+                    line = line * root[row]
+                    for slot in range(u64(len(columns))):
+                        at = i64(columns[slot, row]) * stride + d
+                        store(crossed, at, LANES, line * entries[slot, row] + load(crossed, at, LANES))
+                store(crossed, last * stride + d, LANES, pulled)
+                for column in range(len(cross)):
+                    count, target = width - d, (column * cross.shape[1] + level) * width + d
+                    found = load(crossed, column * stride + d, LANES)
+                    store(cross, target, count, load(cross, target, count) + found)
+                    store(crossed, column * stride + d, LANES, 0.0)
+            for at in range(0, lines * width, LANES):
+                store(z, at, lines * width - at, 0.0)
+        if bounds[level] < bounds[level + 1]:
+            for at in range(width):
+                count, target = width - at, level * width + at
+                store(spread, target, count, load(spread, target, count) + load(added, at * LANES, LANES))
+                store(added, at * LANES, LANES, 0.0)
+
+
+def level_scratch(width: int, shared: int, dtype: type) -> tuple[Array, Array, Array, Array]:
+    """Some rows of Z, their `Z'Z`, and sums whose lines never overlap in a vector."""
+    shapes = (128, width), (width, width), (shared + 1, _whole_vectors(width))
+    z, product, crossed = (_aligned(shape, dtype) for shape in shapes)
+    return z, product, crossed, _aligned((width, LANES), np.float32)
+
+
+def _whole_vectors(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def _aligned(shape: tuple[int, int], dtype: type) -> Array:
+    """Zeros that start on a cache line."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> None:
+    """`out[i]` is the leading (width, width) of `inverse(bordered + gram[i] + diag(diagonal[i]))`.
+
+    Past `width`, the square matrix `bordered` may hold constraints.
+    """
+    size = -(-len(bordered) // 4) * 4
+    padded, work = (_aligned((size, _whole_vectors(size)), np.float64) for _ in range(2))
+    np.fill_diagonal(padded, 1)
+    padded[: len(bordered), : len(bordered)] = bordered
+    _gauss_jordan(gram, diagonal, padded, work, np.empty((size, 4)), out)
 
 
 @_compiled
-def invert_levels(gram: Array, diagonal: Array, prior: Array, work: Array, out: Array) -> None:
-    """`out[i]` (width, width) is the leading block of `inverse(prior + gram[i] + diag(diagonal[i]))`.
-
-    `prior` and `work` are square, with a side that four divides; past `width`, `prior` holds
-    constraints and padding. Gauss-Jordan, four pivots at a time, stays within the L1 cache and
-    beats LAPACK on matrices this small.
-    """
-    size, width = len(prior), gram.shape[1]
+def _gauss_jordan(
+    gram: Array, diagonal: Array, prior: Array, work: Array, factors: Array, out: Array
+) -> None:
+    """Four pivots at a time. It stays in the L1 cache, and beats LAPACK at these sizes."""
+    (size, stride), width = prior.shape, gram.shape[1]
     for level in range(len(gram)):
         for i in range(size):
-            for j in range(size):
-                work[i, j] = prior[i, j]
+            for j in range(0, stride, LANES):
+                data = load(gram, (level * width + i) * width + j, width - j if i < width else 0)
+                store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
         for i in range(width):
-            for j in range(width):
-                work[i, j] += gram[level, i, j]
             work[i, i] += diagonal[level, i]
         for k in range(0, size, 4):
-            for pivot in range(k, k + 4):
-                reciprocal = 1 / work[pivot, pivot]
-                work[pivot, pivot] = 1
-                for j in range(size):
-                    work[pivot, j] *= reciprocal
-                for i in range(k, k + 4):
-                    if i != pivot:
-                        factor = work[i, pivot]
-                        work[i, pivot] = 0
-                        for j in range(size):
-                            work[i, j] -= factor * work[pivot, j]
-            p0, p1, p2, p3 = work[k], work[k + 1], work[k + 2], work[k + 3]
             for i in range(size):
-                if i < k or i >= k + 4:
-                    f0, f1, f2, f3 = work[i, k], work[i, k + 1], work[i, k + 2], work[i, k + 3]
-                    work[i, k] = work[i, k + 1] = work[i, k + 2] = work[i, k + 3] = 0
-                    for j in range(size):
-                        work[i, j] -= f0 * p0[j] + f1 * p1[j] + f2 * p2[j] + f3 * p3[j]
+                store(factors, 4 * i, 4, load(work, i * stride + k, 4))
+                store(work, i * stride + k, 4, 0.0)
+            for pivot in range(4):
+                work[k + pivot, k + pivot] = 1
+            for pivot in range(4):
+                own, reciprocal = (k + pivot) * stride, 1 / factors[k + pivot, pivot]
+                for column in range(4):
+                    factors[k + pivot, column] *= reciprocal
+                for j in range(0, stride, LANES):
+                    store(work, own + j, LANES, load(work, own + j, LANES) * reciprocal)
+                for i in range(k, k + 4):
+                    if i != k + pivot:
+                        factor = factors[i, pivot]
+                        for column in range(4):
+                            factors[i, column] -= factor * factors[k + pivot, column]
+                        for j in range(0, stride, LANES):
+                            rest = load(work, i * stride + j, LANES) - load(work, own + j, LANES) * factor
+                            store(work, i * stride + j, LANES, rest)
+            store(factors, 4 * k, 16, 0.0)
+            for j in range(0, stride, LANES):
+                p0, p1 = load(work, k * stride + j, LANES), load(work, (k + 1) * stride + j, LANES)
+                p2, p3 = load(work, (k + 2) * stride + j, LANES), load(work, (k + 3) * stride + j, LANES)
+                for row in range(u64(size)):
+                    at = i64(row) * stride + j
+                    rest = load(work, at, LANES) - p0 * factors[row, 0] - p1 * factors[row, 1]
+                    store(work, at, LANES, rest - p2 * factors[row, 2] - p3 * factors[row, 3])
         for i in range(width):
-            for j in range(width):
-                out[level, i, j] = work[i, j]
+            for j in range(0, width, LANES):
+                store(out, (level * width + i) * width + j, width - j, load(work, i * stride + j, LANES))
 
 
 @_compiled
 def add_rows(target: Array, positions: Array, rows: Array) -> None:
     """`target[positions] += rows`, where positions may repeat."""
+    width = rows.shape[1]
     for row in range(len(positions)):
-        position = np.uint32(positions[row])
-        for column in range(rows.shape[1]):
-            target[position, column] += rows[row, column]
+        for d in range(0, width, LANES):
+            at, count = i64(positions[row]) * width + d, width - d
+            store(target, at, count, load(target, at, count) + load(rows, row * width + d, count))
 
 
 @_compiled

@@ -13,13 +13,13 @@ _LEVELS_AT_ONCE = 1 << 15
 
 
 class PriorMeans:
-    """A ridge regression for each weight of a level, with the ridge estimated for each term."""
+    """A ridge regression for each weight of a level, with the ridges estimated for each term and feature."""
 
     def __init__(self, table: Table, prior: BlockPrior, group: Group) -> None:
         self.table, self.group = table, group
         described = described_sides(table.block)
         self.priors = [each for each in prior.sides if each.side in described]
-        self.ridges = np.array([100.0 * each.precisions[0] for each in self.priors])
+        self.ridges = np.outer([100 * p.precisions[0] for p in self.priors], np.ones(table.features.shape[1]))
         self.added_variance = np.zeros(table.block.width)
         """What the regression's own uncertainty adds to the summed posterior variances."""
 
@@ -36,7 +36,7 @@ class PriorMeans:
             shares = np.broadcast_to(1.0, shape) if learnt is None else learnt[:, first : first + width]
             first += width
             precision = max(float(prior.precisions[0]), 1e-6)
-            ridge = np.full(table.features.shape[1], self.ridges[number])
+            ridge = self.ridges[number].copy()
             if not prior.side.term.factorized:
                 ridge[0] = 1e12  # The intercept carries the mean of the level effects.
             grams, squares, pulls = self._moments(columns, shares)
@@ -46,8 +46,11 @@ class PriorMeans:
             coefficients += step
             table.weights[:, columns] += (1 - shares) * (table.features @ step.astype(np.float32))
             self.added_variance[columns] = np.sum(covariances * squares, axis=(1, 2))
-            degrees, size = precision * np.sum(covariances * grams), np.sum(ridge @ coefficients**2)
-            change = np.clip(degrees / max(size, 1e-300), 0.5, 2)
+            degrees = width - ridge * np.einsum("wff->f", covariances)
+            sizes = ridge * np.sum(coefficients**2, axis=1)
+            # Each feature also counts one coefficient of the size that is typical of them all.
+            typical = np.sum(coefficients[1:] ** 2) / max(degrees[1:].sum(), 1e-300)
+            change = np.clip((degrees + 1) / np.maximum(sizes + ridge * typical, 1e-300), 0.5, 2)
             self.ridges[number] = np.clip(self.ridges[number] * change, 1e-3, 1e9)
 
     def _moments(self, columns: slice, shares: Array) -> list[Array]:

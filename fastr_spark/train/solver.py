@@ -28,6 +28,7 @@ class Problem:
 
 class Solver(ABC):
     default_max_iter: ClassVar[int]
+    start_spread: ClassVar[float] = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.state, self.priors = problem, problem.state, problem.priors

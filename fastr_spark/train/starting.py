@@ -14,16 +14,21 @@ from fastr_spark.train.state import State, Table
 from fastr_spark.train.task import WarmStart
 
 
-def start_factors(state: State, priors: Priors, seed: int) -> None:
-    """The side that is solved first starts at zero, and the others at random, constant along l."""
+def start_factors(state: State, priors: Priors, seed: int, spread: float) -> None:
+    """The side that is solved first starts at zero, and the others at random, constant along l.
+
+    `spread` widens the start, and with it the prior where that is not fixed.
+    """
     order = list(state.tables)
     for prior in all_sides(priors):
         side = prior.side
         blocks = [each.block for each in state.spec.sides[side.term.label]]
+        if side.term.factorized and not prior.fixed:
+            prior.precisions /= spread**2
         if side.term.factorized and side.block != min(blocks, key=order.index):
             table = state.tables[side.block]
             noise = level_noise(table.codes, side.term.dim, seed, f"{side.block}/{side.start}")
-            noise *= float(__import__("os").environ.get("IN",1))*prior.penalties[0].prior_sd * (table.training_weight > 0)[:, None]
+            noise *= spread * prior.penalties[0].prior_sd * (table.training_weight > 0)[:, None]
             table.weights[:, side.columns] = np.tile(noise, side.effect.basis.size)
 
 

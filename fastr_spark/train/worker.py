@@ -75,10 +75,11 @@ def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, A
     surveyed = survey(feed, state, settings.returns_held_out)
     priors = make_priors(state, surveyed)
     unseen_features = build_features(feed, state, settings.seed, settings.returns_held_out)
-    start_factors(state, priors, settings.seed)
+    solver = Newton if newton else Adam
+    start_factors(state, priors, settings.seed, solver.start_spread)
     warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)
     problem = Problem(feed, state, priors, surveyed, settings, scratch, warm)
-    return (Newton if newton else Adam)(problem), unseen_features
+    return solver(problem), unseen_features
 
 
 class _Run:

@@ -20,7 +20,6 @@ from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.state import Table
 
 _GROUP_BYTES = 1 << 21
-_BUFFER_ROWS = 128
 
 
 @dataclass
@@ -65,7 +64,7 @@ class LevelSystem:
         dtype = np.float32 if single else np.float64
         # Rounding must never leave a matrix, or what it takes from the global one, too small.
         self.damping = 4 * float(np.finfo(dtype).eps)
-        self.scratch = np.empty((_BUFFER_ROWS, width), dtype), np.empty((width, width), dtype)
+        self.scratch = kernels.level_scratch(width, shared, dtype)
         self.gram, self.inverse = np.zeros((2, capacity, width, width))
         self.product_grams = np.zeros((len(self.products), capacity, width, width))
         self.cross = np.zeros((shared + 1, capacity, width))
@@ -87,7 +86,6 @@ class LevelSystem:
         self.spill.seek(0)
         self.matrix = self.prior.matrix()
         self.bordered = _bordered(self.matrix, self.prior.constraints)
-        self.work = np.empty_like(self.bordered)
         self.reduction = np.zeros((shared + 1, shared + 1))
         """`[C; g] H^-1 [C; g]'`, summed over this rank's levels."""
         self.moments = LevelMoments(*np.zeros((2, width, width)), np.zeros((len(self.products), 3)))
@@ -107,13 +105,13 @@ class LevelSystem:
                     kernels.add_level_systems(
                         *(self.terms[rows.parameter], *chunk.arrays),
                         *(rows.columns, rows.entries, rows.root, rows.pull, bounds),
-                        *(*self.scratch, self.gram, self.cross, self.spread),
+                        *(self.scratch, self.gram, self.cross, self.spread),
                     )
             for product, ones, gram in zip(self.products, full, self.product_grams, strict=True):
                 root, none = np.sqrt(weights).astype(np.float32), problems[0]
                 kernels.add_level_systems(
                     *(product.terms, *ones.arrays, none.columns[:0], none.entries[:0]),
-                    *(root, np.zeros_like(root), bounds, *self.scratch),
+                    *(root, np.zeros_like(root), bounds, self.scratch),
                     *(gram, self.cross, np.zeros_like(self.spread)),
                 )
             if ends[-1] > end:
@@ -133,7 +131,7 @@ class LevelSystem:
             gram += product.weight * matrix
         cross[-1] -= pressure
         diagonal = spread + self.damping * np.einsum("lii->li", gram)
-        kernels.invert_levels(gram, diagonal, self.bordered, self.work, inverse)
+        kernels.invert_levels(gram, diagonal, self.bordered, inverse)
 
         solved = np.empty(cross.shape)
         np.matmul(cross.transpose(1, 0, 2), inverse, out=solved.transpose(1, 0, 2))
@@ -168,7 +166,7 @@ class LevelSystem:
     def _add_product_moments(self, roughness: list[Array], inverse: Array, weights: Array) -> None:
         total = np.tensordot([product.weight for product in self.products], roughness, 1)
         prior = np.empty_like(inverse)
-        kernels.invert_levels(total, np.zeros(weights.shape), self.bordered, self.work, prior)
+        kernels.invert_levels(total, np.zeros(weights.shape), self.bordered, prior)
         self.moments.prior += prior.sum(axis=0)
         for sums, matrix in zip(self.moments.products, roughness, strict=True):
             value = np.einsum("li,lij,lj->", weights, matrix, weights)
@@ -204,10 +202,9 @@ class LevelSystem:
 
 
 def _bordered(matrix: Array, constraints: Array) -> Array:
-    """The prior precision with a Lagrange multiplier for each constraint, padded for the kernel."""
+    """The prior precision with a Lagrange multiplier for each constraint."""
     width, end = len(matrix), len(matrix) + len(constraints)
-    bordered = np.eye(-(-end // 4) * 4)
+    bordered = np.zeros((end, end))
     bordered[:width, :width] = matrix + constraints.T @ constraints
     bordered[width:end, :width], bordered[:width, width:end] = constraints, constraints.T
-    bordered[width:end, width:end] = 0
     return bordered

@@ -19,11 +19,13 @@ from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
 from fastr_spark.train.newton.passes import Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.newton.smoothing import SideMoments, Smoother, effective_degrees
+from fastr_spark.train.newton.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.priors import all_sides
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.sorting import sorted_feed
 
 _MOST_HALVINGS = 12
+_YOUNG_SWEEPS = 4
 _SINGLE_PRECISION_ROWS = 500_000
 _DEFAULT_TOL = 1e-4
 _DEFAULT_PATIENCE = 2
@@ -31,6 +33,8 @@ _DEFAULT_PATIENCE = 2
 
 class Newton(Solver):
     default_max_iter = 100
+    # Estimated penalties can tighten later, but factors that start small never recover.
+    start_spread = 2.25
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -78,6 +82,7 @@ class Newton(Solver):
                 best[:] = prior.precisions
         self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
         if not self.converged and iteration < self.max_iter:
+            self._steer_factors(iteration)
             self._update_penalties(schedule.factors_move(iteration + 1))
         return tally.train_loss, tally.validation_loss
 
@@ -100,6 +105,16 @@ class Newton(Solver):
 
     def _parameter(self, label: str) -> str:
         return self.state.spec.sides[label][0].term.parameter
+
+    def _steer_factors(self, iteration: int) -> None:
+        if self.schedule.frozen:
+            return
+        for term in dict.fromkeys(prior.side.term for prior in self.factor_priors):
+            priors = [prior for prior in self.factor_priors if prior.side.term == term]
+            if term.ridge_per_dimension and len(priors) == 2:
+                turn_to_principal_axes(self.state, priors, self.moments)
+            if iteration <= _YOUNG_SWEEPS:
+                keep_alive(self.state, priors, self.moments)
 
     def _update_penalties(self, factors_move: bool) -> None:
         for smoother in self.smoothers:

@@ -1,0 +1,118 @@
+"""Vectors of 16 numbers for the compiled kernels.
+
+Ranks such as 3 or 10 are only known at run time, and LLVM's own vectoriser makes loops that
+short several times slower than one masked vector operation. It lowers these for any processor.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+    if not isinstance(kind, Lanes):
+        return _spread(builder, context.cast(builder, value, kind, wanted.dtype))
+    if kind == wanted:
+        return value
+    resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
+    return resize(value, context.get_value_type(wanted))
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    data = context.make_array(kinds[0])(context, builder, values[0]).data
+    return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
+
+
+def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = None) -> Any:
+    """A masked load or store, from the arguments (array, position, count)."""
+    dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
+    address = _address(context, builder, kinds, values)
+    limit = _spread(builder, context.cast(builder, values[2], kinds[2], types.int32))
+    mask = builder.icmp_signed("<", ir.Constant(limit.type, list(range(LANES))), limit)
+    arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(dtype.bitwidth // 8), mask]
+    if stored is None:
+        action, result, arguments = "load", vector, [*arguments, ir.Constant(vector, None)]
+    else:
+        action, result, arguments = "store", ir.VoidType(), [stored, *arguments]
+    shape = f"v{LANES}f{dtype.bitwidth}"
+    signature = ir.FunctionType(result, [each.type for each in arguments])
+    name = f"llvm.masked.{action}.{shape}.p0{shape}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Up to 16 of the `count` numbers from a flat position of a contiguous array, then zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _masked(context, builder, signature.args, values)
+
+    return Lanes(array.dtype)(array, position, count), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
+    """The reverse of `load`. `value` may be a single number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        stored = _as_lanes(context, builder, values[3], value, Lanes(array.dtype))
+        _masked(context, builder, signature.args, values, stored)
+
+    return types.void(array, position, count, value), generate
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, size = values[0], LANES
+        while size > 1:
+            size //= 2
+            halves = [ir.Constant(ir.VectorType(_INDEX, size), list(range(n, n + size))) for n in (0, size)]
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
+        return builder.extract_element(vector, _INDEX(0))
+
+    return lanes.dtype(lanes), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Lanes on the left; the right side is converted to match."""
+
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) else None
+
+    @lower_builtin(operation, Lanes, types.Any)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        other = _as_lanes(context, builder, values[1], signature.args[1], signature.args[0])
+        return getattr(builder, instruction)(values[0], other, flags=("contract",))
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
