@@ -72,7 +72,9 @@ def least_widths(formula: Formula) -> dict[Term, int]:
     return {t: t.dim * math.prod(margin.size for margin in t.shape.margins) for t in formula.terms}
 
 
-def bind(formula: Formula, profile: Profile, response: Response, time_zone: str = "UTC") -> ModelSpec:
+def bind(
+    formula: Formula, profile: Profile, response: Response, time_zone: str = "UTC"
+) -> ModelSpec:
     effects = tuple(
         Effect(term, _basis(term, profile), _is_centred(term, formula)) for term in formula.terms
     )

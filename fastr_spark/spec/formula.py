@@ -53,7 +53,9 @@ def parse_formula(
             parameter = left.text if left else ""
             free = [name for name in parameters if all(t.parameter != name for t in terms.values())]
             if parameter not in free:
-                problem = f"{parameter!r} is not a parameter of this family that can take a formula."
+                problem = (
+                    f"{parameter!r} is not a parameter of this family that can take a formula."
+                )
                 reader.fail(f"{problem} {suggestion(parameter, free)}", left or equation.terms[0])
         intercept = Term(parameter, INTERCEPT)
         terms[intercept.label] = intercept
@@ -200,7 +202,9 @@ class _Reader:
         term = Term(parameter, name, keys=(variables,))
         if node.text == "fz":
             flag = node.options.get("implicit")
-            implicit = flag is not None and self.choice(flag, "implicit", ("true", "false")) == "true"
+            implicit = (
+                flag is not None and self.choice(flag, "implicit", ("true", "false")) == "true"
+            )
             keys = tuple((variable,) for variable in variables)
             term = replace(term, keys=keys, dim=self.rank(node, 10), implicit=implicit)
         given = _listed(node.options["attributes"]) if "attributes" in node.options else ()

@@ -73,6 +73,14 @@ class Block:
         return self.index.levels if self.index else 1
 
     @property
+    def key(self) -> Key:
+        return self.index.key if self.index else ()
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.index.kinds if self.index else ()
+
+    @property
     def attributes(self) -> tuple[Basis, ...]:
         return self.index.attributes if self.index else ()
 
@@ -154,6 +162,11 @@ class ModelSpec:
     def modelled(self) -> list[str]:
         """The parameters that have a formula. The others are constants."""
         return list(dict.fromkeys(effect.term.parameter for effect in self.effects))
+
+    def variance_columns(self, side: Side) -> slice:
+        """Where a factor's variances are among those of its table."""
+        start = side.start - self.tables[side.block].linear_width
+        return slice(start, start + side.effect.width)
 
     @property
     def factorized(self) -> bool:

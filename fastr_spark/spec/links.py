@@ -38,7 +38,9 @@ LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, lambda eta, mu: np.ones(()), has_units=True),
     "log": Link(np.log, _exp, lambda eta, mu: mu),
     "sqrt": Link(np.sqrt, lambda eta: _positive(eta) ** 2, lambda eta, mu: 2 * np.sqrt(mu), True),
-    "inverse": Link(lambda mu: 1 / mu, lambda eta: 1 / _positive(eta), lambda _, mu: -mu * mu, True),
+    "inverse": Link(
+        lambda mu: 1 / mu, lambda eta: 1 / _positive(eta), lambda _, mu: -mu * mu, True
+    ),
     "logit": Link(
         special.logit, lambda eta: _probability(special.expit(eta)), lambda eta, mu: mu * (1 - mu)
     ),

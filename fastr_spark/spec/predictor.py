@@ -10,7 +10,7 @@ from fastr_spark.spec.bases import Basis, Linear
 from fastr_spark.spec.estimates import WEIGHTS, Estimates
 from fastr_spark.spec.layout import GLOBAL, Block, Effect, ModelSpec, Side
 from fastr_spark.spec.response import Distribution
-from fastr_spark.spec.terms import INTERCEPT
+from fastr_spark.spec.terms import INTERCEPT, MEAN
 
 
 @dataclass
@@ -36,7 +36,9 @@ class Predictor:
     ) -> None:
         self.spec, self.estimates, self.rows, self.levels = spec, estimates, rows, levels
         self.given = columns
-        self.columns = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()}
+        self.columns = {
+            name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()
+        }
         self.evaluated: dict[Basis, tuple[Array, Array]] = {}
         self.weights = {name: self._with_attributes(name, each) for name, each in levels.items()}
 
@@ -85,10 +87,33 @@ class Predictor:
         return total
 
     def distribution(self, offset: Array | None) -> Distribution:
-        etas = {name: np.full(self.rows, eta) for name, eta in self.estimates.constants.items()}
+        etas = {name: np.array(eta) for name, eta in self.estimates.constants.items()}
         for effect in self.spec.effects:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
         return self.spec.response.at(etas, offset)
+
+    def linear_in(self, block: Block) -> tuple[Array, Array]:
+        """The mean's standardised predictor as `rest + slopes @ weights`, for any level of one key.
+
+        `rest` is (rows,), and `slopes` (rows, width).
+        """
+        rest, slopes = np.zeros(self.rows), np.zeros((self.rows, block.width))
+        own = {side.effect: side for side in block.sides}
+        for effect in self.spec.effects:
+            if effect.term.parameter != MEAN:
+                continue
+            if effect not in own:
+                rest += self.term(effect)
+                continue
+            index, value = self._basis(effect.basis)
+            product, dim = value[:, :, None], effect.term.dim
+            for side in self.spec.sides[effect.term.label]:
+                if side != own[effect]:
+                    product = product * self._gather(self.weights[side.block], side.start, effect)
+            columns = own[effect].start + index[:, :, None] * dim + np.arange(dim)
+            slopes[np.arange(self.rows)[:, None], columns] = product
+            rest[self._undefined(effect)] = np.nan
+        return rest, slopes
 
     def contributions(self, parameter: str) -> dict[str, Array]:
         """By term, in the user's units: a slope's contribution is the slope times the column."""
@@ -140,7 +165,9 @@ class Predictor:
         index, value = self._linear_design(block, parameter)
         prior, rows = self.estimates.arrays[f"{block.name}/prior_covariances"], np.arange(self.rows)
         return (
-            _quadratic(index, value, lambda i, j: levels.covariances[rows, block.pair_positions[i, j]]),
+            _quadratic(
+                index, value, lambda i, j: levels.covariances[rows, block.pair_positions[i, j]]
+            ),
             _quadratic(index, value, lambda i, j: prior[block.pair_positions[i, j]]),
         )
 
@@ -148,7 +175,7 @@ class Predictor:
         """Neighbouring basis functions are taken to err together, as smooth curves do."""
         effect, squares, moments = sides[0].effect, np.ones(()), np.ones(())
         for side in sides:
-            start = side.start - self.spec.tables[side.block].linear_width
+            start = self.spec.variance_columns(side).start
             square = self._gather(self.weights[side.block], side.start, effect) ** 2
             variance = self._gather(self.levels[side.block].factor_variances, start, effect)
             squares, moments = squares * square, moments * (square + variance)

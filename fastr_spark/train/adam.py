@@ -17,9 +17,7 @@ from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.sharding import distinct_codes
 from fastr_spark.train.solver import Problem, Solver
 
-_STEP_SIZE = 0.03
 _PATIENCE = 5
-_TOL = 1e-4
 _STEPS_AN_EPOCH = 50
 _LARGEST_BATCH = 1 << 16
 
@@ -32,14 +30,18 @@ class SparseAdam:
         self.moments = np.zeros((len(weights), 2, weights.shape[1]), np.float32)
         self.powers = np.ones((len(weights), 2), np.float32)
         spans = [each.side.columns for each in prior.sides if each.constraint is not None]
-        self.centred = np.array([(span.start, span.stop) for span in spans], np.uint32).reshape(-1, 2)
+        self.centred = np.array([(span.start, span.stop) for span in spans], np.uint32).reshape(
+            -1, 2
+        )
         self.means = prior.constraints.sum(axis=0).astype(np.float32)
         self.refresh()
 
     def refresh(self) -> None:
         self.matrix = self.prior.matrix().astype(np.float32)
 
-    def step(self, slots: Array, slope: Array, deviations: Array, shares: Array, size: float) -> None:
+    def step(
+        self, slots: Array, slope: Array, deviations: Array, shares: Array, size: float
+    ) -> None:
         """`shares` (levels,) is the part of each level's weight that the minibatch holds. Taking
         that part of its penalty makes an epoch's steps add up to the exact objective."""
         kernels.adam_rows(
@@ -49,14 +51,12 @@ class SparseAdam:
 
 
 class Adam(Solver):
-    default_max_iter = 100
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         settings, state = self.settings, self.state
         automatic = np.clip(problem.feed.total_rows // _STEPS_AN_EPOCH, 32, _LARGEST_BATCH)
         self.batch_size = settings.batch_size or int(automatic)
-        self.step_size = settings.step_size or _STEP_SIZE
+        self.step_size = settings.step_size
         self.shared = state.replicated.values.astype(np.float32)[None]
         weights = {GLOBAL: self.shared} | {name: t.rows for name, t in state.tables.items()}
         self.optimisers = {name: SparseAdam(w, self.priors[name]) for name, w in weights.items()}
@@ -120,14 +120,18 @@ class Adam(Solver):
             merged = np.zeros((len(slots), results.shape[1]), np.float32)
             kernels.add_rows(merged, inverse, route.send(results))
             shares = (merged[:, -1] / table.training_weight[slots]).astype(np.float32)
-            self.optimisers[name].step(slots, merged, table.deviations(slots), shares, self.step_size)
+            self.optimisers[name].step(
+                slots, merged, table.deviations(slots), shares, self.step_size
+            )
 
     def _slope(self, lookup: Lookup, tally: Tally) -> Array:
         """The derivative of the minibatch's loss by the weights that it looked up."""
         design, total = self.design, np.zeros_like(lookup.weights)
         device = DevicePass(lookup.weights, self.group.device) if self.on_device else None
         for chunk in lookup.chunks():
-            tensors = {n: device.forward(chunk, t) for n, t in design.terms.items()} if device else {}
+            tensors = (
+                {n: device.forward(chunk, t) for n, t in design.terms.items()} if device else {}
+            )
             etas = {name: eta.detach().cpu().double().numpy() for name, eta in tensors.items()}
             distribution, label = design.distribution(chunk, etas), chunk.label
             weights = tally.add(chunk, distribution, label)
@@ -166,7 +170,6 @@ class Adam(Solver):
 
     def _judge(self, held_out: Tally) -> None:
         """Keep the best epoch, and halve the step after each one that brings nothing."""
-        tol = _TOL if self.settings.tol is None else self.settings.tol
         gain = self.best_loss - held_out.train_loss
         for name, step in held_out.constant_steps().items():
             self.state.constants[name] += step
@@ -174,7 +177,7 @@ class Adam(Solver):
             self.best_loss, self.best_constants = held_out.train_loss, dict(self.state.constants)
             for name, array in self.state.arrays().items():
                 self.best[name][...] = array
-        self.stalled = 0 if gain > tol else self.stalled + 1
+        self.stalled = 0 if gain > self.settings.tol else self.stalled + 1
         if self.stalled:
             self.step_size /= 2
         self.converged = self.stalled >= (self.settings.patience or _PATIENCE)

@@ -13,6 +13,7 @@ from fastr_spark.spec.rows import pack
 from fastr_spark.train.design import Lookup
 from fastr_spark.train.feed import slices
 from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.pair_sample import PairSample
 from fastr_spark.train.priors import all_sides
 from fastr_spark.train.rotation import canonical_rotations
 from fastr_spark.train.solver import Solver
@@ -35,24 +36,34 @@ def write_tables(state: State, folder: Location) -> None:
                 columns.COVARIANCES: pack(table.covariances[levels][seen]),
             }
             with (folder / name / f"rank-{state.group.rank}-{number}.parquet").create() as stream:
-                parquet.write_table(pa.table(shard), stream, compression="none", use_dictionary=False)
+                parquet.write_table(
+                    pa.table(shard), stream, compression="none", use_dictionary=False
+                )
 
 
-def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float]]:
-    """One more pass, for the final loss and each term's variance over the training rows."""
+def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float], dict[str, Array]]:
+    """One more pass: the final loss, each term's variance, and samples of the pairs' curves."""
     design, spec = solver.design, solver.state.spec
     tables = {label: design.table([sides]) for label, sides in spec.sides.items()}
     sums = np.zeros((len(tables), 2))
     tally = Tally(solver.state, solver.settings.returns_held_out)
+    varying = [
+        each.term.label for each in spec.effects if each.term.factorized and each.term.smooth
+    ]
+    samples = {label: PairSample(spec.sides[label]) for label in varying}
+    parameters = np.array([effect.term.parameter for effect in spec.effects])
     for batch in solver.problem.feed.batches():
         for chunk in Lookup(design, batch).chunks():
+            for sample in samples.values():
+                sample.add(chunk.columns)
             values = np.stack([chunk.predict(table) for table in tables.values()])
-            parameters = np.array([effect.term.parameter for effect in spec.effects])
             etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
             weights = tally.add(chunk, design.distribution(chunk, etas), chunk.label)
             sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
     means, squares = solver.group.sum(sums).T / tally.finish().weight
-    return tally, dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
+    variances = dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
+    pairs = {f"pairs/{label}": each.coefficients(solver.state) for label, each in samples.items()}
+    return tally, variances, pairs
 
 
 def term_estimates(

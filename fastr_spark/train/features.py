@@ -9,9 +9,9 @@ from scipy import sparse
 
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.layout import Block, ModelSpec, Side
+from fastr_spark.spec.random_levels import level_noise
 from fastr_spark.train.design import row_weights
 from fastr_spark.train.feed import Feed
-from fastr_spark.train.random_levels import level_noise
 from fastr_spark.train.sharding import Route
 from fastr_spark.train.state import State, Table
 
@@ -22,19 +22,18 @@ _POWER_PASSES = 16
 
 def described_sides(block: Block) -> list[Side]:
     """The sides whose prior mean is a regression on the key's features."""
-    key = block.index.key if block.index else ()
     asking = [
         side
         for side in block.sides
-        if side.term.implicit or any(each.key == key for each in side.term.attributes)
+        if side.term.implicit or any(each.key == block.key for each in side.term.attributes)
     ]
     parameters = {side.term.parameter for side in asking}
     return [
         side
         for side in block.sides
         if side in asking
-        or (side.term.shape.kind == "constant" and not side.term.factorized)
-        and side.term.parameter in parameters
+        or ((side.term.shape.kind == "constant" and not side.term.factorized)
+        and side.term.parameter in parameters)
     ]
 
 
@@ -99,7 +98,9 @@ def _singular_vectors(
     group, width = feed.group, SINGULAR_VECTORS + _SPARE_VECTORS
     # Adding the mean degree keeps a few rare levels from taking a whole vector for themselves.
     degrees = [table.training_weight for table in tables]
-    means = [group.sum(each.sum()) / t.block.levels for each, t in zip(degrees, tables, strict=True)]
+    means = [
+        group.sum(each.sum()) / t.block.levels for each, t in zip(degrees, tables, strict=True)
+    ]
     scales = [(each + mean)[:, None] ** -0.5 for each, mean in zip(degrees, means, strict=True)]
 
     def times_matrix(vectors: Array, source: int) -> Array:
@@ -110,7 +111,9 @@ def _singular_vectors(
             routes = [Route(batch[t.block.name], t.block.levels, group) for t in tables]
             weights = row_weights(batch, with_held_out).astype(np.float32)
             cells = routes[target].inverse, routes[source].inverse
-            meetings = sparse.coo_array((weights, cells), (routes[target].count, routes[source].count))
+            meetings = sparse.coo_array(
+                (weights, cells), (routes[target].count, routes[source].count)
+            )
             routes[target].add((meetings @ routes[source].fetch(scaled)).astype(np.float64), result)
         return result * scales[target]
 

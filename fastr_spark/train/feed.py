@@ -13,7 +13,6 @@ from fastr_spark.train.group import Group
 from fastr_spark.train.petastorm_adapter import Readable, batch_reader
 
 Batch: TypeAlias = dict[str, Array]
-BATCH_ROWS = 1 << 20
 
 
 def length(batch: Columns) -> int:
@@ -74,7 +73,9 @@ class _Stream:
         while filled < size:
             if not length(self.rest):
                 if not self.row_groups_left or self.reader is None:
-                    raise StorageError("A pass over the staged rows ended early. Were they changed?")
+                    raise StorageError(
+                        "A pass over the staged rows ended early. Were they changed?"
+                    )
                 self.rest = next(self.reader)._asdict()
                 self.row_groups_left -= 1
             count = min(size - filled, length(self.rest))

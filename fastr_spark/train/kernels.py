@@ -85,7 +85,9 @@ def predict(
                         product = load(weights, base[block_a, row] + start_a + at, count)
                         product = product * load(weights, base[block_b, row] + start_b + at, count)
                         if sides == 3:
-                            product = product * load(weights, base[block_c, row] + start_c + at, count)
+                            product = product * load(
+                                weights, base[block_c, row] + start_c + at, count
+                            )
                         eta[row] += value[slot, row] * total(product)
 
 
@@ -110,7 +112,10 @@ def backpropagate(
                     count = i64(dim) - d
                     for row in range(*rows):
                         at, pull = index[slot, row] * dim + u64(d), value[slot, row] * slope[row]
-                        at_a, at_b = base[block_a, row] + start_a + at, base[block_b, row] + start_b + at
+                        at_a, at_b = (
+                            base[block_a, row] + start_a + at,
+                            base[block_b, row] + start_b + at,
+                        )
                         a, b = load(weights, at_a, count), load(weights, at_b, count)
                         if sides == 3:
                             at_c = base[block_c, row] + start_c + at
@@ -177,22 +182,36 @@ def add_level_systems(
                 for slot in range(terms[term, 0], terms[term, 1]):
                     if sides == 1:
                         for row in range(*rows):
-                            z[row - rows[0], start + index[slot, row]] = value[slot, row] * root[row]
+                            z[row - rows[0], start + index[slot, row]] = (
+                                value[slot, row] * root[row]
+                            )
                         continue
                     for d in range(0, i64(dim), LANES):
                         count = i64(dim) - d
                         for row in range(*rows):
-                            at, entry = index[slot, row] * dim + u64(d), value[slot, row] * root[row]
+                            at, entry = (
+                                index[slot, row] * dim + u64(d),
+                                value[slot, row] * root[row],
+                            )
                             mean = load(weights, base[block_b, row] + at + means_b, count)
                             variance = load(weights, base[block_b, row] + at + variances_b, count)
                             if sides == 3:
                                 c = load(weights, base[block_c, row] + at + means_c, count)
-                                c_variance = load(weights, base[block_c, row] + at + variances_c, count)
-                                variance = variance * (c * c + c_variance) + mean * mean * c_variance
+                                c_variance = load(
+                                    weights, base[block_c, row] + at + variances_c, count
+                                )
+                                variance = (
+                                    variance * (c * c + c_variance) + mean * mean * c_variance
+                                )
                                 mean = mean * c
                             store(z, (row - rows[0]) * u64(width) + start + at, count, mean * entry)
                             own = (start + at) * u64(LANES)
-                            store(added, own, LANES, variance * (entry * entry) + load(added, own, LANES))
+                            store(
+                                added,
+                                own,
+                                LANES,
+                                variance * (entry * entry) + load(added, own, LANES),
+                            )
             filled = z[:lines]
             np.dot(filled.T, filled, product)
             for at in range(0, width * width, LANES):
@@ -206,7 +225,9 @@ def add_level_systems(
                     line = line * root[row]
                     for slot in range(u64(len(columns))):
                         at = i64(columns[slot, row]) * stride + d
-                        store(crossed, at, LANES, line * entries[slot, row] + load(crossed, at, LANES))
+                        store(
+                            crossed, at, LANES, line * entries[slot, row] + load(crossed, at, LANES)
+                        )
                 store(crossed, last * stride + d, LANES, pulled)
                 for column in range(len(cross)):
                     count, target = width - d, (column * cross.shape[1] + level) * width + d
@@ -218,7 +239,12 @@ def add_level_systems(
         if bounds[level] < bounds[level + 1]:
             for at in range(width):
                 count, target = width - at, level * width + at
-                store(spread, target, count, load(spread, target, count) + load(added, at * LANES, LANES))
+                store(
+                    spread,
+                    target,
+                    count,
+                    load(spread, target, count) + load(added, at * LANES, LANES),
+                )
                 store(added, at * LANES, LANES, 0.0)
 
 
@@ -283,19 +309,30 @@ def _gauss_jordan(
                         for column in range(4):
                             factors[i, column] -= factor * factors[k + pivot, column]
                         for j in range(0, stride, LANES):
-                            rest = load(work, i * stride + j, LANES) - load(work, own + j, LANES) * factor
+                            rest = (
+                                load(work, i * stride + j, LANES)
+                                - load(work, own + j, LANES) * factor
+                            )
                             store(work, i * stride + j, LANES, rest)
             store(factors, 4 * k, 16, 0.0)
             for j in range(0, stride, LANES):
                 p0, p1 = load(work, k * stride + j, LANES), load(work, (k + 1) * stride + j, LANES)
-                p2, p3 = load(work, (k + 2) * stride + j, LANES), load(work, (k + 3) * stride + j, LANES)
+                p2, p3 = (
+                    load(work, (k + 2) * stride + j, LANES),
+                    load(work, (k + 3) * stride + j, LANES),
+                )
                 for row in range(u64(size)):
                     at = i64(row) * stride + j
                     rest = load(work, at, LANES) - p0 * factors[row, 0] - p1 * factors[row, 1]
                     store(work, at, LANES, rest - p2 * factors[row, 2] - p3 * factors[row, 3])
         for i in range(width):
             for j in range(0, width, LANES):
-                store(out, (level * width + i) * width + j, width - j, load(work, i * stride + j, LANES))
+                store(
+                    out,
+                    (level * width + i) * width + j,
+                    width - j,
+                    load(work, i * stride + j, LANES),
+                )
 
 
 @_compiled

@@ -93,8 +93,13 @@ def total(typing: Any, lanes: Any) -> Any:
         vector, size = values[0], LANES
         while size > 1:
             size //= 2
-            halves = [ir.Constant(ir.VectorType(_INDEX, size), list(range(n, n + size))) for n in (0, size)]
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
+            halves = [
+                ir.Constant(ir.VectorType(_INDEX, size), list(range(n, n + size)))
+                for n in (0, size)
+            ]
+            vector = builder.fadd(
+                *(builder.shuffle_vector(vector, vector, half) for half in halves)
+            )
         return builder.extract_element(vector, _INDEX(0))
 
     return lanes.dtype(lanes), generate

@@ -19,7 +19,9 @@ class PriorMeans:
         self.table, self.group = table, group
         described = described_sides(table.block)
         self.priors = [each for each in prior.sides if each.side in described]
-        self.ridges = np.outer([100 * p.precisions[0] for p in self.priors], np.ones(table.features.shape[1]))
+        self.ridges = np.outer(
+            [100 * p.precisions[0] for p in self.priors], np.ones(table.features.shape[1])
+        )
         self.added_variance = np.zeros(table.block.width)
         """What the regression's own uncertainty adds to the summed posterior variances."""
 
@@ -33,7 +35,9 @@ class PriorMeans:
         for number, prior in enumerate(self.priors):
             columns, width = prior.side.columns, prior.side.effect.width
             shape = (len(table.codes), width)
-            shares = np.broadcast_to(1.0, shape) if learnt is None else learnt[:, first : first + width]
+            shares = (
+                np.broadcast_to(1.0, shape) if learnt is None else learnt[:, first : first + width]
+            )
             first += width
             precision = max(float(prior.precisions[0]), 1e-6)
             ridge = self.ridges[number].copy()

@@ -81,7 +81,9 @@ class SidePrior:
         typical = response.at({name: np.array([eta]) for name, eta in etas.items()})
         information = float(np.mean(typical.score(term.parameter, typical.values[MEAN])[1]))
         others = self.penalties[0].prior_sd ** (2 * len(term.keys) - 2) if term.factorized else 1
-        return information * others * np.kron(survey.grams[self.side.effect.basis], np.eye(term.dim))
+        return (
+            information * others * np.kron(survey.grams[self.side.effect.basis], np.eye(term.dim))
+        )
 
     def level_weights(self, survey: Survey) -> tuple[Array, Array]:
         """A histogram of the levels' training weights: its values, and the levels at each."""

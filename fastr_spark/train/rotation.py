@@ -19,7 +19,9 @@ def canonical_rotations(state: State, sides: list[Side]) -> list[Array]:
     """
     dim = sides[0].term.dim
     grams = [
-        state.group.sum(sum((rows.T @ rows for rows in _vectors(state, side)), np.zeros((dim, dim))))
+        state.group.sum(
+            sum((rows.T @ rows for rows in _vectors(state, side)), np.zeros((dim, dim)))
+        )
         for side in sides
     ]
     rotations = _singular_axes(*grams) if len(sides) == 2 else _balanced_axes(grams)

@@ -23,7 +23,9 @@ def grouping(groups: Array, size: int) -> tuple[Array, Array]:
     """Each item's position in a stable sort by group, and the groups' sizes."""
     counts = np.bincount(groups, minlength=size)
     positions = np.empty(len(groups), np.int64)
-    kernels.claim_positions(groups.astype(np.int32, copy=False), counts.cumsum() - counts, positions)
+    kernels.claim_positions(
+        groups.astype(np.int32, copy=False), counts.cumsum() - counts, positions
+    )
     return positions, counts
 
 

@@ -27,14 +27,12 @@ class Problem:
 
 
 class Solver(ABC):
-    default_max_iter: ClassVar[int]
     start_spread: ClassVar[float] = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.state, self.priors = problem, problem.state, problem.priors
         self.settings, self.group = problem.settings, problem.state.group
         self.design = Design(problem.state)
-        self.max_iter = self.settings.max_iter or self.default_max_iter
         self.converged = False
         self.prior_means = {
             name: PriorMeans(table, self.priors[name], self.group)

@@ -6,10 +6,10 @@ from pyarrow import parquet
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
 from fastr_spark.spec.layout import GLOBAL, Block, Side
+from fastr_spark.spec.random_levels import level_noise
 from fastr_spark.spec.rows import unpack
 from fastr_spark.spec.transfer import transfer_matrix
 from fastr_spark.train.priors import Priors, all_sides
-from fastr_spark.train.random_levels import level_noise
 from fastr_spark.train.state import State, Table
 from fastr_spark.train.task import WarmStart
 
@@ -85,7 +85,9 @@ def _load_table(
         with (folder / name).open() as stream:
             for batch in parquet.ParquetFile(stream).iter_batches():
                 slots = batch.column(CODE).to_numpy() // state.group.size
-                table.weights[slots] += unpack(batch.column(WEIGHTS).to_pylist(), old.width) @ transfer
+                table.weights[slots] += (
+                    unpack(batch.column(WEIGHTS).to_pylist(), old.width) @ transfer
+                )
                 if table.factor_variances.size and warm.estimates.has_errors:
                     stored = batch.column(FACTOR_VARIANCES).to_pylist()
                     table.factor_variances[slots] = unpack(stored, old.factor_width) @ factors

@@ -47,4 +47,6 @@ def survey(feed: Feed, state: State, with_held_out: bool) -> Survey:
 def _add_moments(basis: Basis, columns: Columns, weights: Array, gram: Array, mean: Array) -> None:
     index, value = basis.evaluate(columns, len(weights))
     root = np.sqrt(weights).astype(np.float32)
-    kernels.add_global_system(index.astype(np.uint32), value.astype(np.float32), root, root, gram, mean)
+    kernels.add_global_system(
+        index.astype(np.uint32), value.astype(np.float32), root, root, gram, mean
+    )

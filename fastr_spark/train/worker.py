@@ -13,11 +13,12 @@ from threadpoolctl import threadpool_limits
 from fastr_spark.errors import StorageError
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.estimates import Estimates, Progress
+from fastr_spark.spec.sizing import feed_rows
 from fastr_spark.train import export
 from fastr_spark.train.adam import Adam
 from fastr_spark.train.checkpoints import Checkpoints
 from fastr_spark.train.features import build_features
-from fastr_spark.train.feed import BATCH_ROWS, Feed
+from fastr_spark.train.feed import Feed
 from fastr_spark.train.group import Group
 from fastr_spark.train.newton.plan import joined_keys
 from fastr_spark.train.newton.solver import Newton
@@ -34,7 +35,9 @@ def train(task: Task, group: Group) -> Estimates:
     # Spark clears its own local folders, even after a worker is killed.
     local = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
     with (
-        tempfile.TemporaryDirectory(prefix="fastr-", dir=local if os.path.isdir(local) else None) as scratch,
+        tempfile.TemporaryDirectory(
+            prefix="fastr-", dir=local if os.path.isdir(local) else None
+        ) as scratch,
         threadpool_limits(task.threads),
         np.errstate(all="ignore"),
     ):
@@ -42,7 +45,7 @@ def train(task: Task, group: Group) -> Estimates:
         run = _Run(task, solver)
         resumed_from = run.iterate()
         edf, covariances = solver.finish()
-        tally, variances = export.measure_terms(solver)
+        tally, variances, pairs = export.measure_terms(solver)
         export.write_tables(solver.state, task.output)
         if task.settings.solver == "newton":
             run.history[-1] = replace(
@@ -55,16 +58,20 @@ def train(task: Task, group: Group) -> Estimates:
             loss=tally.train_loss,
             constants=dict(solver.state.constants),
             terms=export.term_estimates(solver, edf, variances),
-            precisions={p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)},
+            precisions={
+                p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)
+            },
             resumed_from=resumed_from,
-            arrays=export.model_arrays(solver, unseen_features) | covariances,
+            arrays=export.model_arrays(solver, unseen_features) | covariances | pairs,
         )
 
 
 def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, Array]]:
     """The solver at its start, and the features of an unseen level of each table."""
     settings, newton = task.settings, task.settings.solver == "newton"
-    feed = Feed(task.files[group.rank], task.dtypes, group, BATCH_ROWS)
+    given = settings.batch_size or 0
+    batch_rows = given or feed_rows(task.spec) if newton else max(given, feed_rows(task.spec))
+    feed = Feed(task.files[group.rank], task.dtypes, group, batch_rows)
     if feed.total_rows != task.rows:
         raise StorageError(
             f"Spark staged {task.rows:,} rows, but the workers see {feed.total_rows:,}. "
@@ -94,13 +101,15 @@ class _Run:
         task, solver = self.task, self.solver
         checkpoints = Checkpoints(task.checkpoints, solver.group)
         resumed_from = checkpoints.resume(self)
-        for iteration in range(resumed_from + 1, solver.max_iter + 1):
+        for iteration in range(resumed_from + 1, task.settings.max_iter + 1):
             started = time.perf_counter()
             train_loss, validation_loss = solver.iterate(iteration)
             seconds = time.perf_counter() - started
-            progress = Progress(iteration, train_loss, validation_loss, seconds, task.rows / seconds)
+            progress = Progress(
+                iteration, train_loss, validation_loss, seconds, task.rows / seconds
+            )
             self.history.append(progress)
-            last = solver.converged or iteration == solver.max_iter
+            last = solver.converged or iteration == task.settings.max_iter
             if not last:
                 checkpoints.save(iteration, self)
             if task.progress and solver.group.rank == 0:

@@ -52,7 +52,9 @@ def choose_family(text: str, link: str | None = None) -> FamilyChoice:
     family, options = FAMILIES[node.text], dict(node.options)
     link = options.pop("link").text if "link" in options else link or family.links[0]
     if link not in family.links:
-        raise FaStRError(f"Family {family.name} takes the links {', '.join(family.links)}; not {link!r}.")
+        raise FaStRError(
+            f"Family {family.name} takes the links {', '.join(family.links)}; not {link!r}."
+        )
     ancillaries = {each.name: each for each in family.ancillaries}
     fixed = {}
     for name, value in options.items():

@@ -55,7 +55,9 @@ class LevelSystem:
             own = [s for s in design.sides_of(parameter) if any(x.block == block.name for x in s)]
             ordered = [sorted(sides, key=lambda side: side.block != block.name) for sides in own]
             self.terms[parameter] = design.table(ordered)
-        self.products = [ProductPenalty(design, p) for p in prior.sides if p.side.term.product_penalty]
+        self.products = [
+            ProductPenalty(design, p) for p in prior.sides if p.side.term.product_penalty
+        ]
 
         width, shared = block.width, len(design.state.replicated.values)
         capacity = max(_GROUP_BYTES // 8, shared**2) // (width * (width + shared + 1))

@@ -22,7 +22,10 @@ def joined_keys(spec: ModelSpec, rows: int) -> list[str]:
         # The only sharded key is exact as well, and cheaper.
         if size == sharded and size > _ALWAYS_SMALL:
             break
-        if replicated + size > _MOST_REPLICATED or (sharded - size) * (replicated + size) ** 2 > budget:
+        if (
+            replicated + size > _MOST_REPLICATED
+            or (sharded - size) * (replicated + size) ** 2 > budget
+        ):
             break
         joined.append(name)
         replicated, sharded = replicated + size, sharded - size

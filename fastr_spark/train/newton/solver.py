@@ -27,12 +27,10 @@ from fastr_spark.train.sorting import sorted_feed
 _MOST_HALVINGS = 12
 _YOUNG_SWEEPS = 4
 _SINGLE_PRECISION_ROWS = 500_000
-_DEFAULT_TOL = 1e-4
 _DEFAULT_PATIENCE = 2
 
 
 class Newton(Solver):
-    default_max_iter = 100
     # Estimated penalties can tighten later, but factors that start small never recover.
     start_spread = 2.25
 
@@ -48,8 +46,8 @@ class Newton(Solver):
         self.passes = self.passes or [Pass(self.design, feed, None)]
         self.smoothers = [Smoother(prior) for prior in all_sides(self.priors)]
         self.schedule = Schedule(
-            self.max_iter,
-            _DEFAULT_TOL if settings.tol is None else settings.tol,
+            self.settings.max_iter,
+            settings.tol,
             settings.patience or _DEFAULT_PATIENCE,
             state.spec.factorized,
             settings.returns_held_out,
@@ -72,7 +70,9 @@ class Newton(Solver):
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
             step = self.last_step = each.step(tally, self.prior)
-            change += step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
+            change += (
+                step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
+            )
             if each.levels and each.levels.table.block.name in self.prior_means:
                 self.prior_means[each.levels.table.block.name].update(each.levels.learnt)
                 self.last_step = None
@@ -81,7 +81,7 @@ class Newton(Solver):
             for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
                 best[:] = prior.precisions
         self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
-        if not self.converged and iteration < self.max_iter:
+        if not self.converged and iteration < self.settings.max_iter:
             self._steer_factors(iteration)
             self._update_penalties(schedule.factors_move(iteration + 1))
         return tally.train_loss, tally.validation_loss
@@ -129,7 +129,9 @@ class Newton(Solver):
 
     def _collect_moments(self) -> None:
         state = self.state
-        information = crossed_information(self.passes[-1].conditional, [p.reduced for p in self.passes])
+        information = crossed_information(
+            self.passes[-1].conditional, [p.reduced for p in self.passes]
+        )
         self.covariance = self.prior.posterior(information)
         for block in state.replicated_blocks:
             rows, prior = state.replicated_rows(block), self.priors[block.name]
@@ -142,13 +144,17 @@ class Newton(Solver):
             for part in slices(len(table.codes), 1 << 14):
                 deviations = table.deviations(part).astype(np.float64)
                 squares += deviations.T @ deviations
-            *sums, squares = self.group.sum_all(local.posterior, local.prior, local.products, squares)
+            *sums, squares = self.group.sum_all(
+                local.posterior, local.prior, local.products, squares
+            )
             if table.block.name in self.prior_means:
                 sums[0] += np.diag(self.prior_means[table.block.name].added_variance)
             self._note_moments(table.block, LevelMoments(*sums), squares)
         self.edf = dict.fromkeys(state.spec.sides, 0.0)
         for prior in all_sides(self.priors):
-            self.edf[prior.side.term.label] += effective_degrees(prior, self.moments[prior.side.name])
+            self.edf[prior.side.term.label] += effective_degrees(
+                prior, self.moments[prior.side.name]
+            )
 
     def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
         products = iter(sums.products)

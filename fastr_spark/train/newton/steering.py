@@ -22,15 +22,16 @@ def turn_to_principal_axes(
     dim, size = priors[0].side.term.dim, priors[0].side.effect.basis.size
     gram = np.zeros((dim, dim))
     for prior in priors:
-        squares = np.einsum("ldle->de", moments[prior.side.name].squares.reshape(size, dim, size, dim))
+        squares = np.einsum(
+            "ldle->de", moments[prior.side.name].squares.reshape(size, dim, size, dim)
+        )
         gram += squares / max(np.trace(squares), 1e-300)
     axes = np.linalg.eigh(gram)[1][:, ::-1]
     turn = np.kron(np.eye(size), axes)
     for prior in priors:
         side, table = prior.side, state.tables[prior.side.block]
-        start = side.start - table.block.linear_width
         _multiply(table.weights[:, side.columns], turn)
-        _multiply(table.factor_variances[:, start : start + side.effect.width], turn**2)
+        _multiply(table.factor_variances[:, state.spec.variance_columns(side)], turn**2)
         prior.precisions[:dim] = 1 / ((1 / prior.precisions[:dim]) @ axes**2)
         old = moments[side.name]
         turned = {n: turn.T @ getattr(old, n) @ turn for n in ("prior", "posterior", "squares")}

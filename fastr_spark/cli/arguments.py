@@ -1,0 +1,197 @@
+"""The commands' flags, from the command line and from a TOML file."""
+
+import argparse
+import re
+import tomllib
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from fastr_spark import __version__
+from fastr_spark.cli.reading import INPUT_FORMATS
+from fastr_spark.cli.reading.options import TYPES
+from fastr_spark.cluster.storage import Location
+from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.params import FaStRParams
+from fastr_spark.results.output import FORMATS, MODES
+
+FIT_PARAMS = {
+    **dict.fromkeys(
+        ("formula", "labelCol", "userCol", "itemCol", "timeCol", "family", "link"), str
+    ),
+    **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
+    **dict.fromkeys(("solver", "handleInvalid", "initialModel"), str),
+    **dict.fromkeys(("maxIter", "seed", "batchSize", "patience"), int),
+    **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
+}
+PREDICT_PARAMS = (
+    "predictionCol",
+    "linkPredictionCol",
+    "seCol",
+    "lowerCol",
+    "upperCol",
+    "parametersCol",
+)
+_TABLE_HINT = "a folder, or table:NAME for a catalog table"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise FaStRError(f"{message}. See {self.prog} --help.")
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+def _types(text: str) -> dict[str, str]:
+    pairs = dict(each.rpartition("=")[::2] for each in _names(text))
+    if "" in pairs or not set(pairs.values()) <= set(TYPES):
+        raise argparse.ArgumentTypeError(f"write COLUMN=TYPE, with a type from {', '.join(TYPES)}")
+    return pairs
+
+
+def _add_param(parser: argparse.ArgumentParser, name: str, kind: type = str) -> None:
+    flag = "--" + re.sub("([A-Z])", r"-\1", name).lower()
+    flags = (
+        [flag, flag.removesuffix("-col")] if name in FIT_PARAMS and name.endswith("Col") else [flag]
+    )
+    metavar = "COLUMN" if name.endswith("Col") else flag[2:].upper()
+    parser.add_argument(
+        *flags, dest=name, type=kind, metavar=metavar, help=getattr(FaStRParams, name).doc
+    )
+
+
+def _add_input(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--input", required=True, help=f"{what}: a file, a folder or a catalog table"
+    )
+    group = parser.add_argument_group("reading text files (each is found out if not given)")
+    group.add_argument("--input-format", choices=INPUT_FORMATS)
+    group.add_argument("--columns", type=_names, help="the names, for a file with no header: a,b,c")
+    group.add_argument("--delimiter", type=lambda text: "\t" if text in ("tab", "\\t") else text)
+    group.add_argument("--encoding", help="such as utf-8 or cp1250")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument("--date-order", choices=("dmy", "mdy"))
+    group.add_argument("--na-values", type=_names, help="what a missing value looks like: NA,-999")
+    group.add_argument(
+        "--types", type=_types, help=f"such as zip=text,day=date; from {', '.join(TYPES)}"
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser, *flags: str, required: bool = True) -> None:
+    parser.add_argument(*flags, dest="output", required=required, help=_TABLE_HINT)
+    parser.add_argument("--format", choices=FORMATS, help="of the output; Parquet by default")
+    parser.add_argument("--mode", choices=MODES, default="overwrite", help="if the output exists")
+
+
+def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
+    helps = {
+        "fit": "fit a model and save it",
+        "predict": "add predictions to rows",
+        "evaluate": "score a model on labelled rows",
+        "effects": "write a model's effects tables",
+        "recommend": "list the best items for users",
+        "report": "write one HTML page about a model",
+        "demo": "fit the 336,776 New York flights of 2013",
+    }
+    subparsers = top.add_subparsers(dest="command", required=True)
+    parsers = {
+        n: subparsers.add_parser(n, help=h, description=h, allow_abbrev=False)
+        for n, h in helps.items()
+    }
+    for name, parser in parsers.items():
+        if name != "demo":
+            parser.add_argument("--model", required=True, help="the saved model's folder")
+        parser.add_argument("--work-dir", help="a folder that the driver and all executors share")
+        parser.add_argument("--config", help="a TOML file of flags; those given here win")
+        parser.add_argument(
+            "--summary", help="write a JSON run summary to this file, also on failure"
+        )
+        parser.add_argument(
+            "--verbose", action="store_true", help="show Spark's log, and tracebacks"
+        )
+
+    fit, predict, recommend = parsers["fit"], parsers["predict"], parsers["recommend"]
+    _add_input(fit, "the training rows")
+    _add_output(fit, "--effects", required=False)
+    for name, kind in FIT_PARAMS.items():
+        _add_param(fit, name, kind)
+    fit.add_argument("--implicit", action="store_true", default=None, help=FaStRParams.implicit.doc)
+    fit.add_argument("--workers", type=int, help=FaStRParams.numWorkers.doc)
+    _add_input(predict, "the rows to score")
+    _add_output(predict, "--output")
+    for name in PREDICT_PARAMS:
+        _add_param(predict, name)
+    predict.add_argument(
+        "--quantiles",
+        type=lambda text: [float(p) for p in _names(text)],
+        help="add these, such as 0.05,0.95",
+    )
+    _add_input(parsers["evaluate"], "labelled rows")
+    _add_output(parsers["effects"], "--output", "--effects")
+    _add_input(recommend, "the users")
+    _add_output(recommend, "--output")
+    recommend.add_argument("--k", "-k", "--top", type=int, default=10, help="items for each user")
+    recommend.add_argument(
+        "--time", help="a number or an ISO date, if the input has no time column"
+    )
+    recommend.add_argument(
+        "--exclude", help="pairs of user and item to leave out, such as the training rows"
+    )
+    recommend.add_argument("--item-col", "--item", help="the key to rank")
+    parsers["report"].add_argument("--output", required=True, help="the HTML file")
+    parsers["demo"].add_argument(
+        "--output", default="demo-output", help="the folder for the results"
+    )
+    parsers["demo"].add_argument("--workers", type=int, default=2)
+    return parsers
+
+
+def early_value(argv: Sequence[str], flag: str) -> str | None:
+    """One flag's value, whatever is wrong with the others."""
+    parser = _Parser(prog="fastr-spark", add_help=False, allow_abbrev=False)
+    parser.add_argument(flag, dest="value", nargs="?")
+    value: str | None = parser.parse_known_args(argv)[0].value
+    return value
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    top = _Parser(prog="fastr-spark", description="Factorized Structured Regression on Spark.")
+    top.add_argument("--version", action="version", version=__version__)
+    parsers = _commands(top)
+    if argv and argv[0] in parsers and (config := early_value(argv[1:], "--config")):
+        argv = [argv[0], *_flags_from(config, argv[0], parsers), *argv[1:]]
+    return top.parse_args(argv)
+
+
+def _flags_from(path: str, command: str, parsers: dict[str, argparse.ArgumentParser]) -> list[str]:
+    """Keys at the top serve every command that has the flag, and `[fit]` serves `fit` alone."""
+    try:
+        with Location.of(path).open() as stream:
+            table = tomllib.loads(stream.read().decode("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise FaStRError(f"Cannot read the configuration {path}: {error}") from error
+    sections = {name: table.pop(name) for name in parsers if isinstance(table.get(name), dict)}
+    known = {name: set(parser._option_string_actions) for name, parser in parsers.items()}
+    flags = []
+    for keys, allowed in (
+        (table, set().union(*known.values())),
+        (sections.get(command, {}), known[command]),
+    ):
+        for key, value in keys.items():
+            flag = "--" + re.sub("([A-Z])", r"-\1", key).lower().replace("_", "-")
+            if flag not in allowed:
+                raise FaStRError(
+                    f"{path} has the unknown key {key!r}. {suggestion(key, sorted(f[2:] for f in allowed))}"
+                )
+            if flag in known[command] and value is not False:
+                flags.append(flag if value is True else f"{flag}={_as_flag(value)}")
+    return flags
+
+
+def _as_flag(value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{key}={item}" for key, item in value.items()]
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -1,0 +1,176 @@
+"""What each command does. Each returns its part of the JSON run summary."""
+
+import json
+import math
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import date, datetime
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from fastr_spark.cli.arguments import FIT_PARAMS, PREDICT_PARAMS
+from fastr_spark.cli.reading import names_table, read_input
+from fastr_spark.cli.reading.options import MISSING, ReadOptions
+from fastr_spark.cli.uses import uses_in_formula, uses_in_model
+from fastr_spark.cluster.storage import Location
+from fastr_spark.errors import FaStRError
+from fastr_spark.estimator import FaStR
+from fastr_spark.log import logger
+from fastr_spark.model import FaStRModel
+from fastr_spark.results import output, store
+from fastr_spark.results.recommend import item_block
+
+TABLE = "table:"
+
+
+def output_table(target: str | None) -> str | None:
+    """The catalog table that an output names: `table:NAME`, or `db.name` if no such path exists."""
+    if target and target.startswith(TABLE):
+        return target.removeprefix(TABLE)
+    return target if target and "." in target and names_table(target) else None
+
+
+class Commands:
+    def __init__(self, spark: SparkSession, args: Namespace, scratch: Location) -> None:
+        self.spark, self.args, self.scratch = spark, args, scratch
+
+    def _read(self, source: str, uses: dict[str, str]) -> DataFrame:
+        args = self.args
+        if source.startswith(TABLE):
+            return self.spark.table(output.quoted_table(source.removeprefix(TABLE)))
+        delimiter = args.delimiter or ("\t" if args.input_format == "tsv" else None)
+        options = ReadOptions(
+            *(
+                args.input_format,
+                args.columns,
+                delimiter,
+                args.encoding,
+                args.decimal,
+                args.date_order,
+            ),
+            missing=args.na_values or MISSING,
+            types=args.types or {},
+            uses=uses,
+        )
+        return read_input(self.spark, source, options, self.scratch)
+
+    def _write(self, frame: DataFrame) -> str:
+        args = self.args
+        if table := output_table(args.output):
+            output.write_table(frame, output.quoted_table(table), args.mode, args.format)
+        else:
+            folder, source = Location.of(args.output), Location.of(args.input)
+            if folder in (source, source.parent):
+                raise FaStRError("--output would overwrite the input. Choose another folder.")
+            output.write_path(frame, folder, args.mode, args.format)
+        logger.info("Wrote %s", args.output)
+        return str(args.output)
+
+    def _write_effects(self, model: FaStRModel) -> list[str]:
+        args, table = self.args, output_table(self.args.output)
+        written = model.writeEffects(None if table else args.output, table, args.mode, args.format)
+        logger.info("Wrote the effects to %s", ", ".join(written))
+        return written
+
+    def _unseen(self, model: FaStRModel, rows: DataFrame) -> dict[str, float]:
+        shares = model.unseenShares(rows)
+        for key, share in shares.items():
+            logger.info("Rows with an unseen %s: %.2f%%", key, 100 * share)
+        return shares
+
+    def fit(self) -> dict[str, Any]:
+        args = self.args
+        estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, "implicit")})
+        # Beside the model unless told otherwise, so that the same command finds its checkpoints.
+        estimator.setParams(numWorkers=args.workers, workDir=str(self.scratch.parent))
+        store.check_target(Location.of(args.model), overwrite=True)
+        request = estimator._request(self.spark, spelling=str)
+        model = estimator.fit(
+            self._read(args.input, uses_in_formula(request.formula, request.roles))
+        )
+        try:
+            model.write().overwrite().save(args.model)
+            logger.info("Saved the model to %s", args.model)
+            effects = self._write_effects(model) if args.output else []
+        finally:
+            model._fitted.folder.parent.remove()
+        summary = model.summary
+        print(summary)
+        facts = {"fit_id": summary.fitId, "rows": summary.rows, "dropped_rows": summary.droppedRows}
+        facts |= {"levels": summary.levels, "workers": summary.workers, "scale": summary.scale}
+        facts |= {
+            "converged": summary.converged,
+            "iterations": summary.iterations,
+            "loss": summary.loss,
+        }
+        history = [asdict(each) for each in model._fitted.estimates.history]
+        return facts | {"resumed_from": summary.resumedFrom, "history": history, "effects": effects}
+
+    def predict(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        model.setParams(
+            **{name: value for name in PREDICT_PARAMS if (value := getattr(args, name))}
+        )
+        if args.quantiles:
+            model.setParams(quantilesCol="quantiles", quantileProbabilities=args.quantiles)
+        rows = self._read(args.input, uses_in_model(model._fitted, with_label=False))
+        scored = model.transform(rows)
+        return {"unseen_shares": self._unseen(model, rows), "output": self._write(scored)}
+
+    def evaluate(self) -> dict[str, Any]:
+        model = FaStRModel.load(self.args.model)
+        rows = self._read(self.args.input, uses_in_model(model._fitted, with_label=True))
+        metrics = model.evaluate(rows)
+        print(json.dumps(finite(metrics), indent=1))
+        return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
+
+    def effects(self) -> dict[str, Any]:
+        return {"effects": self._write_effects(FaStRModel.load(self.args.model))}
+
+    def recommend(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        uses = uses_in_model(model._fitted, with_label=False)
+        users = self._read(args.input, uses)
+        seen = self._read(args.exclude, uses) if args.exclude else None
+        item = (
+            item_block(model._fitted.spec, args.item_col or model._value("itemCol")).key[0].column
+        )
+        if item.lower() in map(str.lower, users.columns):
+            raise FaStRError(
+                f"--input lists the users, so it must not have the item column {item!r}."
+            )
+        time = None if args.time is None else _time(args.time)
+        return {"output": self._write(model.recommend(users, args.k, time, seen, item))}
+
+    def report(self) -> dict[str, Any]:
+        page = Location.of(self.args.output)
+        if page.is_folder():
+            raise FaStRError(f"--output names the HTML file, but {page} is a folder.")
+        page.publish(FaStRModel.load(self.args.model).report())
+        logger.info("Wrote %s", page)
+        return {"output": str(page)}
+
+    def demo(self) -> dict[str, Any]:
+        from fastr_spark.cli.demo import run_demo
+
+        return run_demo(self.spark, Location.of(self.args.output), self.args.workers, self.scratch)
+
+
+def finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _time(text: str) -> Any:
+    for parse in (float, date.fromisoformat, datetime.fromisoformat):
+        with suppress(ValueError):
+            return parse(text)
+    raise FaStRError(
+        f"--time {text} is neither a number nor a date such as 2024-05-31 or 2024-05-31T18:00."
+    )

@@ -1,0 +1,110 @@
+"""The entry point: exit codes, one-line errors, and the JSON run summary."""
+
+import json
+import signal
+import sys
+import tempfile
+import threading
+import time
+import traceback
+import uuid
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from fastr_spark.cli import arguments
+from fastr_spark.cli.commands import TABLE, Commands, finite, output_table
+from fastr_spark.cli.reading import names_table
+from fastr_spark.cli.session import session
+from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.storage import Location
+from fastr_spark.errors import (
+    ClusterError,
+    ConvergenceWarning,
+    DivergenceError,
+    FaStRError,
+    StorageError,
+)
+from fastr_spark.log import logger
+
+EXIT_CODES: dict[type[BaseException], int] = {
+    ClusterError: 3,
+    StorageError: 4,
+    OSError: 4,
+    DivergenceError: 5,
+    FaStRError: 2,
+    KeyboardInterrupt: 130,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    started, args, code = time.time(), None, 0
+    summary: dict[str, Any] = {"command": argv[0] if argv else None, "status": "ok"}
+    try:
+        args = arguments.parse(argv)
+        summary |= {"model": getattr(args, "model", None)} | _run(args)
+    except (Exception, KeyboardInterrupt) as error:
+        code = next((number for kind, number in EXIT_CODES.items() if isinstance(error, kind)), 1)
+        message = str(error) if isinstance(error, FaStRError) else last_line(error)
+        if args and args.verbose:
+            traceback.print_exc()
+        elif code == 1:
+            message += " (--verbose shows more)"
+        print(f"error: {message}", file=sys.stderr)
+        summary |= {"status": "failed", "error": {"type": type(error).__name__, "message": message}}
+    summary |= {"exit_code": code, "started_at": started, "seconds": time.time() - started}
+    if path := args.summary if args else arguments.early_value(argv, "--summary"):
+        try:
+            Location.of(path).publish(json.dumps(finite(summary), indent=1) + "\n")
+        except (OSError, StorageError) as error:
+            print(f"error: cannot write the run summary to {path}: {error}", file=sys.stderr)
+            code = code or EXIT_CODES[StorageError]
+    return code
+
+
+def _run(args: Namespace) -> dict[str, Any]:
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's request to stop then cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    work_dir = _work_dir(args)
+    scratch, is_new = work_dir / f"input-{uuid.uuid4().hex}", not work_dir.exists()
+    try:
+        with (
+            warnings.catch_warnings(),
+            session(getattr(args, "workers", None), _uses_tables(args), args.verbose) as spark,
+        ):
+            if not args.verbose:
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("always", ConvergenceWarning)
+                warnings.showwarning = lambda message, *where, **more: logger.warning(
+                    "warning: %s", message
+                )
+            result: dict[str, Any] = getattr(Commands(spark, args, scratch), args.command)()
+            return result
+    finally:
+        scratch.remove()
+        if is_new or (not args.work_dir and args.command == "fit"):
+            work_dir.remove_if_empty()
+
+
+def _work_dir(args: Namespace) -> Location:
+    if args.work_dir:
+        return Location.of(args.work_dir)
+    if args.command == "fit":
+        return Location.of(f"{Location.of(args.model)}.work")
+    # Executors can reach the output's folder, and may not reach this machine's /tmp.
+    if args.command in ("predict", "recommend") and not output_table(args.output):
+        return Location.of(f"{Location.of(args.output)}.work")
+    return Location.of(tempfile.gettempdir())
+
+
+def _uses_tables(args: Namespace) -> bool:
+    sources = filter(None, (getattr(args, name, None) for name in ("input", "exclude")))
+    writes_table = args.command not in ("report", "demo") and output_table(
+        getattr(args, "output", None)
+    )
+    return bool(writes_table) or any(
+        each.startswith(TABLE) or names_table(each) for each in sources
+    )

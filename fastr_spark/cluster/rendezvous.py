@@ -1,0 +1,83 @@
+"""From the tasks of a barrier stage to a torch process group."""
+
+import os
+import socket
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+
+import psutil
+import torch
+import torch.distributed as dist
+
+from fastr_spark.train.group import Group
+
+_LOOPBACK = "127.0.0.1"
+_INTERFACE = "GLOO_SOCKET_IFNAME"
+# A dead peer closes its sockets and is noticed at once. This is for a peer that is only slow.
+_TIMEOUT = timedelta(hours=2)
+
+
+@contextmanager
+def process_group(
+    rank: int, hosts: Sequence[str], all_gather: Callable[[str], list[str]], gpu: str | None = None
+) -> Iterator[Group]:
+    """`hosts` has each rank's host as Spark knows it, and `all_gather` shares one string a rank."""
+    size, device = len(hosts), "cpu"
+    if gpu is not None and torch.cuda.is_available():
+        # Where a task sees only its own GPU, that one is number 0.
+        device = f"cuda:{gpu if torch.cuda.device_count() > 1 else 0}"
+        torch.cuda.set_device(device)
+    if size == 1:
+        yield Group(device=device)
+        return
+    address = own_address(rank, hosts)
+    store = _meet(rank, size, address, all_gather)
+    chosen_by_user = _INTERFACE in os.environ
+    if not chosen_by_user and (interface := _interface(address)):
+        # Left alone, gloo goes by the host name, which often resolves to loopback.
+        os.environ[_INTERFACE] = interface
+    try:
+        backend = "gloo" if device == "cpu" else "cpu:gloo,cuda:nccl"
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_TIMEOUT)
+        group = Group(rank, size, device)
+        yield group
+        group.sum(0)
+    finally:
+        if not chosen_by_user:
+            os.environ.pop(_INTERFACE, None)
+        if dist.is_initialized():
+            dist.destroy_process_group()
+
+
+def own_address(rank: int, hosts: Sequence[str]) -> str:
+    """The address by which this machine reaches the other ranks."""
+    others = [host for host in hosts if host != hosts[rank]]
+    if not others:
+        return _LOOPBACK
+    family, _, _, _, peer = socket.getaddrinfo(others[0].strip("[]"), 9, type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, socket.SOCK_DGRAM) as route:
+        route.connect(peer)  # Picks a route, and sends nothing.
+        return str(route.getsockname()[0])
+
+
+def _meet(rank: int, size: int, address: str, all_gather: Callable[[str], list[str]]) -> dist.Store:
+    if rank:
+        host, _, port = next(filter(None, all_gather(""))).rpartition(":")
+        return dist.TCPStore(host, int(port), size, is_master=False, timeout=timedelta(minutes=2))
+    # Our own socket, so that the store listens on this one address rather than on all.
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    listener = socket.create_server((address, 0), family=family)
+    number = listener.getsockname()[1]
+    store = dist.TCPStore(
+        address, number, size, True, wait_for_workers=False, master_listen_fd=listener.detach()
+    )
+    all_gather(f"{address}:{number}")
+    return store
+
+
+def _interface(address: str) -> str | None:
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(each.address == address for each in addresses):
+            return str(name)
+    return None

@@ -1,0 +1,186 @@
+"""The course of a fit: check, prepare, stage, train, and attach the user's ids to the tables."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.cluster import preflight
+from fastr_spark.cluster.launch import launch
+from fastr_spark.cluster.progress import watching
+from fastr_spark.cluster.storage import Location
+from fastr_spark.cluster.workspace import Workspace
+from fastr_spark.errors import ConvergenceWarning, FaStRError
+from fastr_spark.log import logger
+from fastr_spark.prepare import files
+from fastr_spark.prepare.columns import Source
+from fastr_spark.prepare.levels import LevelIndex, id_columns, join_levels
+from fastr_spark.prepare.request import Request
+from fastr_spark.prepare.staging import Prepared, check_schema, prepare, stage
+from fastr_spark.results.fitted import FitInfo, Fitted
+from fastr_spark.spec import estimates as stored
+from fastr_spark.spec.layout import ModelSpec
+from fastr_spark.spec.settings import Settings
+from fastr_spark.spec.sizing import check_memory
+from fastr_spark.train.task import Task, WarmStart
+
+_SHARD_SCHEMA = (
+    f"{stored.CODE} int, {stored.COUNT} double, {stored.WEIGHTS} binary, "
+    f"{stored.FACTOR_VARIANCES} binary, {stored.COVARIANCES} binary"
+)
+
+
+def fit(
+    frame: DataFrame,
+    request: Request,
+    wanted_workers: int | None,
+    work_dir: str | None,
+    initial: Fitted | None,
+) -> Fitted:
+    spark, seconds = frame.sparkSession, {}
+    check_schema(frame, request)
+    if initial:
+        _check_initial(frame, request, initial)
+    preflight.use_own_python(spark)
+
+    @contextmanager
+    def timed(name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        seconds[name] = time.perf_counter() - started
+
+    with Workspace(work_dir) as workspace:
+        staging = workspace.staging
+        with timed("check"):
+            cluster = preflight.describe(spark, wanted_workers)
+            stays_here = cluster.local and (wanted_workers or 1) == 1
+            memory = preflight.probe(spark, cluster, staging, stays_here)
+        with timed("index"):
+            prepared = prepare(frame, request, staging)
+        findings, solver = prepared.findings, request.settings.solver
+        for name, count in findings.dropped.items():
+            logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
+        workers = wanted_workers or cluster.workers(findings.rows)
+        spec = _in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
+        prepared = replace(prepared, spec=spec)
+        check_memory(spec, solver, workers, memory / workers if cluster.local else memory)
+        with timed("stage"):
+            staged = stage(prepared, workers, initial is not None, staging / "rows")
+            warm_start = initial and _stage_initial(prepared, initial, workers, staging / "initial")
+        (staging / "input").remove()
+
+        workspace.claim(
+            [findings.checksum, request.text, repr(request.roles), repr(request.family.fixed)]
+            + [spec.response.family_name, request.family.link, spec.time_zone, workers]
+            + [
+                asdict(staged.settings),
+                request.validation_fraction,
+                initial and initial.info.fit_id,
+            ]
+            + [sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items())]
+        )
+        task = Task(
+            *(
+                spec,
+                staged.settings,
+                staged.files,
+                staged.dtypes,
+                findings.rows,
+                staging / "shards",
+            ),
+            *(workspace.progress, workspace.checkpoints, warm_start, cluster.threads),
+        )
+        plural = "s" * (workers > 1)
+        logger.info(
+            "Fitting %s rows by %s on %d worker%s.", f"{findings.rows:,}", solver, workers, plural
+        )
+        unit = "sweep" if solver == "newton" else "epoch"
+        with timed("train"), watching(workspace.progress, unit, staged.settings.max_iter):
+            estimates = launch(spark, task, in_process=cluster.local and workers == 1)
+        with timed("tables"), ThreadPoolExecutor(4) as pool:
+            jobs = {
+                name: pool.submit(_attach_ids, index, task.output / name, workspace.tables / name)
+                for name, index in prepared.indexes.items()
+            }
+        schemas = {name: job.result() for name, job in jobs.items()}
+
+    _report(estimates, staged.settings, unit)
+    info = FitInfo(
+        workspace.id,
+        time.time(),
+        request.text,
+        findings.rows,
+        findings.dropped,
+        workers,
+        seconds,
+        schemas,
+    )
+    return Fitted(spec, estimates, request.roles, info, workspace.tables)
+
+
+def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
+    if estimates.resumed_from:
+        logger.info("Resumed from the checkpoint of %s %d.", unit, estimates.resumed_from)
+    if not estimates.converged:
+        message = (
+            f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise maxIter; if "
+            "that does not help, look for terms that separate the labels or repeat each other."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+def _attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
+    """Write a level table under the user's ids, and return its schema."""
+    rows = files.read(index.frame.sparkSession, shards, _SHARD_SCHEMA)
+    table = rows.join(files.joinable(index.frame, index.size), stored.CODE)
+    files.write(table, folder, compression="none")
+    return table.schema.json()
+
+
+def _check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
+    before = initial.spec.response
+    if (before.family_name, before.mean.link) != (request.family.family.name, request.family.link):
+        raise FaStRError(
+            f"initialModel has family {before.family_name} with link {before.mean.link}; this fit has "
+            f"{request.family.family.name} with {request.family.link}. They must be the same."
+        )
+    source = Source(frame, request.time_zone)
+    for index in initial.spec.indexes:
+        if index.key in request.formula.keys:
+            for variable, kind in zip(index.key, index.kinds, strict=True):
+                source.key(variable, kind)
+
+
+def _in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
+    """Standardise as the earlier model did, so that its weights and penalties carry over."""
+    parameters = [
+        new if new.fixed or old.fixed else replace(new, shift=old.shift, unit=old.unit)
+        for new, old in zip(spec.response.parameters, earlier.response.parameters, strict=True)
+    ]
+    return replace(spec, response=replace(spec.response, parameters=tuple(parameters)))
+
+
+def _stage_initial(
+    prepared: Prepared, initial: Fitted, workers: int, folder: Location
+) -> WarmStart:
+    """Give the earlier model's levels their new codes, and split them by owner."""
+    earlier = {block.key: name for name, block in initial.spec.tables.items()}
+    for (name, index), key in zip(prepared.indexes.items(), prepared.rows.keys, strict=True):
+        if key in earlier:
+            table = initial.table(index.frame.sparkSession, earlier[key])
+            ids = [F.col(each) for each in id_columns(len(key))]
+            rows = join_levels(table, ids, files.joinable(index.frame, index.size), "new_", "inner")
+            code = F.col(f"new_{stored.CODE}")
+            owned = rows.select(
+                code.alias(stored.CODE),
+                stored.WEIGHTS,
+                stored.FACTOR_VARIANCES,
+                (code % workers).alias("owner"),
+            )
+            owned.write.partitionBy("owner").parquet((folder / name).spark_path)
+    return WarmStart(initial.spec, initial.estimates, folder)

@@ -1,0 +1,143 @@
+"""The `pyspark.ml` Model."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from pyspark.ml import Model
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame, SparkSession
+
+from fastr_spark.cluster.preflight import use_own_python
+from fastr_spark.cluster.storage import Location
+from fastr_spark.errors import FaStRError
+from fastr_spark.params import NAMES, FaStRParams
+from fastr_spark.results import evaluation, scoring, store
+from fastr_spark.results.effects import Effects
+from fastr_spark.results.fitted import Fitted
+from fastr_spark.results.output import write_effects
+from fastr_spark.results.recommend import recommend
+from fastr_spark.results.summary import Summary
+from fastr_spark.spec.terms import MEAN
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Path = str | os.PathLike[str]
+
+
+def _session() -> SparkSession:
+    spark = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
+    use_own_python(spark)
+    return spark
+
+
+class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
+    """A fitted model. Get one from `FaStR.fit` or `FaStRModel.load`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__()
+        self._fitted = fitted
+
+    @property
+    def summary(self) -> Summary:
+        return Summary(self._fitted)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        columns = {kind: self._value(f"{kind}Col") for kind in scoring.OUTPUTS}
+        wanted = {kind: name for kind, name in columns.items() if name}
+        level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
+        return scoring.transform(self._fitted, dataset, wanted, level, probabilities)
+
+    def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
+        """Add one column a term. With `offset`, they sum to the parameter's linear predictor.
+
+        A column is named as its term is, or `effect(name)` if the data has that name already.
+        """
+        return scoring.contributions(self._fitted, dataset, parameter)
+
+    def evaluate(self, dataset: DataFrame) -> dict[str, float]:
+        """`rmse`, `mae`, `log_score`, `deviance` and, for labels of 0 and 1, `auc`."""
+        return evaluation.evaluate(self._fitted, dataset)
+
+    def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
+        """For each key, the share of these rows whose level is null or new to the model."""
+        return scoring.unseen_shares(self._fitted, dataset)
+
+    def effects(self) -> dict[str, DataFrame]:
+        """The tables that `docs/tables.md` describes. Nothing is computed until one is used."""
+        return Effects(self._fitted, _session()).tables()
+
+    def curves(
+        self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
+    ) -> DataFrame:
+        """One term's curves. `levels` picks them by the key columns, and `vf` needs it."""
+        effects = Effects(self._fitted, _session() if levels is None else levels.sparkSession)
+        return effects.curves_of(self._fitted.effect(term, parameter), levels)
+
+    def writeEffects(
+        self,
+        path: _Path | None = None,
+        table: str | None = None,
+        mode: str = "overwrite",
+        format: str | None = None,
+    ) -> list[str]:
+        """Write to `path/curves`, ... or to the tables `table_curves`, ..., and return their names."""
+        if (path is None) == (table is None):
+            raise FaStRError("writeEffects takes either path= or table=.")
+        return write_effects(self.effects(), path and os.fspath(path), table, mode, format)
+
+    def recommend(
+        self,
+        users: DataFrame,
+        k: int = 10,
+        time: Any = None,
+        exclude: DataFrame | None = None,
+        itemCol: str | None = None,
+    ) -> DataFrame:
+        """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
+
+        `users` has the model's other columns; `time` fills the one that it lacks. `exclude` holds
+        the pairs of user and item to leave out, such as the training rows.
+        """
+        item = itemCol or self._value("itemCol")
+        return recommend(self._fitted, users, k, time, exclude, item, self._value("predictionCol"))
+
+    def plot(self, term: str = "history", parameter: str = MEAN) -> "Figure":
+        """A matplotlib figure of a term, or of the loss."""
+        from fastr_spark.results.plots import plot
+
+        return plot(self._fitted, _session(), term, parameter)
+
+    def report(self) -> str:
+        """One self-contained HTML page, with the summary and a plot of each term."""
+        from fastr_spark.results.report import report
+
+        return report(self._fitted, _session())
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader["FaStRModel"]:
+        return _Reader()
+
+
+class _Writer(MLWriter):
+    def __init__(self, model: FaStRModel) -> None:
+        super().__init__()
+        self.model = model
+
+    def save(self, path: _Path) -> None:
+        # Not through the base class, which deletes the old folder first, whatever it holds.
+        model = self.model
+        face = store.Face(model.uid, model._given())
+        store.save(_session(), model._fitted, face, Location.of(path), self.shouldOverwrite)
+
+
+class _Reader(MLReader[FaStRModel]):
+    def load(self, path: _Path) -> FaStRModel:
+        fitted, face = store.load(Location.of(path))
+        model = FaStRModel(fitted)
+        model._resetUid(face.uid)
+        model.setParams(**{name: value for name, value in face.params.items() if name in NAMES})
+        return model

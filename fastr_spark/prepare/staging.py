@@ -1,0 +1,150 @@
+"""From the user's DataFrame to Parquet rows of int32 codes and float32 values."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.cluster.storage import Location
+from fastr_spark.prepare import files
+from fastr_spark.prepare.checks import Findings, Rows, examine
+from fastr_spark.prepare.columns import Source
+from fastr_spark.prepare.graphs import read_graph
+from fastr_spark.prepare.levels import LevelIndex, index_levels, join_levels
+from fastr_spark.prepare.request import Request
+from fastr_spark.spec.arrays import HELD_OUT, LABEL, OFFSET, WEIGHT
+from fastr_spark.spec.binding import bind, least_widths
+from fastr_spark.spec.estimates import CODE
+from fastr_spark.spec.layout import ModelSpec, check_widths, table_name
+from fastr_spark.spec.settings import Settings
+
+_FILE_ROWS = 1 << 18
+_DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
+# Fewer held-out rows than this say too little to stop a fit by.
+_FEWEST_GUARD_ROWS = 1_000
+_MOST_GUARD_ROWS = 200_000
+_FEWEST_ADAM_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Prepared:
+    rows: Rows
+    findings: Findings
+    indexes: dict[str, LevelIndex]
+    spec: ModelSpec
+
+
+@dataclass(frozen=True)
+class Staged:
+    files: tuple[tuple[Location, ...], ...]
+    dtypes: dict[str, str]
+    settings: Settings
+
+
+def check_schema(frame: DataFrame, request: Request) -> None:
+    """Every mistake that shows without reading a row."""
+    check_widths(least_widths(request.formula))
+    Rows(Source(frame, request.time_zone), request)
+
+
+def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
+    """Copy the used columns, so that the input is evaluated once, then check and index them."""
+    graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
+    neighbours = {name: read_graph(frame.sparkSession, name) for name in graphs}
+    names = {name: f"column{number}" for number, name in enumerate(request.columns)}
+    given = Source(frame, request.time_zone)
+    used = frame.select(*(given.raw(name).alias(own) for name, own in names.items()))
+    copy = files.write(used, folder / "input")
+    rows = Rows(Source(copy, request.time_zone, names), request)
+    findings = examine(rows)
+
+    usable = copy.where(rows.usable)
+    with ThreadPoolExecutor(4) as pool:
+        jobs = {
+            table_name(n): pool.submit(index_levels, usable, ids, folder / "index" / table_name(n))
+            for n, ids in enumerate(rows.keys.values())
+        }
+    indexes = {name: job.result() for name, job in jobs.items()}
+    levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
+    profile = replace(findings.profile, levels=levels, graphs=neighbours)
+    spec = bind(request.formula, profile, findings.response, request.time_zone)
+    return Prepared(rows, replace(findings, profile=profile), indexes, spec)
+
+
+def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
+    rows, spec, request = prepared.rows, prepared.spec, prepared.rows.request
+    outcome, roles, count = rows.outcome, request.roles, prepared.findings.rows
+    values = {
+        each.name: F.coalesce(F.nanvl(rows.source.staged(each), F.lit(0.0)), F.lit(0.0))
+        for each in spec.inputs
+    }
+    values[LABEL] = outcome.label
+    if spec.response.additive:
+        values[LABEL] = outcome.label - outcome.offset - spec.response.mean.shift
+    elif roles.offset:
+        values[OFFSET] = outcome.offset
+    if roles.weight or roles.trials:
+        values[WEIGHT] = outcome.weight
+    columns = [value.cast("float").alias(name) for name, value in values.items()]
+
+    frame, settings = rows.frame.where(rows.usable), request.settings
+    fraction, returns = _split(prepared, warm)
+    shuffles = settings.solver == "adam"
+    if fraction or shuffles:
+        frame = frame.withColumn("lot", _lottery(prepared))
+    if prepared.findings.marked:
+        columns.append(rows.marked.alias(HELD_OUT))
+    elif fraction:
+        columns.append((F.pmod("lot", F.lit(1 << 20)) < fraction * (1 << 20)).alias(HELD_OUT))
+    for (name, index), ids in zip(prepared.indexes.items(), rows.keys.values(), strict=True):
+        frame = join_levels(frame, ids, files.joinable(index.frame, index.size), name, "inner")
+        columns.append(F.col(name + CODE).alias(name))
+    if shuffles:
+        parts = workers * -(-count // (workers * 8 * _FILE_ROWS))
+        frame = frame.repartition(parts, "lot").sortWithinPartitions("lot")
+
+    staged = frame.select(*columns)
+    file_rows = _FILE_ROWS if workers == 1 else min(_FILE_ROWS, count // (4 * workers) + 1)
+    files.write(staged, folder, maxRecordsPerFile=file_rows, compression="none")
+    dtypes = {name: _DTYPES[kind] for name, kind in staged.dtypes}
+    return Staged(_deal(folder, workers), dtypes, replace(settings, returns_held_out=returns))
+
+
+def _split(prepared: Prepared, warm: bool) -> tuple[float, bool]:
+    """The share of rows to hold out at random, and whether they join the fit in the end."""
+    request, count = prepared.rows.request, prepared.findings.rows
+    if request.roles.validation:
+        return 0.0, False
+    if request.validation_fraction is not None:
+        return request.validation_fraction, False
+    if request.settings.solver == "adam":
+        return 0.1 * (count >= _FEWEST_ADAM_ROWS), False
+    if warm or not prepared.spec.factorized or count < 10 * _FEWEST_GUARD_ROWS:
+        return 0.0, False
+    return min(max(0.05 * count, _FEWEST_GUARD_ROWS), _MOST_GUARD_ROWS) / count, True
+
+
+def _lottery(prepared: Prepared) -> Column:
+    """A row's random number comes from its content, so that neither order nor partitions matter.
+
+    Where most rows have twins, that would hold out whole cells with one label, so position counts.
+    """
+    rows = prepared.rows
+    seed, sample = F.lit(rows.request.settings.seed), 1 + prepared.findings.rows // 200_000
+    drawn = rows.frame.where(rows.usable & (F.pmod(rows.hash, F.lit(sample)) == 0))
+    count, distinct = drawn.agg(F.count(F.lit(1)), F.approx_count_distinct(rows.hash)).collect()[0]
+    if distinct > 0.3 * count:
+        return F.xxhash64(rows.hash, seed)
+    return F.xxhash64(rows.hash, seed, F.monotonically_increasing_id())
+
+
+def _deal(folder: Location, workers: int) -> tuple[tuple[Location, ...], ...]:
+    """Each file goes to the rank that has the fewest bytes so far."""
+    hands: list[list[Location]] = [[] for _ in range(workers)]
+    loads = [0] * workers
+    for name, size in folder.parquet_files().items():
+        rank = loads.index(min(loads))
+        hands[rank].append(folder / name)
+        loads[rank] += size
+    return tuple(map(tuple, hands))

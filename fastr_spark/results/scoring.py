@@ -1,0 +1,229 @@
+"""Scoring on the executors: join each row with its levels, and hand the numbers to a predictor."""
+
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from scipy import special
+
+from fastr_spark.cluster.preflight import use_own_python
+from fastr_spark.errors import DataError, FaStRError, suggestion
+from fastr_spark.prepare import files
+from fastr_spark.prepare.columns import Source
+from fastr_spark.prepare.levels import id_columns, join_levels
+from fastr_spark.results.fitted import Fitted
+from fastr_spark.spec.arrays import OFFSET, Array
+from fastr_spark.spec.estimates import COVARIANCES, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.spec.families.counts import TRIALS
+from fastr_spark.spec.inputs import Input
+from fastr_spark.spec.links import LINKS
+from fastr_spark.spec.predictor import Levels, Predictor
+from fastr_spark.spec.rows import unpack
+from fastr_spark.spec.terms import MEAN, key_text
+
+OUTPUTS = ("prediction", "linkPrediction", "se", "lower", "upper", "parameters", "quantiles")
+_Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
+
+
+class Scorer:
+    """A DataFrame joined with the level tables. Only what the model needs goes to Python, so the
+    user's other columns may be of any type."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        frame: DataFrame,
+        with_errors: bool = False,
+        tables: Iterable[str] | None = None,
+    ) -> None:
+        use_own_python(frame.sparkSession)
+        self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
+        self.cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES] if with_errors else [WEIGHTS]
+        self.source = Source(frame, fitted.spec.time_zone)
+        self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
+        self.tables = list(fitted.spec.tables if tables is None else tables)
+        self.joined = frame
+        for name in self.tables:
+            self.joined = self._join(name)
+
+    def _join(self, name: str) -> DataFrame:
+        block, unseen = self.fitted.spec.tables[name], self.fitted.estimates.unseen_row(name)
+        ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
+        table = self.fitted.table(self.joined.sparkSession, name).select(
+            *id_columns(len(ids)), *self.cells
+        )
+        size = block.levels * (64 + sum(4 * len(unseen[cell]) for cell in self.cells))
+        return join_levels(
+            self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
+        )
+
+    def cell(self, table: str, name: str) -> Column:
+        return F.col(self.prefix + table + name)
+
+    def offset(self) -> dict[str, Column]:
+        name = self.fitted.roles.offset
+        return {OFFSET: self.source.amount(name, "offset")} if name else {}
+
+    def apply(
+        self, compute: _Compute, schema: str, extras: Mapping[str, Column], with_inputs: bool = True
+    ) -> DataFrame:
+        """Add a struct, which `result` reads. `compute` gets a predictor, and `extras` as pandas
+        columns."""
+        spec, estimates, tables, cells = (
+            self.fitted.spec,
+            self.fitted.estimates,
+            self.tables,
+            self.cells,
+        )
+        needed = ("/prior", "/attribute", WEIGHTS) + (
+            "covariance",
+            "conditional",
+        ) * self.with_errors
+        arrays = {
+            name: each for name, each in estimates.arrays.items() if any(n in name for n in needed)
+        }
+        estimates = replace(estimates, arrays=arrays, history=())
+        inputs = {each.name: self._input(each) for each in spec.inputs if with_inputs}
+        arguments = inputs | {t + c: self.cell(t, c) for t in tables for c in cells} | dict(extras)
+        names, input_names = list(arguments), list(inputs)
+
+        def score(*series: pd.Series) -> pd.DataFrame:
+            given = dict(zip(names, series, strict=False))
+            levels = {
+                t: _levels({c: given[t + c] for c in cells}, estimates.unseen_row(t))
+                for t in tables
+            }
+            columns = {
+                name: given[name].to_numpy(np.float64, na_value=np.nan) for name in input_names
+            }
+            with np.errstate(all="ignore"):
+                return pd.DataFrame(
+                    compute(Predictor(spec, estimates, columns, levels, len(series[0])), given)
+                )
+
+        function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
+        return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))
+
+    def _input(self, each: Input) -> Column:
+        """Attributes only matter for unseen levels, so the data may lack them."""
+        is_attribute = all(each not in effect.basis.inputs for effect in self.fitted.spec.effects)
+        if is_attribute and each.variable.column.lower() not in map(str.lower, self.given):
+            return F.lit(0.0 if each.levels is None else -1.0)
+        return self.source.staged(each)
+
+    def result(self, field: str) -> Column:
+        return F.col(self.prefix)[field]
+
+    def finish(self, scored: DataFrame, added: Mapping[str, Column]) -> DataFrame:
+        """The user's columns, followed by `added`."""
+        taken = [name for name in added if name.lower() in map(str.lower, self.given)]
+        if taken:
+            raise DataError(
+                f"The data already has a column {taken[0]!r}. Drop it, or rename the output."
+            )
+        own = [name for name in scored.columns if name.startswith(self.prefix)]
+        return scored.select("*", *(value.alias(name) for name, value in added.items())).drop(*own)
+
+
+def _levels(cells: Mapping[str, pd.Series], unseen_row: Mapping[str, Array]) -> Levels:
+    parts = {}
+    for name, values in cells.items():
+        default = unseen_row[name].astype("<f4").tobytes()
+        parts[name] = unpack(
+            (default if cell is None else cell for cell in values.tolist()), len(unseen_row[name])
+        )
+    return Levels(unseen=cells[WEIGHTS].isna().to_numpy(), **parts)
+
+
+def numbers(extras: Mapping[str, Any], name: str) -> Array | None:
+    return extras[name].to_numpy(np.float64, na_value=np.nan) if name in extras else None
+
+
+def transform(
+    fitted: Fitted,
+    frame: DataFrame,
+    wanted: Mapping[str, str],
+    confidence: float,
+    probabilities: Sequence[float],
+) -> DataFrame:
+    """`wanted` names the column for each of `OUTPUTS` that is asked for."""
+    response = fitted.spec.response
+    errors = fitted.estimates.has_errors and bool({"se", "lower", "upper"} & wanted.keys())
+    scorer = Scorer(fitted, frame, errors)
+    extras = scorer.offset()
+    if "quantiles" in wanted and fitted.roles.trials:
+        extras[TRIALS] = scorer.source.amount(fitted.roles.trials, "trials")
+    parameters = [each.name for each in response.parameters] if "parameters" in wanted else []
+    quantiles = {f"q{n}": p for n, p in enumerate(probabilities)} if "quantiles" in wanted else {}
+    fields = (
+        [kind for kind in wanted if kind not in ("parameters", "quantiles")]
+        + parameters
+        + list(quantiles)
+    )
+
+    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
+        distribution = predictor.distribution(numbers(given, OFFSET))
+        eta, values = distribution.predictors[MEAN], dict(distribution.values)
+        found = {"prediction": values[MEAN], "linkPrediction": eta} | values
+        se = predictor.standard_error(MEAN) if errors else np.nan * eta
+        ends = [
+            response.mean.value(eta + sign * special.ndtri((1 + confidence) / 2) * se)
+            for sign in (-1, 1)
+        ]
+        slope = LINKS[response.mean.link].slope(eta, values[MEAN])
+        found |= {
+            "se": se * np.abs(slope) + 0 * eta,
+            "lower": np.minimum(*ends),
+            "upper": np.maximum(*ends),
+        }
+        values |= {name: value for name in (TRIALS,) if (value := numbers(given, name)) is not None}
+        for name, probability in quantiles.items():
+            # Adding zeros carries a null parameter over into the quantile.
+            found[name] = response.family.quantile(probability, values) + 0 * sum(values.values())
+        return {name: np.broadcast_to(found[name], eta.shape) for name in fields}
+
+    scored = scorer.apply(compute, ", ".join(f"{name} double" for name in fields), extras)
+    columns = {name: scorer.result(name) for name in fields}
+    columns["parameters"] = F.struct(*(columns[name].alias(name) for name in parameters))
+    columns["quantiles"] = F.array(*(columns[name] for name in quantiles))
+    return scorer.finish(scored, {name: columns[kind] for kind, name in wanted.items()})
+
+
+def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame:
+    if parameter not in fitted.spec.modelled:
+        hint = suggestion(parameter, fitted.spec.modelled)
+        raise FaStRError(f"The model has no formula for {parameter!r}. {hint}")
+    scorer = Scorer(fitted, frame)
+    terms = [each.term.name for each in fitted.spec.effects if each.term.parameter == parameter]
+
+    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
+        found = predictor.contributions(parameter)
+        return {f"t{number}": found[term] for number, term in enumerate(terms)}
+
+    scored = scorer.apply(compute, ", ".join(f"t{n} double" for n in range(len(terms))), {})
+    columns = {term: scorer.result(f"t{number}") for number, term in enumerate(terms)}
+    offset = scorer.offset() if parameter == MEAN else {}
+    taken, named = {name.lower() for name in frame.columns}, {}
+    for name, value in [*columns.items(), *offset.items()]:
+        while name.lower() in taken:
+            name = f"effect({name})"
+        taken.add(name.lower())
+        named[name] = value
+    return scorer.finish(scored, named)
+
+
+def unseen_shares(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
+    scorer, tables = Scorer(fitted, frame), fitted.spec.tables
+    if not tables:
+        return {}
+    unseen = [F.avg(scorer.cell(name, WEIGHTS).isNull().cast("double")) for name in tables]
+    shares = scorer.joined.agg(*unseen).collect()[0]
+    return {
+        key_text(block.key): share or 0.0
+        for block, share in zip(tables.values(), shares, strict=True)
+    }

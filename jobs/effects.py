@@ -1,0 +1,8 @@
+"""`spark-submit jobs/effects.py FLAGS` runs `fastr-spark effects FLAGS` on a cluster."""
+
+import sys
+
+from fastr_spark.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["effects", *sys.argv[1:]]))

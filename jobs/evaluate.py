@@ -1,0 +1,8 @@
+"""`spark-submit jobs/evaluate.py FLAGS` runs `fastr-spark evaluate FLAGS` on a cluster."""
+
+import sys
+
+from fastr_spark.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["evaluate", *sys.argv[1:]]))
