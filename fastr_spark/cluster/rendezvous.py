@@ -3,14 +3,15 @@
 import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
 import psutil
-import torch
-import torch.distributed as dist
 
-from fastr_spark.train.group import Group
+if TYPE_CHECKING:
+    from fastr_spark.train.group import Group
 
 _LOOPBACK = "127.0.0.1"
 _INTERFACE = "GLOO_SOCKET_IFNAME"
@@ -21,18 +22,27 @@ _TIMEOUT = timedelta(hours=2)
 @contextmanager
 def process_group(
     rank: int, hosts: Sequence[str], all_gather: Callable[[str], list[str]], gpu: str | None = None
-) -> Iterator[Group]:
+) -> Iterator["Group"]:
     """`hosts` has each rank's host as Spark knows it, and `all_gather` shares one string a rank."""
-    size, device = len(hosts), "cpu"
+    size, address = len(hosts), own_address(rank, hosts)
+    # Our own socket, so that rank 0 listens on this one address rather than on all.
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    listener = socket.create_server((address, 0), family=family) if rank == 0 else None
+    with ThreadPoolExecutor(1) as pool:
+        # Spark takes a second over this, and importing torch takes longer.
+        shared = pool.submit(all_gather, f"{address}:{listener.getsockname()[1]}" if listener else "")
+        import torch
+        import torch.distributed as dist
+
+        from fastr_spark.train.group import Group
+    host, _, port = next(filter(None, shared.result())).rpartition(":")
+    device = "cpu"
     if gpu is not None and torch.cuda.is_available():
         # Where a task sees only its own GPU, that one is number 0.
         device = f"cuda:{gpu if torch.cuda.device_count() > 1 else 0}"
         torch.cuda.set_device(device)
-    if size == 1:
-        yield Group(device=device)
-        return
-    address = own_address(rank, hosts)
-    store = _meet(rank, size, address, all_gather)
+    socket_number = listener.detach() if listener else None
+    store = dist.TCPStore(host, int(port), size, rank == 0, master_listen_fd=socket_number)
     chosen_by_user = _INTERFACE in os.environ
     if not chosen_by_user and (interface := _interface(address)):
         # Left alone, gloo goes by the host name, which often resolves to loopback.
@@ -59,21 +69,6 @@ def own_address(rank: int, hosts: Sequence[str]) -> str:
     with socket.socket(family, socket.SOCK_DGRAM) as route:
         route.connect(peer)  # Picks a route, and sends nothing.
         return str(route.getsockname()[0])
-
-
-def _meet(rank: int, size: int, address: str, all_gather: Callable[[str], list[str]]) -> dist.Store:
-    if rank:
-        host, _, port = next(filter(None, all_gather(""))).rpartition(":")
-        return dist.TCPStore(host, int(port), size, is_master=False, timeout=timedelta(minutes=2))
-    # Our own socket, so that the store listens on this one address rather than on all.
-    family = socket.AF_INET6 if ":" in address else socket.AF_INET
-    listener = socket.create_server((address, 0), family=family)
-    number = listener.getsockname()[1]
-    store = dist.TCPStore(
-        address, number, size, True, wait_for_workers=False, master_listen_fd=listener.detach()
-    )
-    all_gather(f"{address}:{number}")
-    return store
 
 
 def _interface(address: str) -> str | None:

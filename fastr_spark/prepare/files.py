@@ -20,9 +20,11 @@ def read(spark: SparkSession, folder: Location, schema: StructType | str) -> Dat
     return spark.read.schema(schema).parquet(folder.spark_pattern)
 
 
+def is_small(spark: SparkSession, size: float) -> bool:
+    """Whether every executor may hold a table of `size` bytes."""
+    forbidden = str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-")
+    return size <= _BROADCAST_BYTES and not forbidden
+
+
 def joinable(frame: DataFrame, size: float) -> DataFrame:
-    """Ask for a broadcast of a table of `size` bytes if it is small, and for a shuffle if not."""
-    threshold = frame.sparkSession.conf.get("spark.sql.autoBroadcastJoinThreshold")
-    if size <= _BROADCAST_BYTES and not str(threshold).startswith("-"):
-        return frame.hint("broadcast")
-    return frame.hint("merge")
+    return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "merge")

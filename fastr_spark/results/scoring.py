@@ -17,8 +17,9 @@ from fastr_spark.prepare import files
 from fastr_spark.prepare.columns import Source
 from fastr_spark.prepare.levels import id_columns, join_levels
 from fastr_spark.results.fitted import Fitted
+from fastr_spark.results.lookup import TableLookup
 from fastr_spark.spec.arrays import OFFSET, Array
-from fastr_spark.spec.estimates import COVARIANCES, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.spec.estimates import CODE, WEIGHTS
 from fastr_spark.spec.families.counts import TRIALS
 from fastr_spark.spec.inputs import Input
 from fastr_spark.spec.links import LINKS
@@ -43,24 +44,23 @@ class Scorer:
     ) -> None:
         use_own_python(frame.sparkSession)
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
-        self.cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES] if with_errors else [WEIGHTS]
         self.source = Source(frame, fitted.spec.time_zone)
         self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
-        self.tables = list(fitted.spec.tables if tables is None else tables)
         self.joined = frame
-        for name in self.tables:
-            self.joined = self._join(name)
+        self.lookups: dict[str, TableLookup] = {}
+        for name in fitted.spec.tables if tables is None else tables:
+            self._join(name)
 
-    def _join(self, name: str) -> DataFrame:
-        block, unseen = self.fitted.spec.tables[name], self.fitted.estimates.unseen_row(name)
+    def _join(self, name: str) -> None:
+        fitted, spark = self.fitted, self.joined.sparkSession
+        block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
+        row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
+        size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
+        lookup = TableLookup(fitted.folder / name, block.levels, row, files.is_small(spark, size))
         ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
-        table = self.fitted.table(self.joined.sparkSession, name).select(
-            *id_columns(len(ids)), *self.cells
-        )
-        size = block.levels * (64 + sum(4 * len(unseen[cell]) for cell in self.cells))
-        return join_levels(
-            self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
-        )
+        table = fitted.table(spark, name).select(*id_columns(len(ids)), *lookup.joined_columns)
+        self.lookups[name] = lookup
+        self.joined = join_levels(self.joined, ids, files.joinable(table, size), self.prefix + name, "left")
 
     def cell(self, table: str, name: str) -> Column:
         return F.col(self.prefix + table + name)
@@ -74,29 +74,20 @@ class Scorer:
     ) -> DataFrame:
         """Add a struct, which `result` reads. `compute` gets a predictor, and `extras` as pandas
         columns."""
-        spec, estimates, tables, cells = (
-            self.fitted.spec,
-            self.fitted.estimates,
-            self.tables,
-            self.cells,
-        )
-        needed = ("/prior", "/attribute", WEIGHTS) + (
-            "covariance",
-            "conditional",
-        ) * self.with_errors
-        arrays = {
-            name: each for name, each in estimates.arrays.items() if any(n in name for n in needed)
-        }
-        estimates = replace(estimates, arrays=arrays, history=())
+        spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
+        unused = ("pairs/", "rotation/") + ("covariance", "conditional") * (not self.with_errors)
+        arrays = {name: each for name, each in estimates.arrays.items() if not name.startswith(unused)}
+        estimates = replace(estimates, arrays=arrays)
         inputs = {each.name: self._input(each) for each in spec.inputs if with_inputs}
-        arguments = inputs | {t + c: self.cell(t, c) for t in tables for c in cells} | dict(extras)
+        cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
+        arguments = inputs | cells | dict(extras)
         names, input_names = list(arguments), list(inputs)
 
         def score(*series: pd.Series) -> pd.DataFrame:
             given = dict(zip(names, series, strict=False))
             levels = {
-                t: _levels({c: given[t + c] for c in cells}, estimates.unseen_row(t))
-                for t in tables
+                table: lookup.levels_of({name: given[table + name] for name in lookup.joined_columns})
+                for table, lookup in lookups.items()
             }
             columns = {
                 name: given[name].to_numpy(np.float64, na_value=np.nan) for name in input_names
@@ -128,16 +119,6 @@ class Scorer:
             )
         own = [name for name in scored.columns if name.startswith(self.prefix)]
         return scored.select("*", *(value.alias(name) for name, value in added.items())).drop(*own)
-
-
-def _levels(cells: Mapping[str, pd.Series], unseen_row: Mapping[str, Array]) -> Levels:
-    parts = {}
-    for name, values in cells.items():
-        default = unseen_row[name].astype("<f4").tobytes()
-        parts[name] = unpack(
-            (default if cell is None else cell for cell in values.tolist()), len(unseen_row[name])
-        )
-    return Levels(unseen=cells[WEIGHTS].isna().to_numpy(), **parts)
 
 
 def numbers(extras: Mapping[str, Any], name: str) -> Array | None:
@@ -221,7 +202,7 @@ def unseen_shares(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     scorer, tables = Scorer(fitted, frame), fitted.spec.tables
     if not tables:
         return {}
-    unseen = [F.avg(scorer.cell(name, WEIGHTS).isNull().cast("double")) for name in tables]
+    unseen = [F.avg(scorer.cell(name, CODE).isNull().cast("double")) for name in tables]
     shares = scorer.joined.agg(*unseen).collect()[0]
     return {
         key_text(block.key): share or 0.0

@@ -164,7 +164,7 @@ class Spline(_OneInput):
         return np.abs(np.subtract.outer(np.arange(self.k), np.arange(self.k)))
 
     def grid(self, points: int | None = None) -> dict[str, Array]:
-        grid = np.linspace(0.0, 1.0, points or CURVE_POINTS)
+        grid = np.linspace(0.0, 1.0, points or max(CURVE_POINTS, 3 * self.k))
         if self.input.kind == "date" and not self.input.variable.helper:
             days = np.unique(np.round(self.input.unstage(grid)))
             grid = (days - self.input.shift) / self.input.scale

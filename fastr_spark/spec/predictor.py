@@ -59,11 +59,12 @@ class Predictor:
         return self.evaluated[basis]
 
     def _gather(self, matrix: Array, start: int, effect: Effect) -> Array:
-        """(slots, rows, dim): each row's own line of `matrix`, at its non-zero functions."""
-        part = matrix[:, start : start + effect.width].reshape(self.rows, -1, effect.term.dim)
+        """(dim, slots, rows): each row's own line of `matrix`, at its non-zero functions."""
+        dim = effect.term.dim
         if effect.basis.size == 1:
-            return part.transpose(1, 0, 2)
-        return part[np.arange(self.rows), self._basis(effect.basis)[0]]
+            return matrix[:, start : start + dim].T[:, None]
+        places = self._basis(effect.basis)[0] * dim + np.arange(self.rows) * matrix.shape[1]
+        return np.stack([matrix.ravel()[start + d :].take(places) for d in range(dim)])
 
     def _undefined(self, effect: Effect) -> Array:
         undefined = np.zeros(self.rows, bool)
@@ -81,7 +82,7 @@ class Predictor:
             coefficients = self.estimates.arrays[WEIGHTS][sides[0].start + index]
         else:
             factors = [self._gather(self.weights[side.block], side.start, effect) for side in sides]
-            coefficients = np.einsum(",".join(["srd"] * len(factors)) + "->sr", *factors)
+            coefficients = np.einsum(",".join(["dsr"] * len(factors)) + "->sr", *factors)
         total = (coefficients * value).sum(axis=0, dtype=np.float64)
         total[self._undefined(effect)] = np.nan
         return total
@@ -106,12 +107,12 @@ class Predictor:
                 rest += self.term(effect)
                 continue
             index, value = self._basis(effect.basis)
-            product, dim = value[:, :, None], effect.term.dim
+            product, dim = value, effect.term.dim
             for side in self.spec.sides[effect.term.label]:
                 if side != own[effect]:
                     product = product * self._gather(self.weights[side.block], side.start, effect)
-            columns = own[effect].start + index[:, :, None] * dim + np.arange(dim)
-            slopes[np.arange(self.rows)[:, None], columns] = product
+            columns = own[effect].start + index * dim + np.arange(dim)[:, None, None]
+            slopes[np.arange(self.rows), columns] = product
             rest[self._undefined(effect)] = np.nan
         return rest, slopes
 
@@ -140,15 +141,17 @@ class Predictor:
         index, value = self._linear_design(self.spec.shared, parameter)
         conditional = _quadratic(index, value, lambda i, j: arrays["conditional"][i, j])
         owed = _quadratic(index, value, lambda i, j: arrays["covariance"][i, j]) - conditional
-        variance, unknown = conditional, np.zeros(self.rows)
+        variance, unknown, shares = conditional, np.zeros(self.rows), np.full(self.rows, 1e-300)
         for name, block in self.spec.tables.items():
             own, prior = self._level_variances(block, parameter, self.levels[name])
-            variance = variance + own
-            unknown = np.maximum(unknown, np.minimum(own / np.maximum(prior, 1e-300), 1) ** 2)
+            # A key's part in that variance is about its prior variance over its number of levels.
+            share = prior / block.levels
+            unknown += share * np.minimum(own / np.maximum(prior, 1e-300), 1) ** 2
+            variance, shares = variance + own, shares + share
         for sides in self.spec.sides.values():
             if len(sides) > 1 and sides[0].term.parameter == parameter:
                 variance = variance + self._factor_variance(sides)
-        total = np.maximum(variance + unknown * owed, 0)
+        total = np.maximum(variance + unknown / shares * owed, 0)
         return self.spec.response[parameter].unit * np.sqrt(total)
 
     def _linear_design(self, block: Block, parameter: str) -> tuple[Array, Array]:
@@ -179,7 +182,7 @@ class Predictor:
             square = self._gather(self.weights[side.block], side.start, effect) ** 2
             variance = self._gather(self.levels[side.block].factor_variances, start, effect)
             squares, moments = squares * square, moments * (square + variance)
-        errors = np.sqrt(np.maximum(moments - squares, 0).sum(axis=2))
+        errors = np.sqrt(np.maximum(moments - squares, 0).sum(axis=0))
         return (errors * np.abs(self._basis(effect.basis)[1])).sum(axis=0) ** 2
 
 

@@ -1,30 +1,52 @@
 """Sums over rows that both solvers need: the losses, and the steps of the constant parameters."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fastr_spark.spec.arrays import HELD_OUT, Array
 from fastr_spark.spec.families import SCALE
 from fastr_spark.spec.response import Distribution
+from fastr_spark.spec.terms import MEAN
 from fastr_spark.train.design import Chunk, row_weights
 from fastr_spark.train.state import State
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """What the weights' own uncertainty does to the score. Both are zero for a plain gradient."""
+
+    leverage: float = 0.0
+    """The share of the rows that the mean has used up, by which residuals are too small."""
+    level_variance: float = 0.0
+    """The posterior variance of a row's level effects, under a logit link."""
+    typical_mean: float = 0.0
+
+
+NO_CORRECTIONS = Corrections()
+
+
 def scored(
-    distribution: Distribution, parameter: str, label: Array, leverage: float
+    distribution: Distribution, parameter: str, label: Array, corrections: Corrections
 ) -> tuple[Array, Array]:
-    """The score and information of a row. Residuals are too small by the share of the rows that
-    the mean has used up, `leverage`, so the scale gets REML's correction for it."""
+    """The score and information of a row."""
     score, information = distribution.score(parameter, label)
-    if parameter == SCALE and leverage:
+    if parameter == SCALE and (leverage := corrections.leverage):
+        # As REML does.
         return score + leverage * np.sqrt(information / 2), information * (1 - leverage)
+    if parameter == MEAN and corrections.level_variance:
+        # The Laplace term that glmer has; without it slopes are too flat. It is centred, so that
+        # the predictions still add up to the labels.
+        excess = distribution.values[MEAN] - corrections.typical_mean
+        return score + corrections.level_variance * information * excess, information
     return score, information
 
 
 class Tally:
     """One pass's sums. `add` takes this rank's rows, and `finish` brings the ranks together."""
 
-    def __init__(self, state: State, with_held_out: bool, leverage: float = 0.0) -> None:
-        self.state, self.with_held_out, self.leverage = state, with_held_out, leverage
+    def __init__(self, state: State, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS) -> None:
+        self.state, self.with_held_out, self.corrections = state, with_held_out, corrections
         response = state.spec.response
         self.free = [name for name in state.constants if not response[name].fixed]
         self.losses = np.zeros((2, 2))
@@ -40,7 +62,7 @@ class Tally:
             held_out = row_weights(chunk.columns) - weights
             self.losses[1] += loss @ held_out, held_out.sum()
         for sums, name in zip(self.scores, self.free, strict=True):
-            score, information = scored(distribution, name, label, self.leverage)
+            score, information = scored(distribution, name, label, self.corrections)
             sums += score @ weights, (information * weights).sum()
         return weights
 
@@ -72,7 +94,7 @@ class Tally:
             step = score / max(information, 1e-300)
             if name == SCALE:
                 # Exact for a Gaussian, where the plain step could only halve the scale.
-                power = max(np.sqrt(2 * information / (self.weight * (1 - self.leverage))), 1e-3)
+                power = max(np.sqrt(2 * information / (self.weight * (1 - self.corrections.leverage))), 1e-3)
                 step = np.log(max(1 + power * step, 1e-4)) / power
             limit = 3.0 if name == SCALE else 1.0
             now = self.state.constants[name]

@@ -10,13 +10,16 @@ from fastr_spark.spec.terms import MEAN
 from fastr_spark.train import kernels
 from fastr_spark.train.design import Design, Lookup
 from fastr_spark.train.feed import Feed
-from fastr_spark.train.likelihood import Tally, scored
+from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
 from fastr_spark.train.newton.level_system import LevelSystem, WorkingRows
 from fastr_spark.train.state import State
 
 # In standardised units. Further than this, a curved likelihood's quadratic model means little.
 _LONGEST_STEP = 3.0
+# Alternating between a term's sides always falls short. On a quadratic, any stretch below 2 still
+# descends, and a mild one saves about a third of the sweeps.
+_OVER_RELAXATION = 1.3
 
 
 @dataclass
@@ -59,11 +62,11 @@ class Pass:
         gaussian = spec.response.family_name == "gaussian" and spec.response.additive
         self.quadratic = gaussian and spec.modelled == [MEAN]
 
-    def gather(self, with_held_out: bool, leverage: float) -> Tally:
+    def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
         state = self.design.state
         size = len(state.replicated.values)
-        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), 0.0
-        tally = Tally(state, with_held_out, leverage)
+        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), np.zeros(2)
+        tally = Tally(state, with_held_out, corrections)
         if self.levels:
             self.levels.begin()
         for batch in self.feed.batches():
@@ -71,7 +74,7 @@ class Pass:
                 distribution, label = self.design.distribution(chunk), chunk.label
                 weights, problems = tally.add(chunk, distribution, label), []
                 for name, columns in self.columns.items():
-                    score, information = scored(distribution, name, label, leverage)
+                    score, information = scored(distribution, name, label, corrections)
                     information = np.maximum(information, 1e-20) * weights
                     root = np.sqrt(information)
                     pull = (score * weights / (root + 1e-300)).astype(np.float32)
@@ -80,7 +83,7 @@ class Pass:
                         rows.columns, rows.entries, rows.root, rows.pull, gram, gradient
                     )
                     problems.append(rows)
-                    curvature += information.sum()
+                    curvature += information.sum(), np.sum(information * distribution.values[MEAN])
                 if self.levels:
                     self.levels.add(chunk, problems, weights)
         reduction = self.levels.reduction if self.levels else np.zeros((size + 1, size + 1))
@@ -89,10 +92,11 @@ class Pass:
             gram + gram.T, reduction, curvature
         )
         coupled = self.reduction[:-1, :-1]
-        self.reduced, self.curvature = self.conditional - (coupled + coupled.T) / 2, float(total)
+        self.reduced = self.conditional - (coupled + coupled.T) / 2
+        self.curvature, self.typical_mean = float(total[0]), float(total[1] / total[0])
         return tally.finish()
 
-    def step(self, tally: Tally, prior: GlobalPrior) -> Step:
+    def step(self, tally: Tally, prior: GlobalPrior, may_overshoot: bool) -> Step:
         state = self.design.state
         if not (np.isfinite(self.reduced).all() and np.isfinite(tally.total_loss)):
             raise DivergenceError(
@@ -111,5 +115,6 @@ class Pass:
             change += state.group.sum(self.levels.complete(step, covariance, longest))
         constants = tally.constant_steps()
         taken = Step(state, self.levels, step, constants, tally.total_loss, change, decrement)
-        taken.move_to(1.0)
+        alternates = self.quadratic and self.levels and self.levels.table.block.factor_width
+        taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
         return taken

@@ -1,15 +1,16 @@
 """Sweeps of block-Newton passes, with the penalty weights estimated between them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.families.counts import Binomial
 from fastr_spark.spec.layout import GLOBAL, Block
 from fastr_spark.spec.terms import MEAN
 from fastr_spark.train.feed import slices
-from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
     constrained_inverse,
@@ -32,7 +33,7 @@ _DEFAULT_PATIENCE = 2
 
 class Newton(Solver):
     # Estimated penalties can tighten later, but factors that start small never recover.
-    start_spread = 2.25
+    start_spread = 3.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -59,17 +60,21 @@ class Newton(Solver):
         self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
         self.had_held_out = False
+        self.corrections = Corrections()
+        weights = sum(block.levels * block.width for block in state.spec.tables.values())
+        # Sparse data gains more from a cautious path than from a short one.
+        self.dense = feed.total_rows > weights and not self.prior_means
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         schedule, was_frozen = self.schedule, self.schedule.frozen
         with_held_out = schedule.with_held_out(iteration)
         if with_held_out != self.had_held_out:
             self.last_step, self.had_held_out = None, with_held_out
-        change = 0.0
+        change, may_overshoot = 0.0, self.dense and not was_frozen and 1 < iteration < self.settings.max_iter
         for each in self.passes:
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
-            step = self.last_step = each.step(tally, self.prior)
+            step = self.last_step = each.step(tally, self.prior, may_overshoot)
             change += (
                 step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
             )
@@ -77,6 +82,7 @@ class Newton(Solver):
                 self.prior_means[each.levels.table.block.name].update(each.levels.learnt)
                 self.last_step = None
         self._collect_moments()
+        self.corrections = self._corrections()
         if schedule.is_best(tally.validation_loss):
             for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
                 best[:] = prior.precisions
@@ -89,22 +95,30 @@ class Newton(Solver):
     def _gather(self, each: Pass, with_held_out: bool) -> Tally:
         """A pass's sums, after halving the step before it for as long as that one did harm."""
         weight = self.problem.survey.weight
-        edf = sum(value for label, value in self.edf.items() if self._parameter(label) == MEAN)
+        edf = self.corrections.leverage * weight
         step = None if each.quadratic else self.last_step
         while True:
             for prior in all_sides(self.priors):
                 prior.follow_dispersion()
-            tally = each.gather(with_held_out, leverage=min(edf / weight, 0.98))
+            tally = each.gather(with_held_out, self.corrections)
             if step is None or step.share <= 0.5**_MOST_HALVINGS:
                 return tally
-            # The REML correction of the scale is not part of the loss, and may raise it a little.
+            # The corrections are not part of the loss, and may raise it a little.
             slack = (edf + 1) * np.sqrt(abs(step.decrement) / weight + 1e-4) + 1e-6 * weight
             if step.rise(tally.total_loss) <= slack:
                 return tally
             step.move_to(step.share / 2)
 
-    def _parameter(self, label: str) -> str:
-        return self.state.spec.sides[label][0].term.parameter
+    def _corrections(self) -> Corrections:
+        spec, last = self.state.spec, self.passes[-1]
+        terms = [effect.term for effect in spec.effects if effect.term.parameter == MEAN]
+        leverage = min(sum(self.edf[term.label] for term in terms) / self.problem.survey.weight, 0.98)
+        binary = isinstance(spec.response.family, Binomial) and spec.response.mean.link == "logit"
+        if not binary or spec.factorized:
+            return Corrections(leverage)
+        estimated = [term for term in terms if term.keys and term.lam is None and term.df is None]
+        variance = sum(self.edf[term.label] for term in estimated) / last.curvature
+        return Corrections(leverage, min(variance, 1.0), last.typical_mean)
 
     def _steer_factors(self, iteration: int) -> None:
         if self.schedule.frozen:
@@ -113,7 +127,7 @@ class Newton(Solver):
             priors = [prior for prior in self.factor_priors if prior.side.term == term]
             if term.ridge_per_dimension and len(priors) == 2:
                 turn_to_principal_axes(self.state, priors, self.moments)
-            if iteration <= _YOUNG_SWEEPS:
+            if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.moments)
 
     def _update_penalties(self, factors_move: bool) -> None:
@@ -194,8 +208,9 @@ class Newton(Solver):
         return arrays | {f"best/{n}": best for n, best in enumerate(self.best_precisions)}
 
     def notes(self) -> dict[str, Any]:
-        return super().notes() | {"schedule": asdict(self.schedule), "edf": self.edf}
+        return super().notes() | {"schedule": asdict(self.schedule), "corrections": astuple(self.corrections)}
 
     def restore(self, notes: dict[str, Any]) -> None:
         super().restore(notes)
-        self.schedule, self.edf = Schedule(**notes["schedule"]), notes["edf"]
+        self.schedule = Schedule(**notes["schedule"])
+        self.corrections = Corrections(*notes["corrections"])

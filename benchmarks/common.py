@@ -1,0 +1,80 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+HERE = Path(__file__).parent
+OUTPUT = Path("benchmark-output").absolute()
+FIGURES = HERE.parent / "docs" / "figures"
+
+
+def rmse(scored: DataFrame, label: str, fallback: float = 0.0) -> float:
+    """`fallback` stands in where a peer has no prediction for an unseen id."""
+    error = F.col(label) - F.nanvl("prediction", F.lit(fallback))
+    return float(scored.agg(F.sqrt(F.avg(error * error))).collect()[0][0])
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
+
+
+def verdict(claim: str, value: float, low: float | None = None, high: float | None = None) -> None:
+    met = (low is None or value >= low) and (high is None or value <= high)
+    target = " and ".join(f"{s} {b:g}" for s, b in ((">=", low), ("<=", high)) if b is not None)
+    print(f"{'met   ' if met else 'MISSED'} {claim}: {value:.4g} (target {target})", flush=True)
+
+
+def rscript(script: str, *arguments: object, threads: int = 1) -> str:
+    command = ["Rscript", str(HERE / script), *map(str, arguments)]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment).stdout
+
+
+def in_new_process(function: Callable[..., Any], environment: dict[str, str] | None = None, **arguments: Any) -> Any:
+    """So that no contender inherits another's warm JVM, workers or memory."""
+    call = (
+        f"import json, sys; from {function.__module__} import {function.__name__} as run; "
+        "print(json.dumps(run(**json.loads(sys.argv[1]))))"
+    )
+    command = [sys.executable, "-W", "ignore", "-c", call, json.dumps(arguments)]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | (environment or {}))
+    result = json.loads(done.stdout.splitlines()[-1])
+    print(f"  {function.__name__} {arguments} -> {result}", file=sys.stderr, flush=True)
+    return result
+
+
+@contextmanager
+def measured() -> Iterator[dict[str, Any]]:
+    """Fills in `seconds`, and the peak resident gigabytes of this process and each Python worker."""
+    result: dict[str, Any] = {}
+    peaks: dict[int, float] = {}
+    own, finished = psutil.Process(), threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.5):
+            for process in (own, *own.children(recursive=True)):
+                with suppress(psutil.Error):
+                    if "python" in process.name():
+                        peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss / 1e9)
+
+    thread, started = threading.Thread(target=watch, daemon=True), time.perf_counter()
+    thread.start()
+    yield result
+    result["seconds"] = time.perf_counter() - started
+    finished.set()
+    thread.join()
+    result["driver_gb"] = peaks.pop(own.pid, 0.0)
+    result["worker_gb"] = sorted(peaks.values(), reverse=True)[:2]
