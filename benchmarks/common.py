@@ -40,17 +40,23 @@ def verdict(claim: str, value: float, low: float | None = None, high: float | No
 def rscript(script: str, *arguments: object, threads: int = 1) -> str:
     command = ["Rscript", str(HERE / script), *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment).stdout
+    return subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=environment
+    ).stdout
 
 
-def in_new_process(function: Callable[..., Any], environment: dict[str, str] | None = None, **arguments: Any) -> Any:
+def in_new_process(
+    function: Callable[..., Any], environment: dict[str, str] | None = None, **arguments: Any
+) -> Any:
     """So that no contender inherits another's warm JVM, workers or memory."""
     call = (
         f"import json, sys; from {function.__module__} import {function.__name__} as run; "
         "print(json.dumps(run(**json.loads(sys.argv[1]))))"
     )
     command = [sys.executable, "-W", "ignore", "-c", call, json.dumps(arguments)]
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | (environment or {}))
+    done = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, env=os.environ | (environment or {})
+    )
     result = json.loads(done.stdout.splitlines()[-1])
     print(f"  {function.__name__} {arguments} -> {result}", file=sys.stderr, flush=True)
     return result
@@ -68,7 +74,9 @@ def measured() -> Iterator[dict[str, Any]]:
             for process in (own, *own.children(recursive=True)):
                 with suppress(psutil.Error):
                     if "python" in process.name():
-                        peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss / 1e9)
+                        peaks[process.pid] = max(
+                            peaks.get(process.pid, 0), process.memory_info().rss / 1e9
+                        )
 
     thread, started = threading.Thread(target=watch, daemon=True), time.perf_counter()
     thread.start()

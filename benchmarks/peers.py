@@ -14,14 +14,20 @@ def als(train: DataFrame, rank: int, penalty: float) -> ALSModel:
     return estimator.setNumBlocks(blocks).fit(train)
 
 
-def myfm(train: pd.DataFrame, test: pd.DataFrame, bin_width: float, draws: int, implicit: bool) -> np.ndarray:
+def myfm(
+    train: pd.DataFrame, test: pd.DataFrame, bin_width: float, draws: int, implicit: bool
+) -> np.ndarray:
     """Bayesian timeSVD of rank 10, or with `implicit` timeSVD++ flipped. Returns test predictions."""
     from myfm import MyFMRegressor, RelationBlock
 
     both, count = pd.concat([train, test]), len(train)
-    user, item, day = (pd.factorize(each)[0] for each in (both["user"], both["item"], both["ts"] // bin_width))
+    user, item, day = (
+        pd.factorize(each)[0] for each in (both["user"], both["item"], both["ts"] // bin_width)
+    )
     days = sparse.identity(day.max() + 1, format="csr")[day]
-    met = sparse.csr_matrix((np.ones(count), (user[:count], item[:count])), (user.max() + 1, item.max() + 1))
+    met = sparse.csr_matrix(
+        (np.ones(count), (user[:count], item[:count])), (user.max() + 1, item.max() + 1)
+    )
     groups, tables = [days.shape[1]], []
     for partners in (met.sign(), met.sign().T.tocsr()):
         parts = [sparse.identity(partners.shape[0])]
@@ -31,7 +37,10 @@ def myfm(train: pd.DataFrame, test: pd.DataFrame, bin_width: float, draws: int, 
         tables.append(sparse.hstack(parts, format="csr"))
 
     def relations(rows: slice) -> list[RelationBlock]:
-        return [RelationBlock(codes[rows], table) for codes, table in zip((user, item), tables, strict=True)]
+        return [
+            RelationBlock(codes[rows], table)
+            for codes, table in zip((user, item), tables, strict=True)
+        ]
 
     model = MyFMRegressor(rank=10, random_seed=0)
     model.fit(

@@ -17,7 +17,11 @@ from fastr_spark.cli.session import local_session
 from fastr_spark.spec.formula import shorthand
 
 COLUMNS = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
-TRIPLED = shorthand("y", "user", "item", "ts", False).replace("dim=10", "dim=30").replace("dim=3)", "dim=9)")
+TRIPLED = (
+    shorthand("y", "user", "item", "ts", False)
+    .replace("dim=10", "dim=30")
+    .replace("dim=3)", "dim=9)")
+)
 OURS = {
     "newton": COLUMNS,
     "newton, implicit": COLUMNS | {"implicit": True},
@@ -43,7 +47,9 @@ def route_days(path: Path) -> pd.DataFrame:
     return pd.DataFrame({"user": user, "item": item} | columns)
 
 
-def compare(spark: SparkSession, name: str, table: pd.DataFrame, day: int, with_peers: bool) -> None:
+def compare(
+    spark: SparkSession, name: str, table: pd.DataFrame, day: int, with_peers: bool
+) -> None:
     OUTPUT.mkdir(exist_ok=True)
     table.to_parquet(OUTPUT / f"{name}.parquet")
     rows = spark.read.parquet(str(OUTPUT / f"{name}.parquet"))
@@ -72,7 +78,11 @@ def compare(spark: SparkSession, name: str, table: pd.DataFrame, day: int, with_
     for method, target in TARGETS.get(name, {}).items():
         verdict(f"{name}, {method}", found[method]["rmse"], high=target)
     for method in ("newton, ranks tripled", "newton, 100 sweeps"):
-        verdict(f"{name}, {method}, worse by", found[method]["rmse"] - found["newton"]["rmse"], high=0.003)
+        verdict(
+            f"{name}, {method}, worse by",
+            found[method]["rmse"] - found["newton"]["rmse"],
+            high=0.003,
+        )
 
 
 def main() -> None:

@@ -75,14 +75,20 @@ def fit(
         (staging / "input").remove()
 
         workspace.claim(
-            [findings.checksum, request.text, repr(request.roles), repr(request.family.fixed)]
-            + [spec.response.family_name, request.family.link, spec.time_zone, workers]
-            + [
+            [
+                findings.checksum,
+                request.text,
+                repr(request.roles),
+                repr(request.family.fixed),
+                spec.response.family_name,
+                request.family.link,
+                spec.time_zone,
+                workers,
                 asdict(staged.settings),
                 request.validation_fraction,
                 initial and initial.info.fit_id,
+                sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items()),
             ]
-            + [sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items())]
         )
         task = Task(
             *(

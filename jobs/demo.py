@@ -4,5 +4,5 @@ import sys
 
 from fastr_spark.cli.main import main
 
-if __name__ == "__main__":
-    sys.exit(main(["demo", *sys.argv[1:]]))
+if __name__ == "__main__" and (code := main(["demo", *sys.argv[1:]])):
+    sys.exit(code)

@@ -4,5 +4,6 @@ import sys
 
 from fastr_spark.cli.main import main
 
-if __name__ == "__main__":
-    sys.exit(main(["fit", *sys.argv[1:]]))
+# Only a failure exits, since Databricks takes any SystemExit for one.
+if __name__ == "__main__" and (code := main(["fit", *sys.argv[1:]])):
+    sys.exit(code)

@@ -20,7 +20,10 @@ def labels(family, eta, random, sd=0.5):
         "bernoulli": (random.binomial(1, share), share),
         "binomial": (random.binomial(8, share) / 8, share),
         "beta": (beta, share),
-        "inflated_beta": (np.where(random.random(rows) < 0.1, random.binomial(1, share), beta), share),
+        "inflated_beta": (
+            np.where(random.random(rows) < 0.1, random.binomial(1, share), beta),
+            share,
+        ),
         "poisson": (random.poisson(rate), rate),
         "negbin": (random.negative_binomial(4, 4 / (4 + rate)), rate),
         "gamma": (random.gamma(4, rate / 4), rate),
@@ -32,7 +35,11 @@ def labels(family, eta, random, sd=0.5):
 def ratings(rows=4000, users=60, items=30, seed=0, sd=0.3, family="gaussian"):
     """A small case of the paper's equation 4."""
     random = np.random.default_rng(seed)
-    user, item, t = random.integers(users, size=rows), random.integers(items, size=rows), random.random(rows)
+    user, item, t = (
+        random.integers(users, size=rows),
+        random.integers(items, size=rows),
+        random.random(rows),
+    )
     a, b = random.normal(size=(users, 5))[user], random.normal(size=(items, 5))[item]
     x, wave = random.normal(size=rows), np.cos(np.pi * t)
     eta = 0.5 * x + 0.5 * np.sin(6 * t) + 0.4 * (a[:, 0] + b[:, 0]) + 0.3 * a[:, 1] * wave
@@ -53,10 +60,15 @@ def coverage(family, seed, rows=6000, users=150, items=40):
     user, item, t = np.arange(rows) % users, random.integers(items, size=rows), random.random(rows)
     data = pd.DataFrame({"user": user, "item": item, "t": t, "x": random.normal(size=rows)})
     data["between"] = random.normal(size=users)[user]
-    effects, amplitudes = 0.5 * random.normal(size=users), random.normal(size=(users, 3)) * [0.5, 0.3, 0.15]
+    effects, amplitudes = (
+        0.5 * random.normal(size=users),
+        random.normal(size=(users, 3)) * [0.5, 0.3, 0.15],
+    )
 
     def waves(at):
-        return np.cos(np.pi * np.outer(at, [1, 2, 3])) - np.cos(np.pi * np.outer(t, [1, 2, 3])).mean(axis=0)
+        return np.cos(np.pi * np.outer(at, [1, 2, 3])) - np.cos(
+            np.pi * np.outer(t, [1, 2, 3])
+        ).mean(axis=0)
 
     def trend(at):
         return 0.7 * (np.sin(5 * at) - np.sin(5 * t).mean())
@@ -72,11 +84,16 @@ def coverage(family, seed, rows=6000, users=150, items=40):
 
     grids = {each.term.name: Grid(model.spec, each) for each in model.spec.effects}
     block, table = model.spec.tables["key0"], model.tables["key0"]
-    stored = unpack(table["weights"], block.width), unpack(table["covariances"], 2 * len(block.pairs[0]))
+    stored = (
+        unpack(table["weights"], block.width),
+        unpack(table["covariances"], 2 * len(block.pairs[0])),
+    )
     slopes, at = coefficients(model.spec, model.estimates)[1:], grids["s(t)"].axes[0].values
     return {
         "slopes": covered(*np.array([(each.estimate, each.se) for each in slopes]).T, [0.3, -0.3]),
         "global smooth": covered(*grids["s(t)"].of_global(model.estimates), trend(at)),
         "level effects": covered(*grids["fac(user)"].of_levels(*stored), effects[:, None]),
-        "level curves": covered(*grids["vc(s(t), by=user)"].of_levels(*stored), amplitudes @ waves(at).T),
+        "level curves": covered(
+            *grids["vc(s(t), by=user)"].of_levels(*stored), amplitudes @ waves(at).T
+        ),
     }

@@ -30,7 +30,9 @@ def process_group(
     listener = socket.create_server((address, 0), family=family) if rank == 0 else None
     with ThreadPoolExecutor(1) as pool:
         # Spark takes a second over this, and importing torch takes longer.
-        shared = pool.submit(all_gather, f"{address}:{listener.getsockname()[1]}" if listener else "")
+        shared = pool.submit(
+            all_gather, f"{address}:{listener.getsockname()[1]}" if listener else ""
+        )
         import torch
         import torch.distributed as dist
 

@@ -23,8 +23,7 @@ from fastr_spark.spec.estimates import CODE, WEIGHTS
 from fastr_spark.spec.families.counts import TRIALS
 from fastr_spark.spec.inputs import Input
 from fastr_spark.spec.links import LINKS
-from fastr_spark.spec.predictor import Levels, Predictor
-from fastr_spark.spec.rows import unpack
+from fastr_spark.spec.predictor import Predictor
 from fastr_spark.spec.terms import MEAN, key_text
 
 OUTPUTS = ("prediction", "linkPrediction", "se", "lower", "upper", "parameters", "quantiles")
@@ -60,7 +59,9 @@ class Scorer:
         ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
         table = fitted.table(spark, name).select(*id_columns(len(ids)), *lookup.joined_columns)
         self.lookups[name] = lookup
-        self.joined = join_levels(self.joined, ids, files.joinable(table, size), self.prefix + name, "left")
+        self.joined = join_levels(
+            self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
+        )
 
     def cell(self, table: str, name: str) -> Column:
         return F.col(self.prefix + table + name)
@@ -76,7 +77,9 @@ class Scorer:
         columns."""
         spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
         unused = ("pairs/", "rotation/") + ("covariance", "conditional") * (not self.with_errors)
-        arrays = {name: each for name, each in estimates.arrays.items() if not name.startswith(unused)}
+        arrays = {
+            name: each for name, each in estimates.arrays.items() if not name.startswith(unused)
+        }
         estimates = replace(estimates, arrays=arrays)
         inputs = {each.name: self._input(each) for each in spec.inputs if with_inputs}
         cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
@@ -86,7 +89,9 @@ class Scorer:
         def score(*series: pd.Series) -> pd.DataFrame:
             given = dict(zip(names, series, strict=False))
             levels = {
-                table: lookup.levels_of({name: given[table + name] for name in lookup.joined_columns})
+                table: lookup.levels_of(
+                    {name: given[table + name] for name in lookup.joined_columns}
+                )
                 for table, lookup in lookups.items()
             }
             columns = {

@@ -169,6 +169,10 @@ class ModelSpec:
         return slice(start, start + side.effect.width)
 
     @property
+    def level_weights(self) -> int:
+        return sum(block.levels * block.width for block in self.tables.values())
+
+    @property
     def factorized(self) -> bool:
         return any(effect.term.factorized for effect in self.effects)
 

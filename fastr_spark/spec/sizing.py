@@ -11,10 +11,14 @@ _LIBRARY_BYTES = 0.8e9
 def feed_rows(spec: ModelSpec) -> int:
     """The rows to read at once: many, as long as the table rows that they look up stay small."""
     rows = _MOST_BATCH_ROWS
-    while rows > 1024 and sum(
-        min(rows, block.levels) * (block.width + block.factor_width)
-        for block in spec.tables.values()
-    ) > _MOST_LOOKUP_NUMBERS:
+    while (
+        rows > 1024
+        and sum(
+            min(rows, block.levels) * (block.width + block.factor_width)
+            for block in spec.tables.values()
+        )
+        > _MOST_LOOKUP_NUMBERS
+    ):
         rows //= 2
     return rows
 

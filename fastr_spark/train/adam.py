@@ -12,12 +12,14 @@ from fastr_spark.train.design import Lookup, row_weights
 from fastr_spark.train.device import DevicePass
 from fastr_spark.train.feed import Batch, length, select
 from fastr_spark.train.likelihood import Tally
-from fastr_spark.train.priors import BlockPrior, all_sides
+from fastr_spark.train.priors import BlockPrior, SidePrior, all_sides
 from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.sharding import distinct_codes
+from fastr_spark.train.smoothing import SideMoments, Smoother
 from fastr_spark.train.solver import Problem, Solver
 
 _PATIENCE = 5
+_EPOCHS_BEFORE_SMOOTHING = 2
 _STEPS_AN_EPOCH = 50
 _LARGEST_BATCH = 1 << 16
 
@@ -51,6 +53,11 @@ class SparseAdam:
 
 
 class Adam(Solver):
+    @staticmethod
+    def start_spread(rows_a_weight: float) -> float:
+        # The factors' priors never change under this solver, so they follow the data's density.
+        return float(np.clip(rows_a_weight**0.25, 1, 3))
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         settings, state = self.settings, self.state
@@ -65,6 +72,8 @@ class Adam(Solver):
             for prior in all_sides(self.priors)
             if prior.side.term.product_penalty and prior.side.number == 0
         ]
+        linear = [p for p in all_sides(self.priors) if p.penalties and not p.side.term.factorized]
+        self.smoothers = [Smoother(prior, cautious=True) for prior in linear if not prior.fixed]
         self.best = {name: array.copy() for name, array in state.arrays().items()}
         self.best_constants = dict(state.constants)
         self.best_loss = self.first_loss = float("inf")
@@ -73,6 +82,8 @@ class Adam(Solver):
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         if iteration == 1:
             self.first_loss = self._evaluate().train_loss
+        for smoother in self.smoothers if iteration > _EPOCHS_BEFORE_SMOOTHING else ():
+            smoother.update(self._typical_moments(smoother.prior))
         for prior in all_sides(self.priors):
             prior.follow_dispersion()
         for optimiser in self.optimisers.values():
@@ -161,8 +172,27 @@ class Adam(Solver):
                 tally.add(chunk, self.design.distribution(chunk), chunk.label)
         return tally.finish()
 
+    def _typical_moments(self, prior: SidePrior) -> SideMoments:
+        """Adam knows no curvature, so each level is taken to have typical rows."""
+        survey, side, free = self.problem.survey, prior.side, prior.free
+        gram, precision = (
+            free.T @ m @ free for m in (prior.row_information(survey), prior.matrix())
+        )
+        amounts, counts = prior.level_weights(survey)
+        posterior = sum(
+            n * np.linalg.inv(a * gram + precision) for a, n in zip(amounts, counts, strict=True)
+        )
+        if table := self.state.tables.get(side.block):
+            squares = self.group.sum(table.deviation_squares(side.columns))
+        else:
+            squares = np.outer(self.shared[0, side.columns], self.shared[0, side.columns])
+        levels = int(counts.sum())
+        return SideMoments(levels, levels * prior.covariance(), free @ posterior @ free.T, squares)
+
     def _check(self, train_loss: float, loss: float, epoch: int) -> None:
-        if not np.isfinite(train_loss + loss) or loss > self.first_loss + 1e3:
+        never_better = self.best_loss >= self.first_loss
+        far_worse = loss > self.first_loss + abs(self.first_loss) + 3
+        if not np.isfinite(train_loss + loss) or (never_better and far_worse):
             raise DivergenceError(
                 f"The fit diverged in epoch {epoch}: the loss went from {self.first_loss:.4g} to "
                 f"{loss:.4g}. Lower stepSize (now {self.step_size:g}), or use solver='newton'."

@@ -32,8 +32,10 @@ def described_sides(block: Block) -> list[Side]:
         side
         for side in block.sides
         if side in asking
-        or ((side.term.shape.kind == "constant" and not side.term.factorized)
-        and side.term.parameter in parameters)
+        or (
+            (side.term.shape.kind == "constant" and not side.term.factorized)
+            and side.term.parameter in parameters
+        )
     ]
 
 

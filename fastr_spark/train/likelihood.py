@@ -45,7 +45,9 @@ def scored(
 class Tally:
     """One pass's sums. `add` takes this rank's rows, and `finish` brings the ranks together."""
 
-    def __init__(self, state: State, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS) -> None:
+    def __init__(
+        self, state: State, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS
+    ) -> None:
         self.state, self.with_held_out, self.corrections = state, with_held_out, corrections
         response = state.spec.response
         self.free = [name for name in state.constants if not response[name].fixed]
@@ -94,7 +96,9 @@ class Tally:
             step = score / max(information, 1e-300)
             if name == SCALE:
                 # Exact for a Gaussian, where the plain step could only halve the scale.
-                power = max(np.sqrt(2 * information / (self.weight * (1 - self.corrections.leverage))), 1e-3)
+                power = max(
+                    np.sqrt(2 * information / (self.weight * (1 - self.corrections.leverage))), 1e-3
+                )
                 step = np.log(max(1 + power * step, 1e-4)) / power
             limit = 3.0 if name == SCALE else 1.0
             now = self.state.constants[name]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.settings import Settings
@@ -27,7 +27,10 @@ class Problem:
 
 
 class Solver(ABC):
-    start_spread: ClassVar[float] = 1.0
+    @staticmethod
+    @abstractmethod
+    def start_spread(rows_a_weight: float) -> float:
+        """How much wider than their default the factors and their priors start."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.state, self.priors = problem, problem.state, problem.priors

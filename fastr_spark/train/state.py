@@ -7,6 +7,7 @@ import numpy as np
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.families.base import Values
 from fastr_spark.spec.layout import GLOBAL, Block, ModelSpec
+from fastr_spark.train.feed import slices
 from fastr_spark.train.group import Group
 from fastr_spark.train.replicated import ReplicatedWeights
 from fastr_spark.train.sharding import owned_codes
@@ -51,6 +52,14 @@ class Table:
         if not self.features.shape[1]:
             return weights
         return weights - self.features[slots] @ self.feature_weights.astype(np.float32)
+
+    def deviation_squares(self, columns: slice = slice(None)) -> Array:
+        """The sum of the deviations' outer products, over this rank's levels with rows."""
+        squares = np.zeros((self.weights[:, columns].shape[1],) * 2)
+        for levels in slices(len(self.codes), 1 << 14):
+            rows = self.deviations(levels)[:, columns][self.training_weight[levels] > 0]
+            squares += rows.T.astype(np.float64) @ rows
+        return squares
 
 
 class State:

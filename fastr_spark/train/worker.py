@@ -83,7 +83,8 @@ def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, A
     priors = make_priors(state, surveyed)
     unseen_features = build_features(feed, state, settings.seed, settings.returns_held_out)
     solver = Newton if newton else Adam
-    start_factors(state, priors, settings.seed, solver.start_spread)
+    spread = solver.start_spread(surveyed.weight / max(task.spec.level_weights, 1))
+    start_factors(state, priors, settings.seed, spread)
     warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)
     problem = Problem(feed, state, priors, surveyed, settings, scratch, warm)
     return solver(problem), unseen_features

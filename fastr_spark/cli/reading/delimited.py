@@ -70,7 +70,11 @@ def find_layout(sample: str, options: ReadOptions) -> Layout:
                 layout = Layout(delimiter, options.columns, number + repeated)
             else:
                 found = len(needed & set(map(fold, names)))
-                score = (found, (len(names) > 1 and -number - 1) or -_MOST_TITLE_ROWS - 1, len(names))
+                score = (
+                    found,
+                    (len(names) > 1 and -number - 1) or -_MOST_TITLE_ROWS - 1,
+                    len(names),
+                )
                 layout = Layout(delimiter, tuple(names), number + 1)
             if best is None or score > best[0]:
                 best = score, layout

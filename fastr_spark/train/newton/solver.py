@@ -9,7 +9,6 @@ from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.families.counts import Binomial
 from fastr_spark.spec.layout import GLOBAL, Block
 from fastr_spark.spec.terms import MEAN
-from fastr_spark.train.feed import slices
 from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
@@ -19,9 +18,9 @@ from fastr_spark.train.newton.global_system import (
 from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
 from fastr_spark.train.newton.passes import Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
-from fastr_spark.train.newton.smoothing import SideMoments, Smoother, effective_degrees
 from fastr_spark.train.newton.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.priors import all_sides
+from fastr_spark.train.smoothing import SideMoments, Smoother, effective_degrees
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.sorting import sorted_feed
 
@@ -32,8 +31,10 @@ _DEFAULT_PATIENCE = 2
 
 
 class Newton(Solver):
-    # Estimated penalties can tighten later, but factors that start small never recover.
-    start_spread = 3.0
+    @staticmethod
+    def start_spread(rows_a_weight: float) -> float:
+        # Estimated penalties can tighten later, but factors that start small never recover.
+        return 3.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -45,7 +46,9 @@ class Newton(Solver):
             levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
             self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
         self.passes = self.passes or [Pass(self.design, feed, None)]
-        self.smoothers = [Smoother(prior) for prior in all_sides(self.priors)]
+        self.smoothers = [
+            Smoother(p, cautious=p.side.term.factorized) for p in all_sides(self.priors)
+        ]
         self.schedule = Schedule(
             self.settings.max_iter,
             settings.tol,
@@ -61,16 +64,18 @@ class Newton(Solver):
         self.last_step: Step | None = None
         self.had_held_out = False
         self.corrections = Corrections()
-        weights = sum(block.levels * block.width for block in state.spec.tables.values())
         # Sparse data gains more from a cautious path than from a short one.
-        self.dense = feed.total_rows > weights and not self.prior_means
+        self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         schedule, was_frozen = self.schedule, self.schedule.frozen
         with_held_out = schedule.with_held_out(iteration)
         if with_held_out != self.had_held_out:
             self.last_step, self.had_held_out = None, with_held_out
-        change, may_overshoot = 0.0, self.dense and not was_frozen and 1 < iteration < self.settings.max_iter
+        change, may_overshoot = (
+            0.0,
+            self.dense and not was_frozen and 1 < iteration < self.settings.max_iter,
+        )
         for each in self.passes:
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
@@ -112,7 +117,9 @@ class Newton(Solver):
     def _corrections(self) -> Corrections:
         spec, last = self.state.spec, self.passes[-1]
         terms = [effect.term for effect in spec.effects if effect.term.parameter == MEAN]
-        leverage = min(sum(self.edf[term.label] for term in terms) / self.problem.survey.weight, 0.98)
+        leverage = min(
+            sum(self.edf[term.label] for term in terms) / self.problem.survey.weight, 0.98
+        )
         binary = isinstance(spec.response.family, Binomial) and spec.response.mean.link == "logit"
         if not binary or spec.factorized:
             return Corrections(leverage)
@@ -154,10 +161,7 @@ class Newton(Solver):
             self._note_moments(block, moments, rows.T @ rows)
         for levels in filter(None, (each.levels for each in self.passes)):
             table, local = levels.table, levels.moments
-            squares = np.zeros_like(local.prior)
-            for part in slices(len(table.codes), 1 << 14):
-                deviations = table.deviations(part).astype(np.float64)
-                squares += deviations.T @ deviations
+            squares = table.deviation_squares()
             *sums, squares = self.group.sum_all(
                 local.posterior, local.prior, local.products, squares
             )
@@ -208,7 +212,10 @@ class Newton(Solver):
         return arrays | {f"best/{n}": best for n, best in enumerate(self.best_precisions)}
 
     def notes(self) -> dict[str, Any]:
-        return super().notes() | {"schedule": asdict(self.schedule), "corrections": astuple(self.corrections)}
+        return super().notes() | {
+            "schedule": asdict(self.schedule),
+            "corrections": astuple(self.corrections),
+        }
 
     def restore(self, notes: dict[str, Any]) -> None:
         super().restore(notes)

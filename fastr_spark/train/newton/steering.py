@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
-from fastr_spark.train.newton.smoothing import SideMoments
 from fastr_spark.train.priors import SidePrior
+from fastr_spark.train.smoothing import SideMoments
 from fastr_spark.train.state import State
 
 

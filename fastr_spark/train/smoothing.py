@@ -8,8 +8,6 @@ from fastr_spark.spec.arrays import Array
 from fastr_spark.train.priors import SidePrior
 
 _BOUNDS = (1e-4, 1e12)
-_LONGEST_STEP = {True: np.log(2.0), False: np.log(20.0)}
-_MOST_GAIN = {True: 1.0, False: 30.0}
 
 
 @dataclass(frozen=True)
@@ -34,15 +32,16 @@ def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
 
 class Smoother:
     """Updates one side's penalty weights. The plain update creeps where the data say little, so
-    for linear terms the step grows for as long as it keeps its direction."""
+    unless `cautious` the step grows for as long as it keeps its direction."""
 
-    def __init__(self, prior: SidePrior) -> None:
+    def __init__(self, prior: SidePrior, cautious: bool) -> None:
         self.prior = prior
+        self.most_gain, self.longest = (1.0, np.log(2)) if cautious else (30.0, np.log(20))
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 
     def update(self, moments: SideMoments) -> None:
-        prior, factorized = self.prior, self.prior.side.term.factorized
+        prior = self.prior
         matrices = [penalty.matrix for penalty in prior.penalties]
         explained = [np.sum((moments.prior - moments.posterior) * each) for each in matrices]
         sizes = [np.sum(moments.squares * each) for each in matrices]
@@ -57,8 +56,7 @@ class Smoother:
         last, gain = self.memory
         shrinkage = np.divide(step, last, out=np.zeros_like(step), where=last != 0)
         # The secant rule: a gain that shrank the step to a share r needs 1 / (1 - r) times more.
-        gain[:] = np.clip(gain / np.clip(1 - shrinkage, 0.5, 4), 1, _MOST_GAIN[factorized])
+        gain[:] = np.clip(gain / np.clip(1 - shrinkage, 0.5, 4), 1, self.most_gain)
         last[:] = step
-        longest = _LONGEST_STEP[factorized]
-        change = np.exp(np.clip(gain * step, -longest, longest))
+        change = np.exp(np.clip(gain * step, -self.longest, self.longest))
         prior.precisions[:] = np.clip(prior.precisions * change, *_BOUNDS)

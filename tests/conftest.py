@@ -1,0 +1,58 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = os.environ["DO_NOT_TRACK"] = "true"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    from fastr_spark.cluster.preflight import use_own_python
+
+    session = (
+        SparkSession.builder.master("local[3]")
+        .config("spark.sql.shuffle.partitions", 2)
+        .config("spark.default.parallelism", 2)
+        .config("spark.sql.session.timeZone", "UTC")
+        .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+        .config("spark.ui.enabled", "false")
+        .config("spark.ui.showConsoleProgress", "false")
+        # Tiny jobs are over before the optimising compiler would pay.
+        .config(
+            "spark.driver.extraJavaOptions",
+            "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+        )
+        .getOrCreate()
+    )
+    session.sparkContext.setLogLevel("OFF")
+    use_own_python(session)
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="session")
+def ratings_frame(spark):
+    from tests.frames import to_spark
+    from tests.truth import ratings
+
+    return to_spark(spark, ratings())
+
+
+@pytest.fixture(scope="session")
+def ratings_model(ratings_frame):
+    """Fitted on two workers. Copy it before setting a Param."""
+    from fastr_spark import FaStR
+    from tests.truth import EQUATION_4
+
+    return FaStR(formula=EQUATION_4, numWorkers=2, maxIter=15).fit(ratings_frame)
+
+
+@pytest.fixture(params=["newton", "adam"])
+def solver(request):
+    return request.param
