@@ -64,7 +64,7 @@ def in_new_process(
 
 @contextmanager
 def measured() -> Iterator[dict[str, Any]]:
-    """Fills in `seconds`, and the peak resident gigabytes of this process and each Python worker."""
+    """Fills in `seconds`, and the peak resident gigabytes of this process and the workers."""
     result: dict[str, Any] = {}
     peaks: dict[int, float] = {}
     own, finished = psutil.Process(), threading.Event()

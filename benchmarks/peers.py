@@ -17,7 +17,7 @@ def als(train: DataFrame, rank: int, penalty: float) -> ALSModel:
 def myfm(
     train: pd.DataFrame, test: pd.DataFrame, bin_width: float, draws: int, implicit: bool
 ) -> np.ndarray:
-    """Bayesian timeSVD of rank 10, or with `implicit` timeSVD++ flipped. Returns test predictions."""
+    """Bayesian timeSVD of rank 10, or with `implicit` timeSVD++ flipped."""
     from myfm import MyFMRegressor, RelationBlock
 
     both, count = pd.concat([train, test]), len(train)

@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark import __version__
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
@@ -71,35 +72,23 @@ def fit(
         check_memory(spec, solver, workers, memory / workers if cluster.local else memory)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
-            warm_start = initial and _stage_initial(prepared, initial, workers, staging / "initial")
+            warm_start = None
+            if initial:
+                warm_start = _stage_initial(prepared, initial, workers, staging / "initial")
         (staging / "input").remove()
 
-        workspace.claim(
-            [
-                findings.checksum,
-                request.text,
-                repr(request.roles),
-                repr(request.family.fixed),
-                spec.response.family_name,
-                request.family.link,
-                spec.time_zone,
-                workers,
-                asdict(staged.settings),
-                request.validation_fraction,
-                initial and initial.info.fit_id,
-                sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items()),
-            ]
-        )
+        workspace.claim(_identity(prepared, staged.settings, workers, initial))
         task = Task(
-            *(
-                spec,
-                staged.settings,
-                staged.files,
-                staged.dtypes,
-                findings.rows,
-                staging / "shards",
-            ),
-            *(workspace.progress, workspace.checkpoints, warm_start, cluster.threads),
+            spec,
+            staged.settings,
+            staged.files,
+            staged.dtypes,
+            findings.rows,
+            staging / "shards",
+            workspace.progress,
+            workspace.checkpoints,
+            warm_start,
+            cluster.threads,
         )
         plural = "s" * (workers > 1)
         logger.info(
@@ -129,12 +118,23 @@ def fit(
     return Fitted(spec, estimates, request.roles, info, workspace.tables)
 
 
+def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fitted | None) -> str:
+    """All that a checkpoint depends on. The data's moments are left out, since their last digits
+    depend on the order in which Spark adds."""
+    request, findings = prepared.rows.request, prepared.findings
+    graphs = sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items())
+    family = request.family.family.name, request.family.link, request.family.fixed
+    model = request.text, request.roles, family, request.time_zone, graphs
+    training = settings, request.validation_fraction, workers, initial and initial.info.fit_id
+    return repr((__version__, findings.checksum, model, training))
+
+
 def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
     if estimates.resumed_from:
         logger.info("Resumed from the checkpoint of %s %d.", unit, estimates.resumed_from)
     if not estimates.converged:
         message = (
-            f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise maxIter; if "
+            f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise it; if "
             "that does not help, look for terms that separate the labels or repeat each other."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
@@ -152,8 +152,9 @@ def _check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
     before = initial.spec.response
     if (before.family_name, before.mean.link) != (request.family.family.name, request.family.link):
         raise FaStRError(
-            f"initialModel has family {before.family_name} with link {before.mean.link}; this fit has "
-            f"{request.family.family.name} with {request.family.link}. They must be the same."
+            f"initialModel has family {before.family_name} with link {before.mean.link}; "
+            f"this fit has {request.family.family.name} with {request.family.link}. "
+            "They must be the same."
         )
     source = Source(frame, request.time_zone)
     for index in initial.spec.indexes:

@@ -81,10 +81,10 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         mode: str = "overwrite",
         format: str | None = None,
     ) -> list[str]:
-        """Write to `path/curves`, ... or to the tables `table_curves`, ..., and return their names."""
+        """Write `path/curves` or the table `table_curves`, and so on. Returns their names."""
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
-        return write_effects(self.effects(), path and os.fspath(path), table, mode, format)
+        return write_effects(self.effects(), os.fspath(path) if path else None, table, mode, format)
 
     def recommend(
         self,

@@ -1,4 +1,4 @@
-"""The paper's data-generating processes, as Spark DataFrames of any size with the truth beside them.
+"""The paper's data-generating processes, as Spark DataFrames of any size, with their truth.
 
 Each function returns a `Process`. Its rows have the label `y`, the true linear predictor `eta`,
 the true `mean`, and a column `true_...` for each effect.

@@ -62,7 +62,8 @@ def test_level_inverses_match_lapack_under_a_constraint(width):
 def test_the_compiled_gradient_is_torchs(tmp_path, monkeypatch):
     """The torch pass is also the one that a GPU would run."""
     data = ratings(500).assign(third=np.arange(500) % 7)
-    formula = "y ~ x + vc(s(t), by=user) + fz(user, item, third, dim=20) + vf(s(t), by=(user, item)); scale ~ fac(item)"
+    formula = "y ~ x + vc(s(t), by=user) + fz(user, item, third, dim=20)"
+    formula += " + vf(s(t), by=(user, item)); scale ~ fac(item)"
     adam, _ = prepare(make_task(data, formula, tmp_path, solver="adam")[0], Group(), str(tmp_path))
     lookup = Lookup(adam.design, next(adam.problem.feed.batches()))
     lookup.weights[:] = np.random.default_rng(0).normal(0, 0.2, len(lookup.weights))

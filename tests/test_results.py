@@ -115,7 +115,8 @@ def test_plots_show_the_tables_numbers_and_a_bounded_sample(ratings_model, table
 def test_the_report_stands_alone_and_keeps_text_as_text(spark):
     names = np.array(["a", "<script>alert(1)</script>", r"$\bad{$"])
     data = DATA.assign(kind=names[DATA["item"] % 3], other=names[DATA["user"] % 3])
-    formula = "y ~ kind + fac(other) + fac(user) + te(t, x) + fz(user, item, dim=2) + vf(s(t), by=(user, item), dim=1)"
+    formula = "y ~ kind + fac(other) + fac(user) + te(t, x)"
+    formula += " + fz(user, item, dim=2) + vf(s(t), by=(user, item), dim=1)"
     page = FaStR(formula=formula, maxIter=3).fit(to_spark(spark, data)).report()
     assert "<script" not in page and "kind=&lt;script&gt;" in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7

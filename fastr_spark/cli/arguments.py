@@ -183,9 +183,8 @@ def _flags_from(path: str, command: str, parsers: dict[str, argparse.ArgumentPar
         for key, value in keys.items():
             flag = "--" + re.sub("([A-Z])", r"-\1", key).lower().replace("_", "-")
             if flag not in allowed:
-                raise FaStRError(
-                    f"{path} has the unknown key {key!r}. {suggestion(key, sorted(f[2:] for f in allowed))}"
-                )
+                hint = suggestion(key, sorted(each.lstrip("-") for each in allowed))
+                raise FaStRError(f"{path} has the unknown key {key!r}. {hint}")
             if flag in known[command] and value is not False:
                 flags.append(flag if value is True else f"{flag}={_as_flag(value)}")
     return flags

@@ -42,14 +42,12 @@ class Commands:
             return self.spark.table(output.quoted_table(source.removeprefix(TABLE)))
         delimiter = args.delimiter or ("\t" if args.input_format == "tsv" else None)
         options = ReadOptions(
-            *(
-                args.input_format,
-                args.columns,
-                delimiter,
-                args.encoding,
-                args.decimal,
-                args.date_order,
-            ),
+            args.input_format,
+            args.columns,
+            delimiter,
+            args.encoding,
+            args.decimal,
+            args.date_order,
             missing=args.na_values or MISSING,
             types=args.types or {},
             uses=uses,

@@ -47,7 +47,7 @@ def use_own_python(spark: SparkSession) -> None:
 
 
 def _is_local(spark: SparkSession) -> bool:
-    master = spark.sparkContext.master
+    master = str(spark.sparkContext.master)
     return master == "local" or master.startswith("local[")
 
 

@@ -7,13 +7,11 @@ checkpoint-PRINT/   gone when a fit with this fingerprint succeeds
 
 import atexit
 import hashlib
-import json
 import os
 import re
 import tempfile
 import time
 import uuid
-from typing import Any
 
 from fastr_spark.cluster.storage import Location
 
@@ -49,11 +47,11 @@ class Workspace:
             if not failure and list((folder / "staging" / "progress").children()) == progress:
                 folder.remove()
 
-    def claim(self, identity: Any) -> None:
+    def claim(self, identity: str) -> None:
         """Find the checkpoints of a fit with this identity, and what killed drivers left behind."""
         if not self.resumable:
             return
-        fingerprint = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]
+        fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:32]
         self.checkpoints = self.root / f"checkpoint-{fingerprint}"
         for name in filter(_RUN.fullmatch, self.root.children()):
             staging = self.root / name / "staging"

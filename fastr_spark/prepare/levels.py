@@ -40,7 +40,7 @@ def index_levels(rows: DataFrame, ids: list[Column], folder: Location) -> LevelI
         *names, "bucket", (F.row_number().over(order) - 1).alias("rank")
     )
     stored = files.write(ranked, folder)
-    sizes = dict(stored.groupBy("bucket").count().collect())
+    sizes = {row[0]: row[1] for row in stored.groupBy("bucket").count().collect()}
     starts = list(accumulate((sizes.get(number, 0) for number in range(_BUCKETS)), initial=0))
     if starts[-1] > limits.LEVELS:
         raise DataError(f"A key has {starts[-1]:,} levels, above the limit of {limits.LEVELS:,}.")

@@ -30,14 +30,18 @@ _TERM = "parameter string, term string"
 _LEVEL = "level string, level_parts array<string>"
 _POINT = "x {x}, x2 {x2}, x_value double"
 _SCHEMAS = {
-    "terms": f"{_TERM}, edf double, lam double, penalties map<string,double>, sd double, variance double",
+    "terms": f"{_TERM}, edf double, lam double, penalties map<string,double>, "
+    "sd double, variance double",
     "coefficients": f"{_TERM}, name string, estimate double, se double",
     "levels": f"{_TERM}, {_LEVEL}, n double, estimate double, se double",
-    "curves": f"{_TERM}, {_LEVEL}, {_POINT}, estimate double, se double, lower double, upper double",
+    "curves": f"{_TERM}, {_LEVEL}, {_POINT}, estimate double, se double, "
+    "lower double, upper double",
     "curve_summary": f"{_TERM}, {_POINT}, mean double, sd double, "
     + ", ".join(f"{q} double" for q in QUANTILES),
-    "factors": f"{_TERM}, key string, level string, n double, values array<double>, curves array<array<double>>",
-    "history": "iteration int, train_loss double, validation_loss double, seconds double, rows_per_second double",
+    "factors": f"{_TERM}, key string, level string, n double, values array<double>, "
+    "curves array<array<double>>",
+    "history": "iteration int, train_loss double, validation_loss double, "
+    "seconds double, rows_per_second double",
 }
 _SPARK_TYPES = {"number": "double", "region": "string"}
 
@@ -114,7 +118,8 @@ class Effects:
         if term.factorized:
             if levels is None:
                 raise FaStRError(
-                    f"{term.name} has a curve for every pair. Pass a DataFrame of the pairs you want."
+                    f"{term.name} has a curve for every pair. Pass a DataFrame of the "
+                    "pairs you want."
                 )
             return self._table("curves", [self._pair_curves(grid, levels)])
         return self._table("curves", [self._curves(grid, levels if term.keys else None)])
@@ -149,8 +154,8 @@ class Effects:
         block, source = self.spec.tables[grid.sides[0].block], Source(levels, self.spec.time_zone)
         names = id_columns(len(block.key))
         ids = [
-            source.key(*each).alias(name)
-            for *each, name in zip(block.key, block.kinds, names, strict=True)
+            source.key(variable, kind).alias(name)
+            for variable, kind, name in zip(block.key, block.kinds, names, strict=True)
         ]
         return table.join(levels.select(*ids), names, "semi")
 
@@ -181,7 +186,7 @@ class Effects:
             nested = pa.array(latent.ravel())
             for size in latent.shape[2 if curved else 1 : 0 : -1]:
                 nested = pa.ListArray.from_arrays(
-                    np.arange(0, len(nested) + 1, size, np.int32), nested
+                    np.arange(0, len(nested) + 1, size, dtype=np.int32), nested
                 )
             return np.arange(len(latent)), [nested]
 

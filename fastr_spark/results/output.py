@@ -40,7 +40,8 @@ def check_output(folder: Location, mode: str) -> None:
         return
     if not folder.is_folder() or not all(map(_SPARK_FILE.fullmatch, folder.children())):
         raise StorageError(
-            f"{folder} holds other files than earlier output, so it is left alone. Choose another path."
+            f"{folder} holds other files than earlier output, so it is left alone. "
+            "Choose another path."
         )
     if mode == "error" and folder.children():
         raise StorageError(f"{folder} already exists. Choose the mode overwrite or append.")
@@ -70,8 +71,9 @@ def write_table(frame: DataFrame, table: str, mode: str, format: str | None) -> 
         if "LOCATION_ALREADY_EXISTS" not in str(error):
             raise
         raise StorageError(
-            f"The catalog has forgotten {table}, but its folder is still there. Tables outlive a local "
-            "session only with enableHiveSupport(). Move the folder away, or write to a path."
+            f"The catalog has forgotten {table}, but its folder is still there. Tables outlive "
+            "a local session only with enableHiveSupport(). "
+            "Move the folder away, or write to a path."
         ) from error
 
 

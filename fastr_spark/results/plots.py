@@ -251,7 +251,7 @@ def _smooth(axes: Axes, grid: Grid, estimate: Array, se: Array, label: str = "ef
             for each in zip((axes.xaxis, axes.yaxis), grid.axes, strict=True)
         )
         reach = max(float(np.abs(estimate).max()), 1e-12)
-        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         mesh = axes.pcolormesh(x, y, estimate.reshape(shape), shading="gouraud", **colours)
         axes.figure.colorbar(mesh, ax=axes, label=label)
 

@@ -173,9 +173,8 @@ def best_items(
         best_codes = np.hstack([best_codes, np.vstack(kept_codes)])
         best_gains = np.hstack([best_gains, np.vstack(kept_gains)])
         order = np.lexsort((best_codes, -best_gains), axis=1)[:, :k]
-        best_codes, best_gains = (
-            np.take_along_axis(each, order, axis=1) for each in (best_codes, best_gains)
-        )
+        best_codes = np.take_along_axis(best_codes, order, axis=1)
+        best_gains = np.take_along_axis(best_gains, order, axis=1)
     return best_codes, best_gains.astype(np.float64)
 
 

@@ -14,15 +14,18 @@ from fastr_spark.spec.bases import Constant, Linear
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>
-body {{ font: 15px/1.5 system-ui, sans-serif; max-width: 920px; margin: 2em auto; padding: 0 1em; color: #222 }}
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #222;
+       max-width: 920px; margin: 2em auto; padding: 0 1em }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: 2px 10px; border-bottom: 1px solid #ddd; text-align: right }}
 tbody th {{ text-align: left; font-weight: normal }}
 img {{ max-width: 100%; margin: 1em 0 }}
 </style></head><body><h1>{title}</h1><p>{stamp}</p><h2>Summary</h2>{summary}
-<h2>Effects</h2><p>Effects are on the scale of the linear predictor. Bands and bars are 95% intervals.</p>
+<h2>Effects</h2><p>Effects are on the scale of the linear predictor.
+Bands and bars are 95% intervals.</p>
 {figures}</body></html>
 """
 
@@ -34,7 +37,8 @@ def report(fitted: Fitted, spark: SparkSession) -> str:
             figures[effect.term.label] = png(plotter.figure(effect))
     figures["Loss"] = png(plot_history(fitted))
     images = [
-        f'<img alt="{html.escape(name)}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+        f'<img alt="{html.escape(name)}" '
+        f'src="data:image/png;base64,{base64.b64encode(image).decode()}">'
         for name, image in figures.items()
     ]
     when = datetime.fromtimestamp(fitted.info.fitted_at, UTC)

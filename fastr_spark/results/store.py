@@ -72,7 +72,11 @@ def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwr
             "estimates": codec.encode(fitted.estimates),
         }
         # Pipeline and CrossValidator look here for the class that reads the folder.
-        metadata = {"class": "fastr_spark.model.FaStRModel", "uid": face.uid, "paramMap": {}}
+        metadata: dict[str, Any] = {
+            "class": "fastr_spark.model.FaStRModel",
+            "uid": face.uid,
+            "paramMap": {},
+        }
         metadata |= {
             "timestamp": int(1000 * time.time()),
             "sparkVersion": spark.version,

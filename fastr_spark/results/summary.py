@@ -102,7 +102,8 @@ class Summary:
         state = "converged" if self.converged else "NOT converged"
         foot = [
             "   ".join([*facts, f"Loss = {self.loss:.5g}", f"n = {self.rows:,}"]),
-            f"Solver: {self.solver}, {state} after {self.iterations} {unit}; workers: {self.workers}",
+            f"Solver: {self.solver}, {state} after {self.iterations} {unit}; "
+            f"workers: {self.workers}",
         ]
         for title, counts in (
             ("Levels", self.levels),

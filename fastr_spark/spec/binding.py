@@ -180,8 +180,8 @@ def _field(term: Term, variable: Variable, profile: Profile) -> bases.MarkovFiel
     strangers = [region for region in profile.categories[variable] if region not in position]
     if strangers:
         raise DataError(
-            f"{len(strangers)} regions of {variable}, such as {strangers[0]!r}, are not in the graph "
-            f"{term.shape.graph!r}. List a region without neighbours as its own neighbour."
+            f"{len(strangers)} regions of {variable}, such as {strangers[0]!r}, are not in the "
+            f"graph {term.shape.graph!r}. List an island as its own neighbour."
         )
     pairs = {(position[min(pair)], position[max(pair)]) for pair in neighbours}
     edges = tuple(sorted(pair for pair in pairs if pair[0] != pair[1]))

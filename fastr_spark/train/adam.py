@@ -47,8 +47,16 @@ class SparseAdam:
         """`shares` (levels,) is the part of each level's weight that the minibatch holds. Taking
         that part of its penalty makes an epoch's steps add up to the exact objective."""
         kernels.adam_rows(
-            *(self.weights, self.moments, self.powers, slots),
-            *(slope, deviations @ self.matrix, shares, self.centred, self.means, size),
+            self.weights,
+            self.moments,
+            self.powers,
+            slots,
+            slope,
+            deviations @ self.matrix,
+            shares,
+            self.centred,
+            self.means,
+            size,
         )
 
 

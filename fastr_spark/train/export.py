@@ -72,7 +72,9 @@ def term_estimates(
     spec, found = solver.state.spec, {}
     priors = {prior.side: prior for prior in all_sides(solver.priors)}
     for label, sides in spec.sides.items():
-        term, unit, lam, sd = sides[0].term, spec.response[sides[0].term.parameter].unit, {}, None
+        term, sd = sides[0].term, None
+        unit = spec.response[term.parameter].unit
+        lam: dict[str, float] = {}
         for side in sides:
             prior = priors[side]
             suffix = f":{term.keys[side.number][0]}" if term.factorized else ""

@@ -13,7 +13,7 @@ _LEVELS_AT_ONCE = 1 << 15
 
 
 class PriorMeans:
-    """A ridge regression for each weight of a level, with the ridges estimated for each term and feature."""
+    """A ridge regression for each weight of a level, with its ridges estimated too."""
 
     def __init__(self, table: Table, prior: BlockPrior, group: Group) -> None:
         self.table, self.group = table, group
@@ -58,7 +58,7 @@ class PriorMeans:
             self.ridges[number] = np.clip(self.ridges[number] * change, 1e-3, 1e9)
 
     def _moments(self, columns: slice, shares: Array) -> list[Array]:
-        """For each weight: `F' diag(shares) F`, the same with squared shares, and `F' deviations`."""
+        """For each weight: `F' diag(shares) F`, its twin with squares, and `F' deviations`."""
         table, count = self.table, self.table.features.shape[1]
         grams, squares = np.zeros((2, shares.shape[1], count, count))
         pulls = np.zeros((shares.shape[1], count))

@@ -46,7 +46,7 @@ def start_warm(state: State, priors: Priors, warm: WarmStart) -> bool:
             prior.precisions[:] = precisions
     for name in state.constants.keys() & warm.estimates.constants.keys():
         if not spec.response[name].fixed:
-            earlier = old.response[name].predictor(np.array(warm.estimates.constants[name]))
+            earlier = old.response[name].shift + warm.estimates.constants[name]
             state.constants[name] = spec.response[name].bounded(earlier - spec.response[name].shift)
 
     shared = warm.estimates.arrays[WEIGHTS] @ _block_transfer(spec.shared, old.shared, matches)

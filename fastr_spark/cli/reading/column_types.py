@@ -137,7 +137,7 @@ def _typed(column: _Column, point: str | None, literal: bool, options: ReadOptio
     if column.like_ids and column.use in (None, "term") and _types(best)[:1] == ["number"]:
         if column.use:
             raise DataError(
-                f"Column {column.name!r} has numbers with leading zeros or very many digits, as codes do. "
+                f"Column {column.name!r} has leading zeros or very many digits, as codes do. "
                 f"Say what it is: --types {column.name}=text or --types {column.name}=number."
             )
         best = []
@@ -167,8 +167,9 @@ def _typed(column: _Column, point: str | None, literal: bool, options: ReadOptio
         count, example = column.failures[nearest]
         kind = "number" if nearest.type == "integer" else nearest.type
         raise DataError(
-            f"Column {column.name!r} has {count:,} of {column.present:,} values that are not a {kind} "
-            f"like the rest, such as {example!r}. Mend them, or see --na-values, --decimal, --date-order and --types."
+            f"Column {column.name!r} has {count:,} of {column.present:,} values that are "
+            f"not a {kind} like the rest, such as {example!r}. Mend them, or see --na-values, "
+            "--decimal, --date-order and --types."
         )
     if literal or column.use is None:
         return column.raw
@@ -176,7 +177,8 @@ def _typed(column: _Column, point: str | None, literal: bool, options: ReadOptio
         logger.warning(
             "Column %r has %s cells such as NA or null, which count as missing. If they are real "
             "levels, list the missing spellings with --na-values.",
-            *(column.name, f"{column.blanked:,}"),
+            column.name,
+            f"{column.blanked:,}",
         )
     if options.missing is MISSING:
         return F.when(F.lower(F.trim(column.raw)).isin(*_ALSO_WORDS), F.trim(column.raw)).otherwise(

@@ -66,7 +66,7 @@ def find_layout(sample: str, options: ReadOptions) -> Layout:
             if options.columns:
                 # A header that --columns repeats is not a row of data.
                 repeated = list(map(fold, names)) == list(map(fold, options.columns))
-                score = (len(names) == len(options.columns), -number, len(names))
+                score = (int(len(names) == len(options.columns)), -number, len(names))
                 layout = Layout(delimiter, options.columns, number + repeated)
             else:
                 found = len(needed & set(map(fold, names)))
@@ -83,8 +83,9 @@ def find_layout(sample: str, options: ReadOptions) -> Layout:
     layout, counts = best[1], Counter(map(fold, best[1].header))
     if needed and not needed & set(counts) and not options.columns:
         raise DataError(
-            f"No row names the columns {sorted(options.uses)}; the first reads {list(layout.header[:8])}. "
-            "If the file has no header, name its columns with --columns. --delimiter sets the separator."
+            f"No row names the columns {sorted(options.uses)}; the first reads "
+            f"{list(layout.header[:8])}. If the file has no header, name its columns with "
+            "--columns. --delimiter sets the separator."
         )
     for name in sorted(needed):
         if counts[name] > 1:

@@ -90,7 +90,9 @@ class LevelSystem:
         self.bordered = _bordered(self.matrix, self.prior.constraints)
         self.reduction = np.zeros((shared + 1, shared + 1))
         """`[C; g] H^-1 [C; g]'`, summed over this rank's levels."""
-        self.moments = LevelMoments(*np.zeros((2, width, width)), np.zeros((len(self.products), 3)))
+        self.moments = LevelMoments(
+            np.zeros((width, width)), np.zeros((width, width)), np.zeros((len(self.products), 3))
+        )
         if not self.products:
             self.moments.prior += len(self.table.codes) * self.prior.covariance()
 
@@ -105,16 +107,32 @@ class LevelSystem:
             for rows in problems:
                 if len(self.terms[rows.parameter]):
                     kernels.add_level_systems(
-                        *(self.terms[rows.parameter], *chunk.arrays),
-                        *(rows.columns, rows.entries, rows.root, rows.pull, bounds),
-                        *(self.scratch, self.gram, self.cross, self.spread),
+                        self.terms[rows.parameter],
+                        *chunk.arrays,
+                        rows.columns,
+                        rows.entries,
+                        rows.root,
+                        rows.pull,
+                        bounds,
+                        self.scratch,
+                        self.gram,
+                        self.cross,
+                        self.spread,
                     )
             for product, ones, gram in zip(self.products, full, self.product_grams, strict=True):
                 root, none = np.sqrt(weights).astype(np.float32), problems[0]
                 kernels.add_level_systems(
-                    *(product.terms, *ones.arrays, none.columns[:0], none.entries[:0]),
-                    *(root, np.zeros_like(root), bounds, self.scratch),
-                    *(gram, self.cross, np.zeros_like(self.spread)),
+                    product.terms,
+                    *ones.arrays,
+                    none.columns[:0],
+                    none.entries[:0],
+                    root,
+                    np.zeros_like(root),
+                    bounds,
+                    self.scratch,
+                    gram,
+                    self.cross,
+                    np.zeros_like(self.spread),
                 )
             if ends[-1] > end:
                 break

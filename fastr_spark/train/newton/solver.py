@@ -155,9 +155,9 @@ class Newton(Solver):
         )
         self.covariance = self.prior.posterior(information)
         for block in state.replicated_blocks:
-            rows, prior = state.replicated_rows(block), self.priors[block.name]
+            rows, covariance = state.replicated_rows(block), self.priors[block.name].covariance()
             posterior = self._level_blocks(self.covariance, block).sum(axis=0)
-            moments = LevelMoments(posterior, block.levels * prior.covariance(), np.zeros((0, 3)))
+            moments = LevelMoments(posterior, block.levels * covariance, np.zeros((0, 3)))
             self._note_moments(block, moments, rows.T @ rows)
         for levels in filter(None, (each.levels for each in self.passes)):
             table, local = levels.table, levels.moments

@@ -5,14 +5,17 @@ short several times slower than one masked vector operation. It lowers these for
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
+# Callers leave out an intrinsic's first argument, which type checkers cannot follow.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 _INDEX = ir.IntType(32)
 
 

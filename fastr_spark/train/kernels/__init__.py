@@ -1,0 +1,30 @@
+"""The compiled inner loops.
+
+Rows of a minibatch are described by four arrays:
+
+- `index`, `value` (slots, rows): the non-zero basis functions of every term;
+- `weights` (flat): the replicated weights, then the table rows that the minibatch looked up;
+- `base` (blocks, rows): where in `weights` each row's level starts.
+
+`terms` has one line a term: first slot, end slot, rank, number of sides, and for each of up to
+three sides its block, where its weights start, and where their variances start.
+Positions are unsigned, which spares numba its checks for negative indices.
+"""
+
+from fastr_spark.train.kernels.adam import adam_rows
+from fastr_spark.train.kernels.levels import add_level_systems, invert_levels, level_scratch
+from fastr_spark.train.kernels.routing import add_rows, claim_positions, deduplicate
+from fastr_spark.train.kernels.rows import add_global_system, backpropagate, predict
+
+__all__ = [
+    "adam_rows",
+    "add_global_system",
+    "add_level_systems",
+    "add_rows",
+    "backpropagate",
+    "claim_positions",
+    "deduplicate",
+    "invert_levels",
+    "level_scratch",
+    "predict",
+]
