@@ -135,7 +135,7 @@ class FaStRParams(Params):
             if value is None:
                 self.clear(self.getParam(name))
             else:
-                self.set(self.getParam(name), value)
+                self._set(**{name: value})
         return self
 
     def _value(self, name: str) -> Any:

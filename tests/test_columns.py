@@ -182,7 +182,7 @@ def test_weights_and_validation_rows_through_spark(spark):
     data = {"g": [0, 0, 1, 1, 2, 3], "y": [1.0, 4, 5, 7, 100, -100], "w": [2, 1, 1, 1, 0, 1]}
     frame = to_spark(spark, data | {"held": [False] * 5 + [True]})
     model = FaStR(
-        formula="y ~ fac(g, lam=1e-6)", weightCol="w", validationIndicatorCol="held", numWorkers=2
+        formula="y ~ fac(g, lam=1e-3)", weightCol="w", validationIndicatorCol="held", numWorkers=2
     ).fit(frame)
     assert predictions(model, frame) == pytest.approx([2, 2, 6, 6, 4, 4], abs=0.02)
     assert model.summary.history["validation_loss"].notna().all()

@@ -15,7 +15,7 @@ EDGES = [(f"r{n}", f"r{n + 1}") for n in range(5)]
 BASES = {
     "s(x, k=6)": lambda d: np.sin(5 * d["x"]),
     "s(h, k=6, bs='cc', period=24)": lambda d: np.cos(2 * np.pi * d["h"] / 24),
-    "te(x, h, k=4)": lambda d: 3 * (d["x"] - 0.5) * (d["h"] / 12 - 1) + np.cos(3 * d["x"]) / 2,
+    "te(x, h, k=4)": lambda d: (d["x"] - 0.5) * (d["h"] / 12 - 1) + 2 * d["x"] - d["h"] / 24,
     "mrf(region, graph=chain)": lambda d: np.cos(0.6 * d["region"].str[1].astype(int)),
 }
 USES = {

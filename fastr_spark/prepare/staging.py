@@ -120,9 +120,9 @@ def _split(prepared: Prepared, warm: bool) -> tuple[float, bool]:
         return request.validation_fraction, False
     if request.settings.solver == "adam":
         return 0.1 * (count >= _FEWEST_ADAM_ROWS), False
-    if warm or not prepared.spec.factorized or count < 10 * _FEWEST_GUARD_ROWS:
+    if warm or not prepared.spec.factorized or 0.1 * count < _FEWEST_GUARD_ROWS:
         return 0.0, False
-    return min(max(0.05 * count, _FEWEST_GUARD_ROWS), _MOST_GUARD_ROWS) / count, True
+    return min(0.1 * count, _MOST_GUARD_ROWS) / count, True
 
 
 def _lottery(prepared: Prepared) -> Column:

@@ -76,7 +76,8 @@ def bind(
     formula: Formula, profile: Profile, response: Response, time_zone: str = "UTC"
 ) -> ModelSpec:
     effects = tuple(
-        Effect(term, _basis(term, profile), _is_centred(term, formula)) for term in formula.terms
+        Effect(term, _basis(term, profile), _is_centred(term, formula), _has_ridges(term, profile))
+        for term in formula.terms
     )
     check_widths({effect.term: effect.width for effect in effects})
     indexes = []
@@ -91,6 +92,13 @@ def bind(
 def _is_contrast(term: Term, kinds: Mapping[str, str]) -> bool:
     plain = term.shape.kind == "column" and not term.keys
     return plain and is_category(term.shape.margins[0].variable, kinds)
+
+
+def _has_ridges(term: Term, profile: Profile) -> bool:
+    """Whether each dimension gets its own ridge. That takes levels enough to estimate them, and
+    level features keep factors from collapsing without it."""
+    plain = term.factorized and term.estimated and not (term.implicit or term.attributes)
+    return plain and all(profile.levels[key] >= 3 * term.dim for key in term.keys)
 
 
 def _is_centred(term: Term, formula: Formula) -> bool:

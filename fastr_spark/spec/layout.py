@@ -21,6 +21,7 @@ class Effect:
     term: Term
     basis: Basis
     centred: bool = False
+    ridge_per_dimension: bool = False
 
     @property
     def width(self) -> int:

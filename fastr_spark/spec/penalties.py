@@ -28,18 +28,20 @@ def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
     if term.factorized:
         sd = 0.25 ** (2 / len(term.keys))
         ridges = [np.eye(effect.width)]
-        if term.ridge_per_dimension:
+        if effect.ridge_per_dimension:
             ridges = [np.diag(np.tile(unit, size)) for unit in np.eye(term.dim)]
         found = _numbered("ridge", ridges, sd)
-        if not term.product_penalty:
-            roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order=1)]
-            found += _numbered("smooth", roughness, sd)
+        # Given both, the data chooses between level and straight latent curves.
+        orders = {"smooth": 1} | ({"bend": 2} if term.estimated else {})
+        for name, order in {} if term.product_penalty else orders.items():
+            roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order)]
+            found += _numbered(name, roughness, sd)
         return found
     if not term.smooth:
         return [Penalty("ridge", np.eye(size), 0.5)]
     roughness = effect.basis.roughness()
     found = _numbered("smooth", roughness, 0.2 if term.keys else 0.5)
-    if not term.keys and (term.df is not None or term.lam is not None):
+    if not term.keys and not term.estimated:
         return found
     trends = _unpenalised_trends(sum(roughness, np.zeros((size, size))))
     if trends.size:

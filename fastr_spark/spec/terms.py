@@ -83,10 +83,8 @@ class Term:
         return len(self.keys) > 1
 
     @property
-    def ridge_per_dimension(self) -> bool:
-        """Level features already keep factors from collapsing, and do best with one ridge."""
-        plain = self.df is None and self.lam is None and not (self.implicit or self.attributes)
-        return self.factorized and plain
+    def estimated(self) -> bool:
+        return self.df is None and self.lam is None
 
     @property
     def smooth(self) -> bool:

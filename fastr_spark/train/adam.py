@@ -17,6 +17,7 @@ from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.sharding import distinct_codes
 from fastr_spark.train.smoothing import SideMoments, Smoother
 from fastr_spark.train.solver import Problem, Solver
+from fastr_spark.train.state import copy_into
 
 _PATIENCE = 5
 _EPOCHS_BEFORE_SMOOTHING = 2
@@ -90,8 +91,9 @@ class Adam(Solver):
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         if iteration == 1:
             self.first_loss = self._evaluate().train_loss
-        for smoother in self.smoothers if iteration > _EPOCHS_BEFORE_SMOOTHING else ():
-            smoother.update(self._typical_moments(smoother.prior))
+        if iteration > _EPOCHS_BEFORE_SMOOTHING:
+            for smoother in self.smoothers:
+                smoother.update(self._typical_moments(smoother.prior))
         for prior in all_sides(self.priors):
             prior.follow_dispersion()
         for optimiser in self.optimisers.values():
@@ -213,16 +215,14 @@ class Adam(Solver):
             self.state.constants[name] += step
         if gain > 0:
             self.best_loss, self.best_constants = held_out.train_loss, dict(self.state.constants)
-            for name, array in self.state.arrays().items():
-                self.best[name][...] = array
+            copy_into(self.best, self.state.arrays())
         self.stalled = 0 if gain > self.settings.tol else self.stalled + 1
         if self.stalled:
             self.step_size /= 2
         self.converged = self.stalled >= (self.settings.patience or _PATIENCE)
 
     def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
-        for name, array in self.state.arrays().items():
-            array[...] = self.best[name]
+        copy_into(self.state.arrays(), self.best)
         self.state.constants.update(self.best_constants)
         return {}, {}
 

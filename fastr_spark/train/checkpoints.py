@@ -11,6 +11,7 @@ import numpy as np
 from fastr_spark.cluster.storage import Location
 from fastr_spark.spec.arrays import Array
 from fastr_spark.train.group import Group
+from fastr_spark.train.state import copy_into
 
 FORMAT_VERSION = 1
 MARKER = "latest.json"
@@ -74,8 +75,7 @@ class Checkpoints:
             iteration = 0
         if self.group.max(iteration == 0):
             return 0
-        for name, array in arrays.items():
-            array[...] = stored[name]
+        copy_into(arrays, stored)
         solver.restore(json.loads(stored[_NOTES].tobytes()))
         self.latest = iteration
         return iteration

@@ -81,6 +81,10 @@ class Tally:
         return float(self.losses[0, 1])
 
     @property
+    def held_out_weight(self) -> float:
+        return float(self.losses[1, 1])
+
+    @property
     def train_loss(self) -> float:
         return self.total_loss / self.weight
 

@@ -40,7 +40,7 @@ class SidePrior:
             self.names.append(PRODUCT)
             starts.append(0.1)
         self.precisions = np.array(starts)
-        self.fixed = term.lam is not None or term.df is not None
+        self.fixed = not term.estimated
         self.lam = np.zeros(0)
         if term.df is not None:
             self.lam = self._lam_for_df(term.df, survey)

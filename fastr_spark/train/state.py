@@ -110,3 +110,8 @@ class State:
         for name, table in self.tables.items():
             arrays |= {name: table.rows, f"{name}/feature_weights": table.feature_weights}
         return arrays
+
+
+def copy_into(targets: dict[str, Array], sources: dict[str, Array]) -> None:
+    for name, array in targets.items():
+        array[...] = sources[name]

@@ -20,6 +20,7 @@ from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.state import Table
 
 _GROUP_BYTES = 1 << 21
+_LEAST_SPREAD_SHARE = 0.1
 
 
 @dataclass
@@ -71,6 +72,15 @@ class LevelSystem:
         self.product_grams = np.zeros((len(self.products), capacity, width, width))
         self.cross = np.zeros((shared + 1, capacity, width))
         self.spread = np.zeros((capacity, width))
+        self.spread_share = np.ones(width)
+        for side in block.sides:
+            others = [s for s in design.spec.sides[side.term.label] if s != side]
+            fewest = min((design.spec.tables[other.block].levels for other in others), default=1)
+            # Of the other side's variance, a few levels' worth only turns or stretches the factors'
+            # frame, which changes no product. That matters for keys with few levels.
+            self.spread_share[side.columns] = max(
+                1 - (side.term.dim + 1) / fewest, _LEAST_SPREAD_SHARE
+            )
         self.spill = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
         self.step = np.zeros(table.weights.shape, np.float32)
         self.described = np.zeros(width, bool)
@@ -144,6 +154,7 @@ class LevelSystem:
         table, count = self.table, levels.stop - levels.start
         gram, inverse, spread = self.gram[:count], self.inverse[:count], self.spread[:count]
         cross, weights = self.cross[:, :count], table.weights[levels]
+        spread *= self.spread_share
         pressure = table.deviations(levels) @ self.matrix + spread * weights
         roughness = self._product_matrices(count)
         for product, matrix in zip(self.products, roughness, strict=True):

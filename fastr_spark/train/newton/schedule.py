@@ -1,9 +1,12 @@
 """When penalties may move, when held-out rows join the fit, and when it has converged."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 _FIRST_FACTOR_UPDATE = 3
 _CLOSING_SWEEPS = 2
+# A loss in total log likelihood of about two standard errors, between two similar models.
+_SIGNIFICANT_LOSS = 8.0
 
 
 @dataclass
@@ -12,7 +15,7 @@ class Schedule:
 
     Factors settle far more slowly than they stop improving, and on sparse data their estimated
     penalties can run away. So the held-out loss decides: when it stops falling, the factor
-    penalties go back to their best values and stay there, and the closing sweeps begin.
+    penalties freeze, at the best sweep if this one is clearly worse, and the closing sweeps begin.
     """
 
     max_iter: int
@@ -33,16 +36,17 @@ class Schedule:
     def factors_move(self, sweep: int) -> bool:
         return sweep >= _FIRST_FACTOR_UPDATE and not self.frozen
 
-    def is_best(self, validation_loss: float | None) -> bool:
-        """Note a sweep's held-out loss, and freeze the factor penalties if it has stalled."""
-        if validation_loss is None or self.frozen or not self.factorized:
-            return False
-        gain = float("inf") if self.best_loss is None else self.best_loss - validation_loss
+    def judge(self, loss: float | None, weight: float) -> Literal["keep", "go back", "go on"]:
+        """What to do with a sweep's state, given the mean loss and weight of the held-out rows."""
+        if loss is None or self.frozen or not self.factorized:
+            return "go on"
+        gain = float("inf") if self.best_loss is None else self.best_loss - loss
         self.stalled = 0 if gain > 10 * self.tol else self.stalled + 1
         self.frozen = self.stalled >= self.patience
         if gain > 0:
-            self.best_loss = validation_loss
-        return gain > 0
+            self.best_loss = loss
+            return "keep"
+        return "go back" if self.frozen and -gain * weight > _SIGNIFICANT_LOSS else "go on"
 
     def converged(self, change: float, train_loss: float, was_frozen: bool) -> bool:
         """`change` is the sweep's root mean square move of the predictor, in standard units."""
@@ -50,7 +54,7 @@ class Schedule:
         self.closing += was_frozen
         if not self.factorized:
             return change < self.tol
-        settled = last is not None and abs(last - train_loss) < self.tol
+        moved = float("inf") if last is None else abs(last - train_loss)
         if self.best_loss is not None:
-            return self.tol > 0 and self.closing >= _CLOSING_SWEEPS
-        return settled
+            return self.closing >= _CLOSING_SWEEPS and moved < 20 * self.tol
+        return moved < self.tol

@@ -23,11 +23,13 @@ from fastr_spark.train.priors import all_sides
 from fastr_spark.train.smoothing import SideMoments, Smoother, effective_degrees
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.sorting import sorted_feed
+from fastr_spark.train.state import copy_into
 
 _MOST_HALVINGS = 12
 _YOUNG_SWEEPS = 4
 _SINGLE_PRECISION_ROWS = 500_000
-_DEFAULT_PATIENCE = 2
+# The held-out loss of less data is noisy, and its sweeps are cheap.
+_PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 2, 6, 1_000_000
 
 
 class Newton(Solver):
@@ -49,16 +51,21 @@ class Newton(Solver):
         self.smoothers = [
             Smoother(p, cautious=p.side.term.factorized) for p in all_sides(self.priors)
         ]
+        small = feed.total_rows < _SMALL_ROWS
         self.schedule = Schedule(
-            self.settings.max_iter,
+            settings.max_iter,
             settings.tol,
-            settings.patience or _DEFAULT_PATIENCE,
+            settings.patience or (_PATIENCE_OF_SMALL_DATA if small else _PATIENCE),
             state.spec.factorized,
             settings.returns_held_out,
             frozen=problem.warm,
         )
         self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
-        self.best_precisions = [prior.precisions.copy() for prior in self.factor_priors]
+        # Large data has no patience to drift far, and no memory for a second copy of its tables.
+        self.guarded = {f"precisions/{n}": p.precisions for n, p in enumerate(self.factor_priors)}
+        if small and state.spec.factorized:
+            self.guarded |= state.arrays()
+        self.best = {name: array.copy() for name, array in self.guarded.items()}
         self.edf: dict[str, float] = {}
         self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
@@ -72,10 +79,8 @@ class Newton(Solver):
         with_held_out = schedule.with_held_out(iteration)
         if with_held_out != self.had_held_out:
             self.last_step, self.had_held_out = None, with_held_out
-        change, may_overshoot = (
-            0.0,
-            self.dense and not was_frozen and 1 < iteration < self.settings.max_iter,
-        )
+        is_last, change = iteration == self.settings.max_iter, 0.0
+        may_overshoot = self.dense and iteration > 1 and not (was_frozen or is_last)
         for each in self.passes:
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
@@ -88,13 +93,16 @@ class Newton(Solver):
                 self.last_step = None
         self._collect_moments()
         self.corrections = self._corrections()
-        if schedule.is_best(tally.validation_loss):
-            for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
-                best[:] = prior.precisions
+        verdict = schedule.judge(tally.validation_loss, tally.held_out_weight)
+        if verdict == "keep":
+            copy_into(self.best, self.guarded)
         self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
-        if not self.converged and iteration < self.settings.max_iter:
+        if not (self.converged or is_last):
             self._steer_factors(iteration)
             self._update_penalties(schedule.factors_move(iteration + 1))
+            if verdict == "go back":
+                copy_into(self.guarded, self.best)
+                self.last_step = None
         return tally.train_loss, tally.validation_loss
 
     def _gather(self, each: Pass, with_held_out: bool) -> Tally:
@@ -123,7 +131,7 @@ class Newton(Solver):
         binary = isinstance(spec.response.family, Binomial) and spec.response.mean.link == "logit"
         if not binary or spec.factorized:
             return Corrections(leverage)
-        estimated = [term for term in terms if term.keys and term.lam is None and term.df is None]
+        estimated = [term for term in terms if term.keys and term.estimated]
         variance = sum(self.edf[term.label] for term in estimated) / last.curvature
         return Corrections(leverage, min(variance, 1.0), last.typical_mean)
 
@@ -132,7 +140,7 @@ class Newton(Solver):
             return
         for term in dict.fromkeys(prior.side.term for prior in self.factor_priors):
             priors = [prior for prior in self.factor_priors if prior.side.term == term]
-            if term.ridge_per_dimension and len(priors) == 2:
+            if priors[0].side.effect.ridge_per_dimension and len(priors) == 2:
                 turn_to_principal_axes(self.state, priors, self.moments)
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.moments)
@@ -143,10 +151,6 @@ class Newton(Solver):
             moves = factors_move or not prior.side.term.factorized
             if moves and len(prior.precisions) and not prior.fixed:
                 smoother.update(self.moments[prior.side.name])
-        if self.schedule.frozen and self.schedule.best_loss is not None:
-            for best, prior in zip(self.best_precisions, self.factor_priors, strict=True):
-                if not prior.fixed:
-                    prior.precisions[:] = best
 
     def _collect_moments(self) -> None:
         state = self.state
@@ -209,7 +213,7 @@ class Newton(Solver):
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays()
         arrays |= {f"smoother/{n}": each.memory for n, each in enumerate(self.smoothers)}
-        return arrays | {f"best/{n}": best for n, best in enumerate(self.best_precisions)}
+        return arrays | {f"best/{name}": array for name, array in self.best.items()}
 
     def notes(self) -> dict[str, Any]:
         return super().notes() | {
