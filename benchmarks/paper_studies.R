@@ -17,6 +17,7 @@ for (path in arguments[-(1:2)]) {
       s(pair, bs = "re")
     owners <- c(paste0("x", 1:5), "surface", "curves", "curves", "pairs")
   }
-  terms <- predict(suppressWarnings(bam(formula, data = d, family = family())), type = "terms")
+  fit <- suppressWarnings(bam(formula, data = d, family = family(), discrete = arguments[1] == "general"))
+  terms <- predict(fit, type = "terms", discrete = FALSE)
   write.csv(t(rowsum(t(terms), owners)), paste0(path, ".mgcv"), row.names = FALSE)
 }

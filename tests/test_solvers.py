@@ -142,9 +142,12 @@ def test_implicit_feedback_learns_from_who_met_whom(solver):
     data = pd.DataFrame({"user": user, "item": 2 * random.integers(20, size=len(user)) + camp})
     data["mean"] = user % 2 - 0.5
     data["y"] = random.normal(data["mean"], 2)
-    formula = "y ~ fac(user) + fz(user, item, dim=2, implicit={})"
+    formula, held_out = (
+        "y ~ fac(user) + fz(user, item, dim=2, implicit={})",
+        random.random(len(user)) < 0.1,
+    )
     plain, implicit = (
-        fit(data, formula.format(on), solver=solver, max_iter=20).predict(data)
+        fit(data, formula.format(on), solver=solver, held_out=held_out, max_iter=20).predict(data)
         for on in (False, True)
     )
     assert rmse(implicit, data["mean"]) < 0.8 * rmse(plain, data["mean"])

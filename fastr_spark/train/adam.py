@@ -73,6 +73,9 @@ class Adam(Solver):
         automatic = np.clip(problem.feed.total_rows // _STEPS_AN_EPOCH, 32, _LARGEST_BATCH)
         self.batch_size = settings.batch_size or int(automatic)
         self.step_size = settings.step_size
+        for prior in all_sides(self.priors):
+            # With no estimate to choose between them, one roughness penalty a factor is enough.
+            prior.precisions[[name.startswith("bend") for name in prior.names]] = 0
         self.shared = state.replicated.values.astype(np.float32)[None]
         weights = {GLOBAL: self.shared} | {name: t.rows for name, t in state.tables.items()}
         self.optimisers = {name: SparseAdam(w, self.priors[name]) for name, w in weights.items()}
