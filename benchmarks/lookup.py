@@ -81,6 +81,8 @@ def torchrec(levels: int, rank: int) -> Callable[[np.ndarray], None]:
         world_size=2,
         device_type="cpu",
     )
+    # On a CPU the plan defaults to the dense kernel, whose cost grows with the table.
+    plan["table"].compute_kernel = "fused"
     model = DistributedModelParallel(
         tables, device=torch.device("cpu"), plan=ShardingPlan({"": plan}), sharders=[sharder]
     )

@@ -78,7 +78,9 @@ def describe(spark: SparkSession, wanted: int | None) -> Cluster:
 def _slots(spark: SparkSession, threads: int, wanted: int, local: bool) -> int:
     def count() -> int:
         if not is_classic(spark):
-            parts = spark.range(1 << 16).agg(F.max(F.spark_partition_id()))
+            parts = (
+                spark.range(1 << 16).select(F.spark_partition_id().alias("part")).agg(F.max("part"))
+            )
             return (parts.collect()[0][0] + 1) // threads
         context: Any = spark.sparkContext._jsc.sc()
         profile = context.resourceProfileManager().defaultResourceProfile()

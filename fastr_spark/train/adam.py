@@ -85,7 +85,7 @@ class Adam(Solver):
             if prior.side.term.product_penalty and prior.side.number == 0
         ]
         linear = [p for p in all_sides(self.priors) if p.penalties and not p.side.term.factorized]
-        self.smoothers = [Smoother(prior, cautious=True) for prior in linear if not prior.fixed]
+        self.smoothers = [Smoother(prior) for prior in linear if not prior.fixed]
         self.best = {name: array.copy() for name, array in state.arrays().items()}
         self.best_constants = dict(state.constants)
         self.best_loss = self.first_loss = float("inf")

@@ -32,11 +32,10 @@ def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
 
 class Smoother:
     """Updates one side's penalty weights. The plain update creeps where the data say little, so
-    unless `cautious` the step grows for as long as it keeps its direction."""
+    the step grows, up to `most_gain` times, for as long as it keeps its direction."""
 
-    def __init__(self, prior: SidePrior, cautious: bool) -> None:
-        self.prior = prior
-        self.most_gain, self.longest = (1.0, np.log(2)) if cautious else (30.0, np.log(20))
+    def __init__(self, prior: SidePrior, most_gain: float = 1.0, most_factor: float = 2.0) -> None:
+        self.prior, self.most_gain, self.longest = prior, most_gain, np.log(most_factor)
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 

@@ -57,4 +57,6 @@ class Schedule:
         moved = float("inf") if last is None else abs(last - train_loss)
         if self.best_loss is not None:
             return self.closing >= _CLOSING_SWEEPS and moved < 20 * self.tol
-        return moved < self.tol
+        # Twice in a row, since the loss may pass through a turning point.
+        self.stalled = self.stalled + 1 if moved < self.tol else 0
+        return self.stalled >= 2

@@ -27,6 +27,7 @@ from fastr_spark.train.state import copy_into
 
 _MOST_HALVINGS = 12
 _YOUNG_SWEEPS = 4
+_HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
 # The held-out loss of less data is noisy, and its sweeps are cheap.
 _PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 2, 6, 1_000_000
@@ -48,8 +49,11 @@ class Newton(Solver):
             levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
             self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
         self.passes = self.passes or [Pass(self.design, feed, None)]
+        # Beside factors, which move slowly, a large gain makes the penalties swing.
+        gain = 2.0 if state.spec.factorized else 30.0
         self.smoothers = [
-            Smoother(p, cautious=p.side.term.factorized) for p in all_sides(self.priors)
+            Smoother(prior) if prior.side.term.factorized else Smoother(prior, gain, most_factor=20)
+            for prior in all_sides(self.priors)
         ]
         small = feed.total_rows < _SMALL_ROWS
         self.schedule = Schedule(
@@ -80,7 +84,9 @@ class Newton(Solver):
         if with_held_out != self.had_held_out:
             self.last_step, self.had_held_out = None, with_held_out
         is_last, change = iteration == self.settings.max_iter, 0.0
-        may_overshoot = self.dense and iteration > 1 and not (was_frozen or is_last)
+        may_overshoot = (
+            self.dense and 1 < iteration <= _HURRIED_SWEEPS and not (was_frozen or is_last)
+        )
         for each in self.passes:
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
