@@ -1,5 +1,9 @@
 """The rivals on rating data. Both take the columns user, item, ts and y."""
 
+import sys
+from importlib import metadata
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 from pyspark.ml.recommendation import ALS, ALSModel
@@ -18,6 +22,11 @@ def myfm(
     train: pd.DataFrame, test: pd.DataFrame, bin_width: float, draws: int, implicit: bool
 ) -> np.ndarray:
     """Bayesian timeSVD of rank 10, or with `implicit` timeSVD++ flipped."""
+    # myFM asks pkg_resources, which setuptools has dropped, for nothing but its own version.
+    versions = SimpleNamespace(
+        DistributionNotFound=LookupError, get_distribution=metadata.distribution
+    )
+    sys.modules.setdefault("pkg_resources", versions)
     from myfm import MyFMRegressor, RelationBlock
 
     both, count = pd.concat([train, test]), len(train)

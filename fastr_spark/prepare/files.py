@@ -1,5 +1,7 @@
 """Spark's side of the Parquet files in the working folder and in a model."""
 
+from contextlib import suppress
+
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
@@ -28,3 +30,16 @@ def is_small(spark: SparkSession, size: float) -> bool:
 
 def joinable(frame: DataFrame, size: float) -> DataFrame:
     return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "merge")
+
+
+def is_plain_scan(frame: DataFrame) -> bool:
+    """Whether the rows come unchanged from Parquet files, so that reading them again is cheap and
+    gives the same. Spark Connect does not show its plans, so there the answer is no."""
+    with suppress(Exception):
+        plan = frame._jdf.queryExecution().optimizedPlan()
+        if plan.nodeName() == "Project" and plan.outputSet().subsetOf(plan.child().outputSet()):
+            plan = plan.child()
+        return bool(
+            plan.nodeName() == "LogicalRelation" and plan.relation().toString().lower() == "parquet"
+        )
+    return False

@@ -25,6 +25,7 @@ _DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
 _FEWEST_GUARD_ROWS = 1_000
 _MOST_GUARD_ROWS = 200_000
 _FEWEST_ADAM_ROWS = 500
+_TWIN_SAMPLE_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -49,22 +50,24 @@ def check_schema(frame: DataFrame, request: Request) -> None:
 
 
 def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
-    """Copy the used columns, so that the input is evaluated once, then check and index them."""
+    """Copy the used columns, so that a computed input is evaluated once; check and index them."""
     graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
     neighbours = {name: read_graph(frame.sparkSession, name) for name in graphs}
     names = {name: f"column{number}" for number, name in enumerate(request.columns)}
     given = Source(frame, request.time_zone)
     used = frame.select(*(given.raw(name).alias(own) for name, own in names.items()))
-    copy = files.write(used, folder / "input")
+    plain = files.is_plain_scan(frame.select(*map(given.raw, names)))
+    copy = used if plain else files.write(used, folder / "input")
     rows = Rows(Source(copy, request.time_zone, names), request)
-    findings = examine(rows)
-
     usable = copy.where(rows.usable)
+    # Side by side, since planning a job leaves the executors idle.
     with ThreadPoolExecutor(4) as pool:
+        examined = pool.submit(examine, rows)
         jobs = {
             table_name(n): pool.submit(index_levels, usable, ids, folder / "index" / table_name(n))
             for n, ids in enumerate(rows.keys.values())
         }
+    findings = examined.result()
     indexes = {name: job.result() for name, job in jobs.items()}
     levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
@@ -131,10 +134,11 @@ def _lottery(prepared: Prepared) -> Column:
     Where most rows have twins, that would hold out whole cells with one label, so position counts.
     """
     rows = prepared.rows
-    seed, sample = F.lit(rows.request.settings.seed), 1 + prepared.findings.rows // 200_000
-    drawn = rows.frame.where(rows.usable & (F.pmod(rows.hash, F.lit(sample)) == 0))
-    count, distinct = drawn.agg(F.count(F.lit(1)), F.approx_count_distinct(rows.hash)).collect()[0]
-    if distinct > 0.3 * count:
+    seed, total = F.lit(rows.request.settings.seed), prepared.findings.rows
+    drawn = rows.frame.where(rows.usable).select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
+    count, distinct = drawn.agg(F.count("hash"), F.count_distinct("hash")).collect()[0]
+    # A sample holds both of two twins only by chance, hence the second factor.
+    if (1 - distinct / count) * (total / count) < 0.7:
         return F.xxhash64(rows.hash, seed)
     return F.xxhash64(rows.hash, seed, F.monotonically_increasing_id())
 

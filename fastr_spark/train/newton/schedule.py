@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 _FIRST_FACTOR_UPDATE = 3
-_CLOSING_SWEEPS = 2
+_FIRST_STALL = 6
 # A loss in total log likelihood of about two standard errors, between two similar models.
 _SIGNIFICANT_LOSS = 8.0
 
@@ -23,6 +23,7 @@ class Schedule:
     patience: int
     factorized: bool
     returns_held_out: bool
+    closing_sweeps: int
     frozen: bool = False
     best_loss: float | None = None
     stalled: int = 0
@@ -30,18 +31,20 @@ class Schedule:
     last_loss: float | None = None
 
     def with_held_out(self, sweep: int) -> bool:
-        out_of_time = sweep > self.max_iter - _CLOSING_SWEEPS
+        out_of_time = sweep > self.max_iter - self.closing_sweeps
         return self.returns_held_out and (self.frozen or out_of_time)
 
     def factors_move(self, sweep: int) -> bool:
         return sweep >= _FIRST_FACTOR_UPDATE and not self.frozen
 
-    def judge(self, loss: float | None, weight: float) -> Literal["keep", "go back", "go on"]:
+    def judge(
+        self, sweep: int, loss: float | None, weight: float
+    ) -> Literal["keep", "go back", "go on"]:
         """What to do with a sweep's state, given the mean loss and weight of the held-out rows."""
         if loss is None or self.frozen or not self.factorized:
             return "go on"
         gain = float("inf") if self.best_loss is None else self.best_loss - loss
-        self.stalled = 0 if gain > 10 * self.tol else self.stalled + 1
+        self.stalled = 0 if gain > 20 * self.tol or sweep < _FIRST_STALL else self.stalled + 1
         self.frozen = self.stalled >= self.patience
         if gain > 0:
             self.best_loss = loss
@@ -56,7 +59,7 @@ class Schedule:
             return change < self.tol
         moved = float("inf") if last is None else abs(last - train_loss)
         if self.best_loss is not None:
-            return self.closing >= _CLOSING_SWEEPS and moved < 20 * self.tol
+            return self.closing >= self.closing_sweeps and moved < 20 * self.tol
         # Twice in a row, since the loss may pass through a turning point.
         self.stalled = self.stalled + 1 if moved < self.tol else 0
         return self.stalled >= 2

@@ -30,7 +30,7 @@ _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
 # The held-out loss of less data is noisy, and its sweeps are cheap.
-_PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 2, 6, 1_000_000
+_PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 1, 6, 1_000_000
 
 
 class Newton(Solver):
@@ -62,6 +62,7 @@ class Newton(Solver):
             settings.patience or (_PATIENCE_OF_SMALL_DATA if small else _PATIENCE),
             state.spec.factorized,
             settings.returns_held_out,
+            closing_sweeps=2 if small else 1,
             frozen=problem.warm,
         )
         self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
@@ -99,7 +100,7 @@ class Newton(Solver):
                 self.last_step = None
         self._collect_moments()
         self.corrections = self._corrections()
-        verdict = schedule.judge(tally.validation_loss, tally.held_out_weight)
+        verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
         self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
