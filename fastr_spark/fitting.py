@@ -66,10 +66,12 @@ def fit(
         findings, solver = prepared.findings, request.settings.solver
         for name, count in findings.dropped.items():
             logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
+        # By now a new application's executors have all registered.
+        cluster = preflight.describe(spark, wanted_workers)
         workers = wanted_workers or cluster.workers(findings.rows)
         spec = _in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
-        check_memory(spec, solver, workers, memory / workers if cluster.local else memory)
+        check_memory(spec, solver, workers, memory * max(cluster.slots / workers, 1))
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
             warm_start = None

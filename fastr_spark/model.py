@@ -1,14 +1,18 @@
 """The `pyspark.ml` Model."""
 
 import os
+import re
+import shutil
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.cluster.preflight import use_own_python
+from fastr_spark.cluster.preflight import is_local, use_own_python
 from fastr_spark.cluster.storage import Location
+from fastr_spark.cluster.workspace import Workspace
 from fastr_spark.errors import FaStRError
 from fastr_spark.params import NAMES, FaStRParams
 from fastr_spark.results import evaluation, scoring, store
@@ -22,6 +26,7 @@ from fastr_spark.spec.terms import MEAN
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NESTED = re.compile(r"/(stages/[^/]+|bestModel|subModels/.+)/[^/]+$")
 _Path = str | os.PathLike[str]
 
 
@@ -93,14 +98,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         time: Any = None,
         exclude: DataFrame | None = None,
         itemCol: str | None = None,
+        userCol: str | None = None,
     ) -> DataFrame:
         """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
 
         `users` has the model's other columns; `time` fills the one that it lacks. `exclude` holds
         the pairs of user and item to leave out, such as the training rows.
         """
-        item = itemCol or self._value("itemCol")
-        return recommend(self._fitted, users, k, time, exclude, item, self._value("predictionCol"))
+        keys = itemCol or self._value("itemCol"), userCol or self._value("userCol")
+        return recommend(self._fitted, users, k, time, exclude, *keys, self._value("predictionCol"))
 
     def plot(self, term: str = "history", parameter: str = MEAN) -> "Figure":
         """A matplotlib figure of a term, or of the loss."""
@@ -137,6 +143,11 @@ class _Writer(MLWriter):
 class _Reader(MLReader[FaStRModel]):
     def load(self, path: _Path) -> FaStRModel:
         fitted, face = store.load(Location.of(path))
+        if _NESTED.search(fitted.folder.path) and fitted.folder.is_local and is_local(_session()):
+            # Overwriting a Pipeline deletes its folder before asking the stages to save.
+            with Workspace(None) as workspace:
+                shutil.copytree(fitted.folder.path, workspace.tables.path)
+            fitted = replace(fitted, folder=workspace.tables)
         model = FaStRModel(fitted)
         model._resetUid(face.uid)
         model.setParams(**{name: value for name, value in face.params.items() if name in NAMES})

@@ -128,6 +128,7 @@ def test_pipelines_save_and_load(ratings_frame, tmp_path):
     Pipeline(stages=stages).save(str(tmp_path / "pipeline"))
     model = Pipeline.load(str(tmp_path / "pipeline")).fit(ratings_frame)
     model.save(str(tmp_path / "model"))
+    PipelineModel.load(str(tmp_path / "model")).write().overwrite().save(str(tmp_path / "model"))
     found = predictions(PipelineModel.load(str(tmp_path / "model")), ratings_frame)
     assert found == pytest.approx(fit(DATA, "y ~ x + fac(user)").predict(DATA), abs=1e-4)
 
@@ -176,7 +177,7 @@ def test_a_mistake_gives_one_clear_error_and_leaves_nothing(
 
 
 def test_a_fit_too_large_for_memory_is_refused_before_staging(ratings_frame, monkeypatch):
-    monkeypatch.setattr("fastr_spark.cluster.preflight.probe", lambda *arguments: 1e8)
+    monkeypatch.setattr("fastr_spark.cluster.preflight.probe", lambda *arguments: 1e7)
     monkeypatch.setattr("fastr_spark.fitting.stage", None)
     with pytest.raises(FaStRError, match=r"would need about 0.8 GB.*shrink vc\(s\(t\), by=user\)"):
         FaStR(formula=EQUATION_4).fit(ratings_frame)

@@ -50,7 +50,7 @@ def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(preflight, "_NEEDED", ("absent_library",))
     with pytest.raises(ClusterError, match="cannot import absent_library. Install"):
         preflight.probe(spark, cluster, folder, in_process=False)
-    monkeypatch.setattr(preflight, "_is_local", lambda spark: False)
+    monkeypatch.setattr(preflight, "is_local", lambda spark: False)
     monkeypatch.setattr(preflight, "_setting", lambda spark, name, default: "true")
     with pytest.raises(ClusterError, match="dynamicAllocation.enabled=false"):
         preflight.describe(spark, 2)
@@ -75,6 +75,17 @@ def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, 
         with pytest.raises(InterruptedError):
             FaStR(formula="y ~ x", workDir=tmp_path, seed=seed).fit(rows)
     assert folders[0] == folders[1] and len(set(folders)) == 3
+
+
+def test_a_fit_clears_a_dead_twins_folder_but_not_a_finished_ones(tmp_path):
+    dead, finished, late = (Workspace(str(tmp_path)) for _ in range(3))
+    for each in (dead, finished, late):
+        (each.tables / "table").publish("")
+        each.claim("the same fit")
+    finished.predecessors.clear()
+    for each in (finished, late):
+        each.__exit__(None)
+    assert (dead.folder.exists(), finished.tables.exists()) == (False, True)
 
 
 def python_workers(nodes):

@@ -120,6 +120,14 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, flag, o
     assert read(content, uses={"v": "term"}, **options)[0] == (value,)
 
 
+def test_ids_that_pandas_wrote_as_floats_are_integers(read):
+    assert read("id,y\n1.0,1\n,2\n", uses={"id": "key"}) == [(1,), (None,)]
+
+
+def test_an_unused_column_never_sets_the_decimal_mark(read):
+    assert read('y,note\n1.234,"1,2"\n', uses={"y": "amount"}) == [(1.234,)]
+
+
 def test_long_ids_keep_every_digit(read):
     assert read(f"id,y\n{2**53 + 1},1\n,2\n", uses={"id": "key"}) == [(2**53 + 1,), (None,)]
 

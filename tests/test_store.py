@@ -127,6 +127,12 @@ def test_a_full_disk_leaves_the_old_model_whole(ratings_model, saved, monkeypatc
     }
 
 
+def test_a_save_whose_tables_went_elsewhere_is_refused(ratings_model, saved, monkeypatch):
+    monkeypatch.setattr(store.files, "write", lambda *arguments, **options: None)
+    with pytest.raises(StorageError, match="use a shared path.*unchanged"):
+        ratings_model.write().overwrite().save(saved)
+
+
 def test_a_reader_outlives_an_overwrite_and_old_data_is_cleared(
     ratings_model, ratings_frame, saved
 ):

@@ -141,6 +141,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         "--exclude", help="pairs of user and item to leave out, such as the training rows"
     )
     recommend.add_argument("--item-col", "--item", help="the key to rank")
+    recommend.add_argument("--user-col", "--user", help="the key whose pairs --exclude lists")
     parsers["report"].add_argument("--output", required=True, help="the HTML file")
     parsers["demo"].add_argument(
         "--output", default="demo-output", help="the folder for the results"
@@ -163,7 +164,16 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parsers = _commands(top)
     if argv and argv[0] in parsers and (config := early_value(argv[1:], "--config")):
         argv = [argv[0], *_flags_from(config, argv[0], parsers), *argv[1:]]
-    return top.parse_args(argv)
+    args = top.parse_args(argv)
+    if (
+        args.summary
+        and args.command == "fit"
+        and Location.of(args.summary).parent == Location.of(args.model)
+    ):
+        raise FaStRError(
+            "--summary must lie outside the model's folder, which holds the model alone."
+        )
+    return args
 
 
 def _flags_from(path: str, command: str, parsers: dict[str, argparse.ArgumentParser]) -> list[str]:

@@ -140,7 +140,9 @@ class Commands:
                 f"--input lists the users, so it must not have the item column {item!r}."
             )
         time = None if args.time is None else _time(args.time)
-        return {"output": self._write(model.recommend(users, args.k, time, seen, item))}
+        return {
+            "output": self._write(model.recommend(users, args.k, time, seen, item, args.user_col))
+        }
 
     def report(self) -> dict[str, Any]:
         page = Location.of(self.args.output)

@@ -55,7 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {message}", file=sys.stderr)
         summary |= {"status": "failed", "error": {"type": type(error).__name__, "message": message}}
     summary |= {"exit_code": code, "started_at": started, "seconds": time.time() - started}
-    if path := args.summary if args else arguments.early_value(argv, "--summary"):
+    path = args.summary if args else arguments.early_value(argv, "--summary")
+    model = arguments.early_value(argv, "--model")
+    if path and (args or not model or Location.of(path).parent != Location.of(model)):
         try:
             Location.of(path).publish(json.dumps(finite(summary), indent=1) + "\n")
         except (OSError, StorageError) as error:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
+from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from fastr_spark.cluster.preflight import is_classic, use_own_python
@@ -27,7 +28,10 @@ def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[S
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True
     if any(name in os.environ for name in _SIGNS_OF_A_SESSION):
-        spark = SparkSession.builder.getOrCreate()
+        builder = SparkSession.builder
+        if uses_tables and _submitted_without_catalog():
+            builder = builder.enableHiveSupport()
+        spark = builder.getOrCreate()
         if is_classic(spark) and not verbose:
             spark.sparkContext.setLogLevel("ERROR")
         use_own_python(spark)
@@ -39,6 +43,13 @@ def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[S
     finally:
         with suppress(Exception):  # The JVM may be what failed.
             spark.stop()
+
+
+def _submitted_without_catalog() -> bool:
+    if any(name in os.environ for name in _SIGNS_OF_A_SESSION[1:]):
+        return False
+    SparkContext._ensure_initialized()
+    return not SparkConf().contains("spark.sql.catalogImplementation")
 
 
 def local_session(

@@ -42,12 +42,12 @@ def is_classic(spark: SparkSession) -> bool:
 
 def use_own_python(spark: SparkSession) -> None:
     """Local Spark would start whichever `python3` is on the PATH, which may lack this package."""
-    if is_classic(spark) and _is_local(spark) and "PYSPARK_PYTHON" not in os.environ:
+    if is_local(spark) and "PYSPARK_PYTHON" not in os.environ:
         spark.sparkContext.pythonExec = sys.executable
 
 
-def _is_local(spark: SparkSession) -> bool:
-    master = str(spark.sparkContext.master)
+def is_local(spark: SparkSession) -> bool:
+    master = str(spark.sparkContext.master) if is_classic(spark) else ""
     return master == "local" or master.startswith("local[")
 
 
@@ -59,13 +59,17 @@ def _setting(spark: SparkSession, name: str, default: str) -> str:
 
 def describe(spark: SparkSession, wanted: int | None) -> Cluster:
     """Refuses a cluster on which a barrier stage would wait for ever, or fail obscurely."""
-    local = is_classic(spark) and _is_local(spark)
+    local = is_local(spark)
     if not local and _setting(spark, "spark.dynamicAllocation.enabled", "false").lower() == "true":
         raise ClusterError(
             "Training needs all its workers at once, which dynamic allocation forbids. Set "
             "spark.dynamicAllocation.enabled=false, and switch autoscaling off."
         )
     threads = int(_setting(spark, "spark.task.cpus", "1"))
+    overrides = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism")
+    if not is_classic(spark) and any(_setting(spark, name, "") for name in overrides):
+        # Connect shows the cores only through the default parallelism, which these replace.
+        return Cluster(wanted or 1, threads, local)
     slots = _slots(spark, threads, wanted or 1, local)
     if (wanted or 1) > slots and not (local and wanted == 1):
         raise ClusterError(
@@ -94,14 +98,14 @@ def _slots(spark: SparkSession, threads: int, wanted: int, local: bool) -> int:
 
 
 def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: bool) -> float:
-    """Check that executors have the package and see `folder`. Returns a host's memory in bytes."""
+    """Check that executors have the package and see `folder`. Returns a slot's memory in bytes."""
     marker = folder / f"probe-{uuid.uuid4().hex}"
     try:
         marker.publish("")
     except OSError as error:
         raise ClusterError(f"Cannot write to workDir {folder.parent}: {error}") from error
     if in_process:
-        return float(psutil.virtual_memory().total)
+        return float(psutil.virtual_memory().total) / cluster.slots
     place, needed = (marker.scheme, marker.authority, marker.path), _NEEDED
 
     # A closure travels whole, so it runs even where this package is missing.
@@ -118,16 +122,18 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
         )
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         for _ in batches:
-            yield pyarrow.record_batch([[", ".join(missing)], [sees], [memory]], ["a", "b", "c"])
+            yield pyarrow.record_batch(
+                [[", ".join(missing)], [sees], [memory], [os.uname().nodename]], list("abcd")
+            )
 
     tasks = spark.range(0, cluster.slots, 1, cluster.slots)
     try:
-        reports = tasks.mapInArrow(look, "a string, b boolean, c long").collect()
+        reports = tasks.mapInArrow(look, "a string, b boolean, c long, d string").collect()
     except Exception as error:
         raise ClusterError(
             f"Python does not run on the executors: {last_line(error)} {_INSTALL}"
         ) from error
-    for missing, sees, _ in reports:
+    for missing, sees, *_ in reports:
         if missing:
             raise ClusterError(f"The executors cannot import {missing}. {_INSTALL}")
         if not sees:
@@ -135,7 +141,8 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
                 f"The executors do not see {folder.parent}. Set workDir to a place that all "
                 "machines share: a mount such as /Volumes/..., or a URI."
             )
-    return float(min(report[2] for report in reports))
+    slots_a_host = -(-cluster.slots // len({report[3] for report in reports}))
+    return float(min(report[2] for report in reports)) / slots_a_host
 
 
 def last_line(error: BaseException) -> str:

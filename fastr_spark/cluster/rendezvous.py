@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING
 
 import psutil
 
+from fastr_spark.errors import ClusterError
+
 if TYPE_CHECKING:
     from fastr_spark.train.group import Group
 
+_FAILED = "failed: "
 _LOOPBACK = "127.0.0.1"
 _INTERFACE = "GLOO_SOCKET_IFNAME"
 # A dead peer closes its sockets and is noticed at once. This is for a peer that is only slow.
@@ -24,10 +27,15 @@ def process_group(
     rank: int, hosts: Sequence[str], all_gather: Callable[[str], list[str]], gpu: str | None = None
 ) -> Iterator["Group"]:
     """`hosts` has each rank's host as Spark knows it, and `all_gather` shares one string a rank."""
-    size, address = len(hosts), own_address(rank, hosts)
-    # Our own socket, so that rank 0 listens on this one address rather than on all.
-    family = socket.AF_INET6 if ":" in address else socket.AF_INET
-    listener = socket.create_server((address, 0), family=family) if rank == 0 else None
+    try:
+        size, address = len(hosts), own_address(rank, hosts)
+        # Our own socket, so that rank 0 listens on this one address rather than on all.
+        family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        listener = socket.create_server((address, 0), family=family) if rank == 0 else None
+    except OSError as error:
+        problem = f"Worker {rank} has no route to the others at {sorted(set(hosts))}: {error}"
+        all_gather(_FAILED + problem)  # The others would wait here for ever.
+        raise ClusterError(problem) from error
     with ThreadPoolExecutor(1) as pool:
         # Spark takes a second over this, and importing torch takes longer.
         shared = pool.submit(
@@ -37,6 +45,9 @@ def process_group(
         import torch.distributed as dist
 
         from fastr_spark.train.group import Group
+    for message in shared.result():
+        if message.startswith(_FAILED):
+            raise ClusterError(message.removeprefix(_FAILED))
     host, _, port = next(filter(None, shared.result())).rpartition(":")
     device = "cpu"
     if gpu is not None and torch.cuda.is_available():

@@ -44,7 +44,12 @@ class Workspace:
             self.checkpoints.remove()
         for folder, progress in self.predecessors.items():
             # One that has moved on in the meantime is alive, and cleans up after itself.
-            if not failure and list((folder / "staging" / "progress").children()) == progress:
+            staging = folder / "staging"
+            if (
+                not failure
+                and staging.exists()
+                and list((staging / "progress").children()) == progress
+            ):
                 folder.remove()
 
     def claim(self, identity: str) -> None:

@@ -21,7 +21,7 @@ from fastr_spark.spec.estimates import CODE, WEIGHTS
 from fastr_spark.spec.layout import Block, ModelSpec
 from fastr_spark.spec.predictor import Predictor
 from fastr_spark.spec.rows import unpack
-from fastr_spark.spec.terms import Variable
+from fastr_spark.spec.terms import Variable, key_text
 
 _ITEMS_AT_ONCE = 4096
 _REQUESTS_AT_ONCE = 512
@@ -35,6 +35,7 @@ def recommend(
     time: Any,
     exclude: DataFrame | None,
     item: str | None,
+    user: str | None,
     prediction: str,
 ) -> DataFrame:
     if k < 1:
@@ -47,7 +48,7 @@ def recommend(
     items = fitted.table(users.sparkSession, block.name).select(*id_columns(1), CODE)
     extras = scorer.offset()
     if exclude is not None:
-        extras[_SEEN] = _join_seen(scorer, exclude, block, items)
+        extras[_SEEN] = _join_seen(scorer, exclude, _user_block(spec, block, user), block, items)
     folder, mean = fitted.folder / block.name, spec.response.mean
     direction = -1.0 if mean.link == "inverse" else 1.0
 
@@ -122,16 +123,33 @@ def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
     return lacking.pop()
 
 
-def _join_seen(scorer: Scorer, exclude: DataFrame, block: Block, items: DataFrame) -> Any:
+def _user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
+    """The key whose past `exclude` describes: as named, or else the only one that it can be."""
+    others = [block for block in spec.tables.values() if block is not item]
+    if name:
+        found = [
+            block
+            for block in others
+            if [each.column.lower() for each in block.key] == [name.lower()]
+        ]
+    else:
+        terms = [effect.term for effect in spec.effects if item.key in effect.term.keys]
+        found = [
+            block for block in others if any(block.key in term.keys for term in terms)
+        ] or others
+    if len(found) != 1:
+        keys = ", ".join(key_text(block.key) for block in others) or "none"
+        raise FaStRError(
+            f"For exclude, name the users' key with userCol. The other keys are: {keys}."
+        )
+    return found[0]
+
+
+def _join_seen(
+    scorer: Scorer, exclude: DataFrame, user: Block, block: Block, items: DataFrame
+) -> Any:
     """Give each request the codes of the items that its user has seen."""
     spec = scorer.fitted.spec
-    partners = [
-        key for each in spec.effects if block.key in each.term.keys for key in each.term.keys
-    ]
-    tables = [b for b in spec.tables.values() if b is not block]
-    user = next((b for b in tables if b.key in partners), tables[0] if tables else None)
-    if user is None:
-        raise FaStRError("exclude needs a model with a second key, for the users.")
     source, parts = Source(exclude, spec.time_zone), list(zip(user.key, user.kinds, strict=True))
     names = id_columns(len(parts))
     pairs = exclude.select(

@@ -58,6 +58,8 @@ def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwr
     check_target(path, overwrite)
     is_new, previous = not (path / MANIFEST).exists(), _current_data(path)
     data = path / f"data-{uuid.uuid4().hex}"
+    # Listed now, so that the folder of a save that starts later is not among them.
+    older = set(filter(_DATA.fullmatch, path.children()))
     try:
         sizes = _write_data(spark, fitted, data)
         manifest = {
@@ -85,6 +87,8 @@ def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwr
         (path / "metadata" / "part-00000").publish(json.dumps(metadata) + "\n")
         (path / MANIFEST).publish(json.dumps(manifest, indent=1))
     except BaseException as error:
+        if _current_data(path) == data.name:  # Interrupted after the model was in place.
+            raise
         data.remove()
         if is_new:
             (path / "metadata").remove()
@@ -96,9 +100,8 @@ def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwr
             f"Could not save the model to {path}: {last_line(error)}.{kept}"
         ) from error
     # The previous data stays for one more save, since a reader may be in the middle of it.
-    for name in filter(_DATA.fullmatch, path.children()):
-        if name not in (data.name, previous, fitted.folder.name):
-            (path / name).remove()
+    for name in older - {previous, fitted.folder.name}:
+        (path / name).remove()
 
 
 def _current_data(path: Location) -> str | None:
@@ -122,8 +125,18 @@ def _write_data(spark: SparkSession, fitted: Fitted, data: Location) -> dict[str
     sizes = {_ARRAYS: (data / _ARRAYS).info().size}
     for name in fitted.spec.tables:
         files.write(fitted.table(spark, name), data / name, compression="none")
+        if _rows_in(data / name) != _rows_in(fitted.folder / name):
+            raise OSError("the executors did not write where the driver looks; use a shared path")
         sizes |= {f"{name}/{file}": size for file, size in (data / name).parquet_files().items()}
     return sizes
+
+
+def _rows_in(folder: Location) -> int:
+    rows = 0
+    for name in folder.parquet_files():
+        with (folder / name).open() as stream:
+            rows += parquet.read_metadata(stream).num_rows
+    return rows
 
 
 def load(path: Location) -> tuple[Fitted, Face]:

@@ -38,7 +38,7 @@ def worker_bytes(spec: ModelSpec, solver: str, workers: int) -> float:
 
 
 def check_memory(spec: ModelSpec, solver: str, workers: int, available: float) -> None:
-    """`available` is the most bytes that one worker can have."""
+    """`available` is one worker's share of the memory, in bytes."""
     needed = worker_bytes(spec, solver, workers)
     if needed > available:
         sides = [

@@ -63,8 +63,9 @@ def with_types(
         columns.append(_Column(name, use, F.col(own), value, _candidates(use, options)))
     _narrow(frame, columns)
     _count(frame, columns)
-    points = {each.fitting[0].style for each in columns if _types(each.fitting[:2]) == ["number"]}
-    point = points.pop() if len(points) == 1 else None if semicolons else "."
+    voters = [each for each in columns if each.use and _types(each.fitting[:2]) == ["number"]]
+    points = {each.fitting[0].style for each in voters} if voters or semicolons else {"."}
+    point = points.pop() if len(points) == 1 and (semicolons or "." in points) else None
     typed = [
         _typed(each, point, each.name in literal, options).alias(each.name) for each in columns
     ]
@@ -80,6 +81,7 @@ def _candidates(use: str | None, options: ReadOptions) -> list[Spelling]:
     barred |= {"ymd", "dmy", "mdy"} - {"ymd", options.date_order} if options.date_order else set()
     barred |= set() if use in ("date", "timestamp", "time") else {"compact"}
     barred |= set() if use in ("amount", "boolean") else {"yes"}
+    barred |= set() if use in ("key", "integer") else {"float"}
     types = _TYPES_FOR.get(use, (use,))
     return [each for each in SPELLINGS if each.type in types and each.style not in barred]
 

@@ -72,8 +72,14 @@ def _moment(order: str, with_time: bool, text: Column) -> Column:
     return moment if with_time else moment.cast("date")
 
 
+def _whole_float(text: Column) -> Column:
+    """How pandas writes integer ids beside a null."""
+    return F.when(text.rlike(r"^(0|-?[1-9]\d{0,14})\.0$"), text.cast("double").cast("long"))
+
+
 SPELLINGS = (
     Spelling("integer", "", _integer),
+    Spelling("integer", "float", _whole_float),
     *(Spelling("number", point, partial(_number, point)) for point in ".,"),
     Spelling("boolean", "", partial(_boolean, ("true", "false"))),
     Spelling("boolean", "yes", partial(_boolean, ("yes", "no"))),
