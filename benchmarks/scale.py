@@ -53,16 +53,9 @@ def rivals() -> None:
         )
         verdict(f"{name}, RMSE below ALS's by", 1 - found[name]["rmse"] / als["rmse"], low=gain)
     found["myFM"] = myfm = in_new_process(contenders.myfm)
-    sweeps = 5
-    while (
-        found[f"maxIter={sweeps}"]["rmse"] > myfm["rmse"]
-        and sweeps < found["default"]["iterations"]
-    ):
-        sweeps += 1
-        found[f"maxIter={sweeps}"] = ours("movies", scores=True, maxIter=sweeps)
-    last = found[f"maxIter={sweeps}"]
-    verdict(f"maxIter={sweeps}, RMSE less myFM's", last["rmse"] - myfm["rmse"], high=0)
-    verdict(f"maxIter={sweeps}, time over myFM's", last["seconds"] / myfm["seconds"], high=0.1)
+    name = "maxIter=5" if found["maxIter=5"]["rmse"] <= myfm["rmse"] else "default"
+    verdict(f"{name}, RMSE less myFM's", found[name]["rmse"] - myfm["rmse"], high=0)
+    verdict(f"{name}, time over myFM's", found[name]["seconds"] / myfm["seconds"], high=0.1)
     show("9 M rows", pd.DataFrame(found).T[["seconds", "rmse", "iterations"]])
 
 

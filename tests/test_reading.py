@@ -111,6 +111,8 @@ def test_movielens_files_take_their_names_from_a_flag(read):
         ("v\n01/02/2024\n03/04/2024\n", "--date-order", {"date_order": "dmy"}, date(2024, 2, 1)),
         ("v;w\n1.234;a\n5;b\n", "--decimal", {"decimal": ","}, 1234),
         ("v\n01067\n10115\n", "--types v=text", {"types": {"v": "text"}}, "01067"),
+        ("v\n$1.50\n$2\n", "--types v=text", {"types": {"v": "text"}}, "$1.50"),
+        (b"v\n\xe9\n\xc3\xa9\n", "--encoding", {"encoding": "cp1252"}, "é"),
         ("v\n1\n2\n3\nunknown\n", "'unknown'.*--na-values", {"missing": ("unknown",)}, 1),
     ],
 )
@@ -126,6 +128,11 @@ def test_ids_that_pandas_wrote_as_floats_are_integers(read):
 
 def test_an_unused_column_never_sets_the_decimal_mark(read):
     assert read('y,note\n1.234,"1,2"\n', uses={"y": "amount"}) == [(1.234,)]
+
+
+def test_a_total_row_and_hidden_characters_get_warnings(read, caplog):
+    assert len(read("id,y\nNew\u00a0York,1\nTotal,1\n", uses={"id": "key"})) == 2
+    assert "'Total'" in caplog.text and "hidden characters" in caplog.text
 
 
 def test_long_ids_keep_every_digit(read):

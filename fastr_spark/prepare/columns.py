@@ -162,8 +162,9 @@ class Source:
     def staged(self, each: Input) -> Column:
         """A double. It is null for a null number, and -1 for an unknown or null category."""
         if each.levels is not None:
-            position = F.array_position(
-                string_array(each.levels), self.category(each.variable, each.kind)
+            # By name, since pyspark 3.5's own wrapper takes no column as the value.
+            position = F.call_function(
+                "array_position", string_array(each.levels), self.category(each.variable, each.kind)
             )
             return F.coalesce(position - 1, F.lit(-1)).cast("double")
         scaled = (self.number(each.variable, each.kind) - each.shift) / each.scale

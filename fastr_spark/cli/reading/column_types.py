@@ -23,6 +23,8 @@ _TYPES_FOR = {
     None: _EVERYTHING,
 }
 _LIKE_AN_ID = r"^(0\d+|\d{17,})$"
+_WITH_A_UNIT = r"^(\p{Sc} ?[-+]?[\d.,]+|[-+]?[\d.,]+ ?[%\p{Sc}]|[-+]?\d*[.,]\d+ ?\p{L}{1,4})$"
+_HIDDEN_CHARACTERS = r"[\p{C}\u00a0]|^\s|\s$"
 _MAY_STAY_TEXT = ("text", "key", "term", None)
 # Plain words that are as likely to be a real level as a missing one.
 _ALSO_WORDS = ("none", "nil", "-", "--", ".", "?")
@@ -36,9 +38,13 @@ class _Column:
     value: Column
     """Trimmed, and null where missing."""
     candidates: list[Spelling]
+    literal: bool
     present: int = 0
     blanked: int = 0
     like_ids: bool = False
+    with_units: int = 0
+    odd: str | None = None
+    """A value with a character that does not show."""
     failures: dict[Spelling, tuple[int, str]] = field(default_factory=dict)
     differs: str | None = None
     """A value that the first two candidates read differently."""
@@ -60,15 +66,15 @@ def with_types(
         value = F.when(
             ~F.lower(trimmed).isin([each.lower() for each in ("", *options.missing)]), trimmed
         )
-        columns.append(_Column(name, use, F.col(own), value, _candidates(use, options)))
+        columns.append(
+            _Column(name, use, F.col(own), value, _candidates(use, options), name in literal)
+        )
     _narrow(frame, columns)
     _count(frame, columns)
     voters = [each for each in columns if each.use and _types(each.fitting[:2]) == ["number"]]
     points = {each.fitting[0].style for each in voters} if voters or semicolons else {"."}
     point = points.pop() if len(points) == 1 and (semicolons or "." in points) else None
-    typed = [
-        _typed(each, point, each.name in literal, options).alias(each.name) for each in columns
-    ]
+    typed = [_typed(each, point, options).alias(each.name) for each in columns]
     return frame.select(*typed)
 
 
@@ -108,6 +114,7 @@ def _count(frame: DataFrame, columns: list[_Column]) -> None:
             *(F.when(parsed[a] != parsed[b], each.value) for a, b in twins),
             F.lit(None).cast("string"),
         )
+        shown = each.raw if each.literal else each.value
         sums.append(
             F.struct(
                 F.count(each.value),
@@ -117,21 +124,23 @@ def _count(frame: DataFrame, columns: list[_Column]) -> None:
                     )
                 ),
                 F.count(F.when(each.value.rlike(_LIKE_AN_ID), 1)),
+                F.count(F.when(each.value.rlike(_WITH_A_UNIT), 1)),
+                F.min(F.when(shown.rlike(_HIDDEN_CHARACTERS), shown)),
                 F.min(differs),
                 *(F.struct(F.count(text), F.min(text)) for text in failed),
             )
         )
-    for each, (present, blanked, ids, differs, *failures) in zip(
+    for each, (present, blanked, ids, units, odd, differs, *failures) in zip(
         columns, frame.agg(*sums).collect()[0], strict=True
     ):
         each.present, each.blanked, each.differs = present, blanked, differs
-        each.like_ids = ids > 0
+        each.like_ids, each.with_units, each.odd = ids > 0, units, odd
         each.failures = {
             s: tuple(found) for s, found in zip(each.candidates, failures, strict=True)
         }
 
 
-def _typed(column: _Column, point: str | None, literal: bool, options: ReadOptions) -> Column:
+def _typed(column: _Column, point: str | None, options: ReadOptions) -> Column:
     fitting = column.fitting
     best = fitting[: len(_types(fitting))]
     if not column.present and column.use in (None, "term", "key"):
@@ -173,7 +182,18 @@ def _typed(column: _Column, point: str | None, literal: bool, options: ReadOptio
             f"not a {kind} like the rest, such as {example!r}. Mend them, or see --na-values, "
             "--decimal, --date-order and --types."
         )
-    if literal or column.use is None:
+    if column.use == "term" and 2 * column.with_units > column.present:
+        raise DataError(
+            f"Column {column.name!r} holds numbers with a unit or currency sign. Remove those, or "
+            f"take the values as categories with --types {column.name}=text."
+        )
+    if column.use and column.odd:
+        logger.warning(
+            "Column %r has values with hidden characters, such as %r. Each is a level of its own.",
+            column.name,
+            column.odd,
+        )
+    if column.literal or column.use is None:
         return column.raw
     if column.blanked:
         logger.warning(

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -97,7 +98,7 @@ def find_layout(sample: str, options: ReadOptions) -> Layout:
 
 def records(lines: Iterable[str], layout: Layout) -> Iterator[dict[str, str | None]]:
     names, width, repeats = layout.names, len(layout.header), 0
-    header = list(layout.header)
+    header, first_cell = list(layout.header), ""
     for line, cells in islice(
         _rows(lines, layout.delimiter, strict=True), layout.rows_before_data, None
     ):
@@ -113,6 +114,11 @@ def records(lines: Iterable[str], layout: Layout) -> Iterator[dict[str, str | No
                 f"{layout.delimiter!r} needs quotes."
             )
         else:
+            first_cell = cells[0]
             yield dict(zip(names, cells, strict=False))
+    if re.fullmatch(r"(?i)(grand )?(totals?|sum):?", first_cell):
+        logger.warning(
+            "The last row starts with %r. It is read as data; remove it if it is a sum.", first_cell
+        )
     if repeats:
         logger.warning("Skipped %d rows that repeat the header.", repeats)

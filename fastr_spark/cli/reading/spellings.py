@@ -51,7 +51,9 @@ def _moment(order: str, with_time: bool, text: Column) -> Column:
     pattern = f"(?i)^{date}{_TIME + '?' if with_time else ''}$"
     year, month, day = (F.regexp_extract(text, pattern, number) for number in positions)
     century = F.when(F.length(year) != 2, "").when(year < "69", "20").otherwise("19")
-    named = F.array_position(F.split(F.lit(_MONTHS), " "), F.lower(F.substring(month, 1, 3)))
+    named = F.call_function(
+        "array_position", F.split(F.lit(_MONTHS), " "), F.lower(F.substring(month, 1, 3))
+    )
     parts = [
         century,
         year,

@@ -60,16 +60,17 @@ def find_encoding(file: Location, given: str | None) -> str:
             ) from None
     if marked := marked_encoding(head(file)):
         return marked
-    decoder, multibyte = codecs.getincrementaldecoder("utf-8")(), False
+    decoder, good, bad = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
     with open_bytes(file) as stream:
-        try:
-            while block := stream.read(1 << 20):
-                multibyte |= not decoder.decode(block).isascii()
-            decoder.decode(b"", final=True)
-            return "utf-8"
-        except UnicodeDecodeError as error:
-            multibyte |= not error.object[: error.start].isascii()
-    if multibyte:
+        while block := stream.read(1 << 20):
+            characters = decoder.decode(block)
+            broken = characters.count("\ufffd") - block.count("\ufffd".encode())
+            good += len(characters) - len(characters.encode("ascii", "ignore")) - broken
+            bad += broken
+    if not bad + len(decoder.decode(b"", final=True)):
+        return "utf-8"
+    # A code page's bytes seldom happen to be valid UTF-8.
+    if good > bad / 10:
         raise DataError(
             f"{file} is only partly UTF-8. Save it in one encoding, or name it with --encoding."
         )
