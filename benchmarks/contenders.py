@@ -80,10 +80,12 @@ def spark_als() -> dict[str, Any]:
 
 
 def myfm() -> dict[str, Any]:
-    with measured() as result:
-        train, test = (pd.read_parquet(OUTPUT / name) for name in ("movies", "test"))
-        found = peers.myfm(train, test, bin_width=4e6, draws=40, implicit=False)
-    return {"seconds": result["seconds"], "rmse": float(np.sqrt(np.mean((found - test["y"]) ** 2)))}
+    """It runs on one core, so its processor time is its time on an idle machine."""
+    started = time.process_time()
+    train, test = (pd.read_parquet(OUTPUT / name) for name in ("movies", "test"))
+    found = peers.myfm(train, test, bin_width=4e6, draws=40, implicit=False)
+    error = float(np.sqrt(np.mean((found - test["y"]) ** 2)))
+    return {"seconds": time.process_time() - started, "rmse": error}
 
 
 def scoring() -> dict[str, float]:

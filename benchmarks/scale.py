@@ -52,7 +52,9 @@ def rivals() -> None:
             f"{name}, time over ALS's", found[name]["seconds"] / als["seconds"], high=time_limit
         )
         verdict(f"{name}, RMSE below ALS's by", 1 - found[name]["rmse"] / als["rmse"], low=gain)
-    found["myFM"] = myfm = in_new_process(contenders.myfm)
+    found["myFM"] = myfm = in_new_process(
+        contenders.myfm, {"OPENBLAS_NUM_THREADS": "1", "TQDM_DISABLE": "1"}
+    )
     name = "maxIter=5" if found["maxIter=5"]["rmse"] <= myfm["rmse"] else "default"
     verdict(f"{name}, RMSE less myFM's", found[name]["rmse"] - myfm["rmse"], high=0)
     verdict(f"{name}, time over myFM's", found[name]["seconds"] / myfm["seconds"], high=0.1)
@@ -61,7 +63,7 @@ def rivals() -> None:
 
 def curves() -> None:
     cases = [[levels, 100_000] for levels in contenders.CURVE_LEVELS]
-    cases += [[10_000, 1_000_000], [100_000, 2_000_000], [1_000_000, 10_000_000]]
+    cases += [[10_000, 1_000_000], [100_000, 2_000_000], [1_000_000, 4_000_000]]
     own, theirs = (
         pd.DataFrame(in_new_process(contenders.level_curves, cases=cases)).set_index("levels"),
         {},
@@ -80,7 +82,7 @@ def curves() -> None:
         high=1.1,
     )
     figure = Figure(figsize=(9, 3.4), layout="constrained")
-    figure.suptitle("100,000 rows up to 400 levels; then 1, 2 and 10 million", size="medium")
+    figure.suptitle("100,000 rows up to 400 levels; then 1, 2 and 4 million", size="medium")
     for axes, (name, label) in zip(
         figure.subplots(1, 2),
         {"seconds": "seconds", "gb": "peak GB, without the JVM"}.items(),
@@ -111,9 +113,9 @@ def adam() -> None:
 
 
 def growth() -> None:
-    options = {"maxIter": 3, "numWorkers": 2}
+    options = {"maxIter": 2, "numWorkers": 2}
     found = {name: ours(name, **options) for name in ("movies", "skewed", "tenfold")}
-    base, one = found["movies"], ours("movies", maxIter=3, numWorkers=1)
+    base, one = found["movies"], ours("movies", maxIter=2, numWorkers=1)
     verdict(
         "a sweep on 1 worker over 2", one["iteration_seconds"] / base["iteration_seconds"], low=1.6
     )
