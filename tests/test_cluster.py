@@ -27,16 +27,24 @@ ROOT = Path(fastr_spark.__file__).parent.parent
 DATA = ratings()
 
 
-def test_an_exception_on_one_rank_reaches_the_user(spark):
+def test_an_exception_on_one_rank_reaches_the_user(spark, tmp_path):
     def work(group):
         if group.rank == 1:
             raise KeyError("the real cause")
         return group.sum(1.0)
 
     with pytest.raises(KeyError, match="the real cause") as caught:
-        run_on_workers(spark, 3, work)
+        run_on_workers(spark, 3, Location.of(tmp_path / "first"), work)
     assert "On worker 1" in caught.value.__notes__[0]
-    assert run_on_workers(spark, 2, lambda group: float(group.sum(group.rank + 1))) == 3
+    assert (
+        run_on_workers(
+            spark,
+            2,
+            Location.of(tmp_path / "second"),
+            lambda group: float(group.sum(group.rank + 1)),
+        )
+        == 3
+    )
 
 
 def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):

@@ -2,11 +2,13 @@
 
 import multiprocessing
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 
-from fastr_spark.cluster.rendezvous import process_group
+from fastr_spark.cluster.rendezvous import gather_through, process_group
+from fastr_spark.cluster.storage import Location
 from fastr_spark.spec.arrays import LABEL
 from fastr_spark.train.feed import select
 from fastr_spark.train.group import Group
@@ -44,12 +46,8 @@ def rank_work(group, tasks, scratch):
     return found | {"seen": seen, "staged": list(rows[LABEL])}
 
 
-def run_rank(rank, size, tasks, scratch, queues):
-    def all_gather(text):
-        for queue in queues if rank == 0 else ():
-            queue.put(text)
-        return [queues[rank].get(timeout=120)]
-
+def run_rank(rank, size, tasks, scratch):
+    all_gather = partial(gather_through, Location.of(scratch / "meeting"), rank, size)
     with process_group(rank, ["localhost"] * size, all_gather) as group:
         (scratch / f"{rank}.pickle").write_bytes(
             pickle.dumps(rank_work(group, tasks, str(scratch)))
@@ -66,10 +64,7 @@ def run_ranks(size, folder):
     if size == 1:
         return made, [rank_work(Group(), tasks, str(folder))]
     context = multiprocessing.get_context("spawn")
-    queues = [context.Queue() for _ in range(size)]
-    ranks = [
-        context.Process(target=run_rank, args=(n, size, tasks, folder, queues)) for n in range(size)
-    ]
+    ranks = [context.Process(target=run_rank, args=(n, size, tasks, folder)) for n in range(size)]
     for process in ranks:
         process.start()
     for process in ranks:

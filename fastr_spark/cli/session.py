@@ -35,9 +35,11 @@ def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[S
         if is_classic(spark) and not verbose:
             spark.sparkContext.setLogLevel("ERROR")
         use_own_python(spark)
-        yield spark
-        return
-    spark = local_session(workers, uses_tables, verbose)
+        if any(name in os.environ for name in _SIGNS_OF_A_SESSION[1:]):
+            yield spark
+            return
+    else:
+        spark = local_session(workers, uses_tables, verbose)
     try:
         yield spark
     finally:

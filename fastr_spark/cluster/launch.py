@@ -5,6 +5,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from pyspark import BarrierTaskContext, cloudpickle
 from pyspark.sql import SparkSession
 
 from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError, FaStRError
 from fastr_spark.spec.estimates import Estimates
 from fastr_spark.train.task import Task
@@ -30,7 +32,9 @@ def launch(spark: SparkSession, task: Task, in_process: bool) -> Estimates:
         from fastr_spark.train.group import Group
 
         return _train(task, Group())
-    estimates: Estimates = run_on_workers(spark, len(task.files), lambda group: _train(task, group))
+    estimates: Estimates = run_on_workers(
+        spark, len(task.files), task.output.parent / "meeting", lambda group: _train(task, group)
+    )
     return estimates
 
 
@@ -41,8 +45,10 @@ def _train(task: Task, group: Any) -> Estimates:
     return train(task, group)
 
 
-def run_on_workers(spark: SparkSession, workers: int, work: Callable[[Any], Any]) -> Any:
-    """Call `work(group)` on every rank, and return rank 0's result.
+def run_on_workers(
+    spark: SparkSession, workers: int, meeting: Location, work: Callable[[Any], Any]
+) -> Any:
+    """Call `work(group)` on every rank, and return rank 0's result. `meeting` is a new folder.
 
     Exceptions come back as rows. Raised in a task, the first one would be masked by the
     "connection closed" that it causes on the other ranks.
@@ -51,7 +57,7 @@ def run_on_workers(spark: SparkSession, workers: int, work: Callable[[Any], Any]
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for _ in batches:
             pass
-        yield pa.record_batch([pa.array([_run_rank(work)], pa.binary())], ["outcome"])
+        yield pa.record_batch([pa.array([_run_rank(meeting, work)], pa.binary())], ["outcome"])
 
     stage = spark.range(0, workers, 1, workers).mapInArrow(run, "outcome binary", barrier=True)
     try:
@@ -67,9 +73,9 @@ def run_on_workers(spark: SparkSession, workers: int, work: Callable[[Any], Any]
     return outcomes[0][2]
 
 
-def _run_rank(work: Callable[[Any], Any]) -> bytes:
+def _run_rank(meeting: Location, work: Callable[[Any], Any]) -> bytes:
     """Pickled (class, order, value), which sorts the outcome to report first."""
-    from fastr_spark.cluster.rendezvous import process_group
+    from fastr_spark.cluster.rendezvous import gather_through, process_group
 
     context = BarrierTaskContext.get()
     rank = context.partitionId()
@@ -77,7 +83,10 @@ def _run_rank(work: Callable[[Any], Any]) -> bytes:
     gpus = context.resources().get("gpu")
     try:
         with process_group(
-            rank, hosts, context.allGather, gpus.addresses[0] if gpus else None
+            rank,
+            hosts,
+            partial(gather_through, meeting, rank, len(hosts)),
+            gpus.addresses[0] if gpus else None,
         ) as group:
             result = work(group)
         return bytes(cloudpickle.dumps((2, rank, result if rank == 0 else None)))

@@ -1,7 +1,9 @@
 """From the tasks of a barrier stage to a torch process group."""
 
+import json
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,12 +12,14 @@ from typing import TYPE_CHECKING
 
 import psutil
 
+from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError
 
 if TYPE_CHECKING:
     from fastr_spark.train.group import Group
 
 _FAILED = "failed: "
+_MEETING_SECONDS = 600
 _LOOPBACK = "127.0.0.1"
 _INTERFACE = "GLOO_SOCKET_IFNAME"
 # A dead peer closes its sockets and is noticed at once. This is for a peer that is only slow.
@@ -34,10 +38,10 @@ def process_group(
         listener = socket.create_server((address, 0), family=family) if rank == 0 else None
     except OSError as error:
         problem = f"Worker {rank} has no route to the others at {sorted(set(hosts))}: {error}"
-        all_gather(_FAILED + problem)  # The others would wait here for ever.
+        all_gather(_FAILED + problem)  # The others would wait for this one.
         raise ClusterError(problem) from error
     with ThreadPoolExecutor(1) as pool:
-        # Spark takes a second over this, and importing torch takes longer.
+        # Importing torch takes seconds, which the wait for the others can share.
         shared = pool.submit(
             all_gather, f"{address}:{listener.getsockname()[1]}" if listener else ""
         )
@@ -71,6 +75,21 @@ def process_group(
             os.environ.pop(_INTERFACE, None)
         if dist.is_initialized():
             dist.destroy_process_group()
+
+
+def gather_through(folder: Location, rank: int, size: int, message: str) -> list[str]:
+    """Every rank's message, by way of the shared folder.
+
+    Spark's `allGather` takes a second, and before Spark 3.5.3 it leaves a thread behind that keeps
+    `spark-submit` from ever ending.
+    """
+    (folder / f"{rank}.json").publish(json.dumps(message))
+    names, deadline = [f"{each}.json" for each in range(size)], time.monotonic() + _MEETING_SECONDS
+    while not set(names) <= folder.children().keys():
+        if time.monotonic() > deadline:
+            raise ClusterError(f"Not all {size} workers reported in {folder}. Do they all see it?")
+        time.sleep(0.05 if folder.is_local else 0.5)
+    return [(folder / name).read_json() for name in names]
 
 
 def own_address(rank: int, hosts: Sequence[str]) -> str:
