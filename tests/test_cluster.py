@@ -151,7 +151,7 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
             ]
             return started(command, tmp_path / "driver.log", cwd=tmp_path)
 
-        def outcome(driver, seconds=300):
+        def outcome(driver, seconds=240):
             code = driver.wait(seconds)
             wait_until(lambda: not python_workers(nodes), 60)
             return code, json.loads((tmp_path / "summary.json").read_text())

@@ -61,8 +61,10 @@ def make(term, family, rows=3000):
     return data
 
 
-def assert_recovered(eta, data, family):
-    assert np.std(eta - data["eta"]) < (0.5 if family == "bernoulli" else 0.35) * data["eta"].std()
+def assert_recovered(eta, data, family, solver):
+    # Binary labels say little, and adam does not estimate the factors' penalties.
+    share = 0.5 if family == "bernoulli" or solver == "adam" else 0.35
+    assert np.std(eta - data["eta"]) < share * data["eta"].std()
 
 
 @pytest.mark.parametrize(("term", "family", "solver"), CASES)
@@ -71,7 +73,9 @@ def test_the_truth_is_recovered(term, family, solver):
     model = fit(
         data, f"y ~ {term}", family=family, solver=solver, graphs={"chain": EDGES}, max_iter=25
     )
-    assert_recovered(model.predictor(data).distribution(None).predictors["mean"], data, family)
+    assert_recovered(
+        model.predictor(data).distribution(None).predictors["mean"], data, family, solver
+    )
 
 
 def effect_at_rows(spark, model, name, rows):
@@ -120,7 +124,7 @@ def test_the_contract_holds_through_spark(spark, tmp_path, term, family, solver)
     rows = pd.concat([data, points], ignore_index=True)
     scored = to_pandas(model.transform(model.contributions(to_spark(spark, rows))))
     eta = LINKS[model.summary.link].forward(scored["prediction"].to_numpy())
-    assert_recovered(eta[: len(data)], data, family)
+    assert_recovered(eta[: len(data)], data, family, solver)
     assert (scored["intercept"] + scored[name]).to_numpy() == pytest.approx(eta, abs=1e-6)
     assert scored[name][len(data) :].to_numpy() == pytest.approx(listed, abs=1e-4)
     low, _, high = np.array(scored["quantiles"][: len(data)].tolist()).T

@@ -1,5 +1,6 @@
 """From the tasks of a barrier stage to a torch process group."""
 
+import gc
 import json
 import os
 import socket
@@ -74,6 +75,8 @@ def process_group(
         if not chosen_by_user:
             os.environ.pop(_INTERFACE, None)
         if dist.is_initialized():
+            # A DDP module in a reference cycle would keep gloo's threads alive past this point.
+            gc.collect()
             dist.destroy_process_group()
 
 
