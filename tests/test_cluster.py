@@ -194,7 +194,7 @@ spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
 rows = spark.read.parquet(sys.argv[2] + "/rows.parquet")
 FaStR(formula=sys.argv[3], numWorkers=2, maxIter=15).fit(rows).save("model")
 model = FaStRModel.load("model")
-model.transform(rows).toPandas().to_parquet("scored.parquet")
+model.transform(rows).write.parquet(sys.argv[2] + "/scored.parquet")
 assert model.effects()["curves"].count() == 61 * 50
 assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count() == 4
 """
