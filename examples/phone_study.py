@@ -12,18 +12,22 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, FaStRModel, simulate
 
-# Terms that share a key can trade a level's mean, so each group is compared as a whole.
+# Fitted terms, and planted effects. A user's mean over four windows could belong to either of two
+# terms, and so could a pair's mean over the days, so those terms are compared as sums.
 GROUPS = {
     "weekday and daytime": (["weekday", "daytime"], ["weekday", "daytime"]),
-    "user": (["fac(user)"], ["user"]),
+    "user, also by weekday and daytime": (
+        ["fac(user)", "fz(user, weekday)", "fz(user, daytime)"],
+        ["user", "user_weekday", "user_daytime"],
+    ),
     "activity": (["fac(activity)"], ["activity"]),
-    "user by activity": (["fz(user, activity)"], ["user_activity"]),
-    "user by weekday": (["fz(user, weekday)"], ["user_weekday"]),
-    "user by daytime": (["fz(user, daytime)"], ["user_daytime"]),
+    "user by activity, also by day": (
+        ["fz(user, activity)", "vf(s(day), by=(user, activity))"],
+        ["user_activity", "pair_curves"],
+    ),
     "day": (["s(day)"], ["trend"]),
     "day by user": (["vc(s(day), by=user)"], ["user_curves"]),
     "day by activity": (["vc(s(day), by=activity)"], ["activity_curves"]),
-    "day by both": (["vf(s(day), by=(user, activity))"], ["pair_curves"]),
 }
 
 
@@ -52,8 +56,8 @@ def main() -> None:
     rows = process.spark(spark, parser.parse_args().rows)
     model = FaStR(formula=process.formula).fit(rows)
     print(model.summary, "\n\nCorrelation with the planted effects:")
-    for name, correlation in recovery(model, rows.limit(200_000)).items():
-        print(f"  {name:<22}{correlation:.3f}")
+    for name, correlation in recovery(model, process.spark(spark, 200_000)).items():
+        print(f"  {name:<36}{correlation:.3f}")
 
 
 if __name__ == "__main__":
