@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.families import FAMILIES, SCALE, Family, FamilyChoice
+from fastr_spark.spec.families import FAMILIES, Family, FamilyChoice
 from fastr_spark.spec.families.base import Values
 from fastr_spark.spec.links import LINKS
 from fastr_spark.spec.terms import MEAN
@@ -126,7 +126,3 @@ def standardise(choice: FamilyChoice, mean: float, variance: float, offset: floa
         else:
             parameters.append(Parameter(each.name, each.link, shift, low=low, high=high))
     return Response(family.name, tuple(parameters))
-
-
-def scale_of(values: Values) -> float:
-    return float(values[SCALE]) if SCALE in values else 1.0
