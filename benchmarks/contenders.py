@@ -145,4 +145,5 @@ def many_users_on_a_cluster(data: str) -> dict[str, Any]:
     tables = sum(
         block.levels * level_bytes(block, "newton") for block in model._fitted.spec.tables.values()
     )
+    spark.stop()
     return result | {"users": model.summary.levels["user"], "tables_gb": tables / 1e9}

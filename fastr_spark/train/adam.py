@@ -8,7 +8,7 @@ from fastr_spark.errors import DivergenceError
 from fastr_spark.spec.arrays import HELD_OUT, Array
 from fastr_spark.spec.layout import GLOBAL
 from fastr_spark.train import kernels
-from fastr_spark.train.design import Lookup, row_weights
+from fastr_spark.train.design import Lookup, pass_chunks, row_weights
 from fastr_spark.train.device import DevicePass
 from fastr_spark.train.feed import Batch, length, select
 from fastr_spark.train.likelihood import Tally
@@ -179,10 +179,8 @@ class Adam(Solver):
     def _evaluate(self) -> Tally:
         """Sums over the held-out rows, or over all rows if there are none."""
         tally = Tally(self.state, with_held_out=True)
-        for batch in self.problem.feed.batches():
-            rows = select(batch, batch[HELD_OUT]) if self._validates else batch
-            for chunk in Lookup(self.design, rows).chunks():
-                tally.add(chunk, self.design.distribution(chunk), chunk.label)
+        for chunk in pass_chunks(self.design, self.feed, HELD_OUT if self._validates else None):
+            tally.add(chunk, self.design.distribution(chunk), chunk.label)
         return tally.finish()
 
     def _typical_moments(self, prior: SidePrior) -> SideMoments:

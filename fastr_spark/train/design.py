@@ -10,7 +10,7 @@ from fastr_spark.spec.bases import Basis
 from fastr_spark.spec.layout import GLOBAL, Side
 from fastr_spark.spec.response import Distribution
 from fastr_spark.train import kernels
-from fastr_spark.train.feed import Batch, length, select, slices
+from fastr_spark.train.feed import Batch, Feed, length, select, slices
 from fastr_spark.train.sharding import Route
 from fastr_spark.train.state import State
 
@@ -66,18 +66,20 @@ class Design:
         self.terms = {name: self.table(self.sides_of(name)) for name in self.spec.modelled}
 
     def sides_of(self, parameter: str) -> list[list[Side]]:
-        return [each for each in self.spec.sides.values() if each[0].term.parameter == parameter]
+        """Each term's sides. Factorized terms come last, as they do in a table's row."""
+        terms = [each for each in self.spec.sides.values() if each[0].term.parameter == parameter]
+        return sorted(terms, key=len)
 
     def table(self, terms: Sequence[Sequence[Side]], slots: slice | None = None) -> Array:
         """The `terms` argument of the kernels, from each term's sides."""
-        table = np.zeros((len(terms), 13), np.uint32)
+        table = np.zeros((len(terms), 14), np.uint32)
         for line, sides in zip(table, terms, strict=True):
             span = slots or self.slots[sides[0].effect.basis]
             numbers = [span.start, span.stop, sides[0].term.dim, len(sides)]
             for side in sides:
                 factors = self.spec.tables[side.block].factor_width if side.term.factorized else 0
                 numbers += [self.blocks.index(side.block), side.start, side.start + factors]
-            line[: len(numbers)] = numbers
+            line[: len(numbers)], line[-1] = numbers, sides[0].effect.width
         return table
 
     def distribution(self, chunk: Chunk, etas: dict[str, Array] | None = None) -> Distribution:
@@ -113,11 +115,13 @@ class Lookup:
         return flat[self.spans[name]].reshape(-1, self._row_width(name))
 
     def chunks(self) -> Iterator[Chunk]:
-        return map(self._chunk, slices(length(self.batch), CHUNK_ROWS))
+        for rows in slices(length(self.batch), CHUNK_ROWS):
+            positions = {name: route.inverse[rows] for name, route in self.routes.items()}
+            yield self.chunk(select(self.batch, rows), positions)
 
-    def _chunk(self, rows: slice) -> Chunk:
-        design, columns = self.design, select(self.batch, rows)
-        count = length(columns)
+    def chunk(self, columns: Batch, positions: Columns) -> Chunk:
+        """`positions` gives each row's place among the looked-up levels of each sharded key."""
+        design, count = self.design, length(columns)
         index = np.empty((design.slot_count, count), np.uint32)
         value = np.empty((design.slot_count, count), np.float32)
         for basis, slots in design.slots.items():
@@ -125,8 +129,29 @@ class Lookup:
         base = np.zeros((len(design.blocks), count), np.uint32)
         for line, name in zip(base[1:], design.blocks[1:], strict=True):
             if name in self.routes:
-                positions, span = self.routes[name].inverse[rows], self.spans[name]
+                places, span = positions[name], self.spans[name]
             else:
-                positions, span = columns[name], design.state.spans[name]
-            line[:] = positions * self._row_width(name) + span.start
+                places, span = columns[name], design.state.spans[name]
+            line[:] = places * self._row_width(name) + span.start
         return Chunk(columns, index, value, base, self.weights)
+
+
+def pass_chunks(design: Design, feed: Feed, only: str | None = None) -> Iterator[Chunk]:
+    """A pass during which no weight changes, over all rows or those where `only` is true.
+
+    Tables with no more levels than a batch has rows are looked up once. That takes no more memory,
+    and the ranks need not wait for each other at every batch.
+    """
+    state = design.state
+    levels = {name: state.tables[name].block.levels for name in state.sharded}
+    batches = (batch if only is None else select(batch, batch[only]) for batch in feed.batches())
+    if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
+        for batch in batches:
+            yield from Lookup(design, batch).chunks()
+        return
+    whole = Lookup(design, {name: np.arange(n, dtype=np.int32) for name, n in levels.items()})
+    for batch in batches:
+        for rows in slices(length(batch), CHUNK_ROWS):
+            columns = select(batch, rows)
+            positions = {n: route.inverse.take(columns[n]) for n, route in whole.routes.items()}
+            yield whole.chunk(columns, positions)

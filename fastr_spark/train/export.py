@@ -10,7 +10,7 @@ from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.estimates import TermEstimate
 from fastr_spark.spec.layout import GLOBAL
 from fastr_spark.spec.rows import pack
-from fastr_spark.train.design import Lookup
+from fastr_spark.train.design import pass_chunks
 from fastr_spark.train.feed import slices
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.pair_sample import PairSample
@@ -52,14 +52,13 @@ def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float], dict[str, Ar
     ]
     samples = {label: PairSample(spec.sides[label]) for label in varying}
     parameters = np.array([effect.term.parameter for effect in spec.effects])
-    for batch in solver.problem.feed.batches():
-        for chunk in Lookup(design, batch).chunks():
-            for sample in samples.values():
-                sample.add(chunk.columns)
-            values = np.stack([chunk.predict(table) for table in tables.values()])
-            etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
-            weights = tally.add(chunk, design.distribution(chunk, etas), chunk.label)
-            sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
+    for chunk in pass_chunks(design, solver.feed):
+        for sample in samples.values():
+            sample.add(chunk.columns)
+        values = np.stack([chunk.predict(table) for table in tables.values()])
+        etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
+        weights = tally.add(chunk, design.distribution(chunk, etas), chunk.label)
+        sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
     means, squares = solver.group.sum(sums).T / tally.finish().weight
     variances = dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
     pairs = {f"pairs/{label}": each.coefficients(solver.state) for label, each in samples.items()}

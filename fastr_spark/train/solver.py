@@ -36,6 +36,8 @@ class Solver(ABC):
         self.problem, self.state, self.priors = problem, problem.state, problem.priors
         self.settings, self.group = problem.settings, problem.state.group
         self.design = Design(problem.state)
+        self.feed = problem.feed
+        """The rows, in the order that is quickest to score."""
         self.converged = False
         self.prior_means = {
             name: PriorMeans(table, self.priors[name], self.group)

@@ -20,7 +20,7 @@ from fastr_spark.train.sharding import grouping, placed
 from fastr_spark.train.state import Table
 
 _BUCKET_ROWS = 1 << 20
-_ROW_GROUP_ROWS = 1 << 17
+_ROW_GROUP_ROWS = 1 << 19
 _PLACE = "place"
 
 

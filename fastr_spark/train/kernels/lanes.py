@@ -8,10 +8,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from fastr_spark.spec.arrays import Array
 
 LANES = 16
 # Callers leave out an intrinsic's first argument, which type checkers cannot follow.
@@ -91,6 +94,24 @@ def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Start to bring `count` float32 numbers into the cache. They may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = _address(context, builder, signature.args, values)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+        reading, every_cache, data = _INDEX(0), _INDEX(3), _INDEX(1)
+        numbers = context.cast(builder, values[2], signature.args[2], types.int32)
+        stop = builder.add(numbers, _INDEX(LANES - 1))
+        with cgutils.for_range_slice(builder, _INDEX(0), stop, _INDEX(LANES), _INDEX) as (at, _):
+            address = builder.bitcast(builder.gep(first, [at]), cgutils.voidptr_t)
+            builder.call(function, [address, reading, every_cache, data])
+
+    return types.void(array, position, count), generate
+
+
+@intrinsic
 def total(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, size = values[0], LANES
@@ -124,3 +145,14 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+def whole_vectors(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def aligned(shape: tuple[int, int], dtype: type) -> Array:
+    """Zeros that start on a cache line."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -1,10 +1,24 @@
-"""Forming and inverting each level's Newton system."""
+"""Forming each level's Newton system, a tile of rows at a time."""
 
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
-from fastr_spark.train.kernels.compiler import compiled, i64, u64
-from fastr_spark.train.kernels.lanes import LANES, load, store
+from fastr_spark.train.kernels.compiler import compiled, i64, inner, u64
+from fastr_spark.train.kernels.lanes import LANES, aligned, load, prefetch, store, whole_vectors
+
+_TILE_ROWS = 96
+_LINES = 4
+
+
+def level_scratch(width: int, shared: int, dtype: type) -> tuple[Array, Array, Array]:
+    """A tile of `sqrt(W) [Z g/W]`, its `X'WZ`, and sums of variances whose lines never overlap."""
+    stride = whole_vectors(width + 1)
+    tile, crossed = aligned((_TILE_ROWS, stride), dtype), aligned((shared, stride), dtype)
+    return tile, crossed, aligned((width, LANES), np.float32)
+
+
+def gram_lines(width: int) -> int:
+    return -(-(width + 1) // _LINES) * _LINES
 
 
 @compiled
@@ -14,12 +28,13 @@ def add_level_systems(
     value: Array,
     base: Array,
     weights: Array,
-    columns: Array,
-    entries: Array,
     root: Array,
     pull: Array,
+    columns: Array,
+    entries: Array,
     bounds: Array,
-    scratch: tuple[Array, Array, Array, Array],
+    whole_columns: int,
+    scratch: tuple[Array, Array, Array],
     gram: Array,
     cross: Array,
     spread: Array,
@@ -27,171 +42,119 @@ def add_level_systems(
     """Add each level's Newton system. Level i has the rows `bounds[i]` to `bounds[i + 1]`, and
     the first side of each term is its own.
 
-    `gram` (levels, width, width) gets `Z'WZ`; `cross` (global + 1, levels, width) gets `X'WZ`
-    and last `g'Z`; `spread` (levels, width) gets what the other sides' variances add to the
-    diagonal. `scratch` comes from `level_scratch`, and is left as zeros.
+    `gram` (levels, `gram_lines`, width) gets `Z'WZ` and below it `g'Z`. Past its first
+    `whole_columns`, only the lower triangle is formed. `cross` (global, levels, width) gets
+    `X'WZ`; `spread` (levels, width) gets what the other sides' variances add to the diagonal.
+    `scratch` comes from `level_scratch`, and is left as zeros.
     """
-    z, product, crossed, added = scratch
-    width, stride, last = z.shape[1], crossed.shape[1], len(cross) - 1
+    z, crossed, added = scratch
+    width, stride = gram.shape[2], z.shape[1]
     for level in range(len(bounds) - 1):
-        for first in range(bounds[level], bounds[level + 1], len(z)):
-            lines = min(len(z), bounds[level + 1] - first)
-            rows = u64(first), u64(first + lines)
-            for term in range(len(terms)):
-                dim, sides, start = terms[term, 2], terms[term, 3], terms[term, 5]
-                block_b, means_b, variances_b = terms[term, 7], terms[term, 8], terms[term, 9]
-                block_c, means_c, variances_c = terms[term, 10], terms[term, 11], terms[term, 12]
-                for slot in range(terms[term, 0], terms[term, 1]):
-                    if sides == 1:
-                        for row in range(*rows):
-                            z[row - rows[0], start + index[slot, row]] = (
-                                value[slot, row] * root[row]
-                            )
-                        continue
-                    for d in range(0, i64(dim), LANES):
-                        count = i64(dim) - d
-                        for row in range(*rows):
-                            at, entry = (
-                                index[slot, row] * dim + u64(d),
-                                value[slot, row] * root[row],
-                            )
-                            mean = load(weights, base[block_b, row] + at + means_b, count)
-                            variance = load(weights, base[block_b, row] + at + variances_b, count)
-                            if sides == 3:
-                                c = load(weights, base[block_c, row] + at + means_c, count)
-                                c_variance = load(
-                                    weights, base[block_c, row] + at + variances_c, count
-                                )
-                                variance = (
-                                    variance * (c * c + c_variance) + mean * mean * c_variance
-                                )
-                                mean = mean * c
-                            store(z, (row - rows[0]) * u64(width) + start + at, count, mean * entry)
-                            own = (start + at) * u64(LANES)
-                            store(
-                                added,
-                                own,
-                                LANES,
-                                variance * (entry * entry) + load(added, own, LANES),
-                            )
-            filled = z[:lines]
-            np.dot(filled.T, filled, product)
-            for at in range(0, width * width, LANES):
-                count, target = width * width - at, level * width * width + at
-                store(gram, target, count, load(gram, target, count) + load(product, at, count))
-            for d in range(0, width, LANES):
-                pulled = load(crossed, last * stride + d, LANES)
-                for row in range(*rows):
-                    line = load(z, i64(row - rows[0]) * width + d, width - d)
-                    pulled = line * pull[row] + pulled
-                    line = line * root[row]
-                    for slot in range(u64(len(columns))):
-                        at = i64(columns[slot, row]) * stride + d
-                        store(
-                            crossed, at, LANES, line * entries[slot, row] + load(crossed, at, LANES)
-                        )
-                store(crossed, last * stride + d, LANES, pulled)
-                for column in range(len(cross)):
-                    count, target = width - d, (column * cross.shape[1] + level) * width + d
-                    found = load(crossed, column * stride + d, LANES)
-                    store(cross, target, count, load(cross, target, count) + found)
-                    store(crossed, column * stride + d, LANES, 0.0)
-            for at in range(0, lines * width, LANES):
-                store(z, at, lines * width - at, 0.0)
+        for first in range(bounds[level], bounds[level + 1], _TILE_ROWS):
+            count = min(_TILE_ROWS, bounds[level + 1] - first)
+            start, stop = u64(first), u64(first + count)
+            _fill_tile(terms, index, value, base, weights, root, start, stop, z, added)
+            for row in range(start, stop):
+                z[row - start, u64(width)] = pull[row]
+            _add_gram(z, count, whole_columns, gram, level)
+            if len(columns):
+                _add_cross(columns, entries, root, start, stop, z, crossed, cross, level)
+            for at in range(0, count * stride, LANES):
+                store(z, at, LANES, 0.0)
         if bounds[level] < bounds[level + 1]:
-            for at in range(width):
-                count, target = width - at, level * width + at
+            for at in range(whole_columns, width):
+                before = load(spread, level * width + at, width - at)
                 store(
-                    spread,
-                    target,
-                    count,
-                    load(spread, target, count) + load(added, at * LANES, LANES),
+                    spread, level * width + at, width - at, before + load(added, at * LANES, LANES)
                 )
                 store(added, at * LANES, LANES, 0.0)
 
 
-def level_scratch(width: int, shared: int, dtype: type) -> tuple[Array, Array, Array, Array]:
-    """Some rows of Z, their `Z'Z`, and sums whose lines never overlap in a vector."""
-    shapes = (128, width), (width, width), (shared + 1, _whole_vectors(width))
-    z, product, crossed = (_aligned(shape, dtype) for shape in shapes)
-    return z, product, crossed, _aligned((width, LANES), np.float32)
-
-
-def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> None:
-    """`out[i]` is the leading (width, width) of `inverse(bordered + gram[i] + diag(diagonal[i]))`.
-
-    Past `width`, the square matrix `bordered` may hold constraints.
-    """
-    size = -(-len(bordered) // 4) * 4
-    padded, work = (_aligned((size, _whole_vectors(size)), np.float64) for _ in range(2))
-    np.fill_diagonal(padded, 1)
-    padded[: len(bordered), : len(bordered)] = bordered
-    _gauss_jordan(gram, diagonal, padded, work, np.empty((size, 4)), out)
-
-
-@compiled
-def _gauss_jordan(
-    gram: Array, diagonal: Array, prior: Array, work: Array, factors: Array, out: Array
+@inner
+def _fill_tile(
+    terms: Array,
+    index: Array,
+    value: Array,
+    base: Array,
+    weights: Array,
+    root: Array,
+    start: u64,
+    stop: u64,
+    z: Array,
+    added: Array,
 ) -> None:
-    """Four pivots at a time. It stays in the L1 cache, and beats LAPACK at these sizes."""
-    (size, stride), width = prior.shape, gram.shape[1]
-    for level in range(len(gram)):
-        for i in range(size):
-            for j in range(0, stride, LANES):
-                data = load(gram, (level * width + i) * width + j, width - j if i < width else 0)
-                store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
-        for i in range(width):
-            work[i, i] += diagonal[level, i]
-        for k in range(0, size, 4):
-            for i in range(size):
-                store(factors, 4 * i, 4, load(work, i * stride + k, 4))
-                store(work, i * stride + k, 4, 0.0)
-            for pivot in range(4):
-                work[k + pivot, k + pivot] = 1
-            for pivot in range(4):
-                own, reciprocal = (k + pivot) * stride, 1 / factors[k + pivot, pivot]
-                for column in range(4):
-                    factors[k + pivot, column] *= reciprocal
-                for j in range(0, stride, LANES):
-                    store(work, own + j, LANES, load(work, own + j, LANES) * reciprocal)
-                for i in range(k, k + 4):
-                    if i != k + pivot:
-                        factor = factors[i, pivot]
-                        for column in range(4):
-                            factors[i, column] -= factor * factors[k + pivot, column]
-                        for j in range(0, stride, LANES):
-                            rest = (
-                                load(work, i * stride + j, LANES)
-                                - load(work, own + j, LANES) * factor
-                            )
-                            store(work, i * stride + j, LANES, rest)
-            store(factors, 4 * k, 16, 0.0)
-            for j in range(0, stride, LANES):
-                p0, p1 = load(work, k * stride + j, LANES), load(work, (k + 1) * stride + j, LANES)
-                p2, p3 = (
-                    load(work, (k + 2) * stride + j, LANES),
-                    load(work, (k + 3) * stride + j, LANES),
-                )
-                for row in range(u64(size)):
-                    at = i64(row) * stride + j
-                    rest = load(work, at, LANES) - p0 * factors[row, 0] - p1 * factors[row, 1]
-                    store(work, at, LANES, rest - p2 * factors[row, 2] - p3 * factors[row, 3])
-        for i in range(width):
-            for j in range(0, width, LANES):
-                store(
-                    out,
-                    (level * width + i) * width + j,
-                    width - j,
-                    load(work, i * stride + j, LANES),
-                )
+    """Write the rows' non-zeros of `sqrt(W) Z`, and sum their variances into `added`."""
+    stride = u64(z.shape[1])
+    for term in range(len(terms)):
+        dim, sides, own = terms[term, 2], terms[term, 3], terms[term, 5]
+        block_b, means_b, variances_b = terms[term, 7], terms[term, 8], terms[term, 9]
+        block_c, means_c, variances_c = terms[term, 10], terms[term, 11], terms[term, 12]
+        for slot in range(terms[term, 0], terms[term, 1]):
+            if sides == 1:
+                for row in range(start, stop):
+                    z[row - start, own + index[slot, row]] = value[slot, row] * root[row]
+                continue
+            for d in range(0, i64(dim), LANES):
+                count = i64(dim) - d
+                for row in range(start, stop):
+                    if slot == terms[term, 0]:
+                        ahead = base[block_b, min(row + u64(_TILE_ROWS), u64(len(root) - 1))]
+                        prefetch(weights, ahead + means_b, terms[term, 13])
+                        prefetch(weights, ahead + variances_b, terms[term, 13])
+                    at, entry = index[slot, row] * dim + u64(d), value[slot, row] * root[row]
+                    mean = load(weights, base[block_b, row] + at + means_b, count)
+                    variance = load(weights, base[block_b, row] + at + variances_b, count)
+                    if sides == 3:
+                        c = load(weights, base[block_c, row] + at + means_c, count)
+                        c_variance = load(weights, base[block_c, row] + at + variances_c, count)
+                        variance = variance * (c * c + c_variance) + mean * mean * c_variance
+                        mean = mean * c
+                    store(z, (row - start) * stride + own + at, count, mean * entry)
+                    line = (own + at) * u64(LANES)
+                    store(added, line, LANES, variance * (entry * entry) + load(added, line, LANES))
 
 
-def _whole_vectors(count: int) -> int:
-    return -(-count // LANES) * LANES
+@inner
+def _add_gram(z: Array, rows: int, whole_columns: int, gram: Array, level: int) -> None:
+    """Four lines of one vector at a time. Skipping the upper triangle makes this beat BLAS."""
+    stride, (_, lines, width) = z.shape[1], gram.shape
+    for d in range(0, width, LANES):
+        for line in range(0 if d < whole_columns else d, lines, _LINES):
+            sum_0 = sum_1 = sum_2 = sum_3 = load(z, 0, 0)
+            at = u64(line)
+            for row in range(u64(rows)):
+                part = load(z, i64(row) * stride + d, LANES)
+                sum_0 = part * z[row, at] + sum_0
+                sum_1 = part * z[row, at + u64(1)] + sum_1
+                sum_2 = part * z[row, at + u64(2)] + sum_2
+                sum_3 = part * z[row, at + u64(3)] + sum_3
+            target = (level * lines + line) * width + d
+            for found in (sum_0, sum_1, sum_2, sum_3):
+                store(gram, target, width - d, load(gram, target, width - d) + found)
+                target += width
 
 
-def _aligned(shape: tuple[int, int], dtype: type) -> Array:
-    """Zeros that start on a cache line."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+@inner
+def _add_cross(
+    columns: Array,
+    entries: Array,
+    root: Array,
+    start: u64,
+    stop: u64,
+    z: Array,
+    crossed: Array,
+    cross: Array,
+    level: int,
+) -> None:
+    stride, (_, levels, width) = z.shape[1], cross.shape
+    for d in range(0, width, LANES):
+        for row in range(start, stop):
+            line = load(z, i64(row - start) * stride + d, LANES) * root[row]
+            for slot in range(u64(len(columns))):
+                at = i64(columns[slot, row]) * stride + d
+                store(crossed, at, LANES, line * entries[slot, row] + load(crossed, at, LANES))
+        for column in range(len(crossed)):
+            target, found = (column * levels + level) * width + d, column * stride + d
+            before = load(cross, target, width - d)
+            store(cross, target, width - d, before + load(crossed, found, LANES))
+            store(crossed, found, LANES, 0.0)

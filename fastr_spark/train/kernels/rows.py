@@ -4,7 +4,7 @@ import numpy as np
 
 from fastr_spark.spec.arrays import Array
 from fastr_spark.train.kernels.compiler import compiled, i64, u64
-from fastr_spark.train.kernels.lanes import LANES, load, store, total
+from fastr_spark.train.kernels.lanes import LANES, load, prefetch, store, total
 
 _ROWS_IN_CACHE = 64
 
@@ -20,23 +20,30 @@ def predict(
             dim, sides = terms[term, 2], terms[term, 3]
             block_a, block_b, block_c = terms[term, 4], terms[term, 7], terms[term, 10]
             start_a, start_b, start_c = terms[term, 5], terms[term, 8], terms[term, 11]
-            for slot in range(terms[term, 0], terms[term, 1]):
-                if sides == 1:
+            slots = terms[term, 0], terms[term, 1]
+            if sides == 1:
+                for slot in range(*slots):
                     for row in range(*rows):
                         at = base[block_a, row] + start_a + index[slot, row]
                         eta[row] += value[slot, row] * weights[at]
-                    continue
-                for d in range(0, i64(dim), LANES):
-                    count = i64(dim) - d
-                    for row in range(*rows):
+                continue
+            for d in range(0, i64(dim), LANES):
+                count = i64(dim) - d
+                for row in range(*rows):
+                    if term == len(terms) - 1:
+                        ahead = min(row + u64(_ROWS_IN_CACHE), u64(len(eta) - 1))
+                        prefetch(weights, base[block_a, ahead], start_a + terms[term, 13])
+                        prefetch(weights, base[block_b, ahead], start_b + terms[term, 13])
+                    a, b = base[block_a, row] + start_a, base[block_b, row] + start_b
+                    sums = load(weights, 0, 0)
+                    for slot in range(*slots):
                         at = index[slot, row] * dim + u64(d)
-                        product = load(weights, base[block_a, row] + start_a + at, count)
-                        product = product * load(weights, base[block_b, row] + start_b + at, count)
+                        product = load(weights, a + at, count) * load(weights, b + at, count)
                         if sides == 3:
-                            product = product * load(
-                                weights, base[block_c, row] + start_c + at, count
-                            )
-                        eta[row] += value[slot, row] * total(product)
+                            c = base[block_c, row] + start_c
+                            product = product * load(weights, c + at, count)
+                        sums = product * value[slot, row] + sums
+                    eta[row] += total(sums)
 
 
 @compiled

@@ -1,34 +1,58 @@
 """The Newton system of the replicated weights."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import linalg
 
 from fastr_spark.spec.arrays import Array
+from fastr_spark.spec.layout import Block, Side
 from fastr_spark.train.design import Chunk, Design
 from fastr_spark.train.priors import Priors
 from fastr_spark.train.state import State
 
 
 class GlobalColumns:
-    """The sparse design matrix of one parameter's replicated weights."""
+    """The sparse design matrix of one parameter's replicated weights, less those of `left_out`."""
 
-    def __init__(self, design: Design, parameter: str) -> None:
-        state = design.state
+    def __init__(self, design: Design, parameter: str, left_out: Collection[Side]) -> None:
         lines = [
             (slot, design.blocks.index(side.block), side.start)
-            for block in state.replicated_blocks
+            for block in design.state.replicated_blocks
             for side in block.sides
-            if side.term.parameter == parameter
+            if side.term.parameter == parameter and side not in left_out
             for slot in range(*design.slots[side.effect.basis].indices(design.slot_count))
         ]
-        self.slots, self.blocks, self.starts = np.array(lines, np.uint32).T
+        self.slots, self.blocks, self.starts = np.array(lines, np.uint32).reshape(-1, 3).T
 
     def of(self, chunk: Chunk) -> tuple[Array, Array]:
         """Columns and entries, both (slots, rows)."""
         columns = chunk.index[self.slots] + chunk.base[self.blocks] + self.starts[:, None]
         return columns, chunk.value[self.slots]
+
+
+class Twins:
+    """Global terms that have the basis of a key's term, as `s(t)` has that of `vc(s(t), by=a)`.
+
+    The levels' matrices already hold all their sums, so the rows need not be read for them.
+    `shared` has their positions among the global weights, and `own` among a level's.
+    """
+
+    def __init__(self, shared: Block, block: Block) -> None:
+        linear = {
+            (side.term.parameter, side.effect.basis): side
+            for side in block.sides
+            if not side.term.factorized
+        }
+        self.sides = {
+            side: twin
+            for side in shared.sides
+            if (twin := linear.get((side.term.parameter, side.effect.basis)))
+        }
+        self.shared, self.own = (
+            np.array([side.start + n for side in sides for n in range(side.effect.width)], np.intp)
+            for sides in (self.sides, self.sides.values())
+        )
 
 
 class GlobalPrior:

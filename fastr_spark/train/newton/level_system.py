@@ -15,6 +15,7 @@ from fastr_spark.train import kernels
 from fastr_spark.train.design import Chunk, Design
 from fastr_spark.train.features import described_sides
 from fastr_spark.train.feed import slices
+from fastr_spark.train.newton.global_system import Twins
 from fastr_spark.train.priors import BlockPrior
 from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.state import Table
@@ -68,8 +69,10 @@ class LevelSystem:
         # Rounding must never leave a matrix, or what it takes from the global one, too small.
         self.damping = 4 * float(np.finfo(dtype).eps)
         self.scratch = kernels.level_scratch(width, shared, dtype)
-        self.gram, self.inverse = np.zeros((2, capacity, width, width))
-        self.product_grams = np.zeros((len(self.products), capacity, width, width))
+        self.twins = Twins(design.spec.shared, block)
+        self.gram = np.zeros((capacity, kernels.gram_lines(width), width))
+        self.inverse = np.zeros((capacity, width, width))
+        self.product_grams = np.zeros((len(self.products), *self.gram.shape))
         self.cross = np.zeros((shared + 1, capacity, width))
         self.spread = np.zeros((capacity, width))
         self.spread_share = np.ones(width)
@@ -100,6 +103,8 @@ class LevelSystem:
         self.bordered = _bordered(self.matrix, self.prior.constraints)
         self.reduction = np.zeros((shared + 1, shared + 1))
         """`[C; g] H^-1 [C; g]'`, summed over this rank's levels."""
+        self.twin_sums = np.zeros((shared + 1, len(self.twins.shared)))
+        """The twins' columns of `[X'WX; g'X]`."""
         self.moments = LevelMoments(
             np.zeros((width, width)), np.zeros((width, width)), np.zeros((len(self.products), 3))
         )
@@ -119,11 +124,12 @@ class LevelSystem:
                     kernels.add_level_systems(
                         self.terms[rows.parameter],
                         *chunk.arrays,
-                        rows.columns,
-                        rows.entries,
                         rows.root,
                         rows.pull,
+                        rows.columns,
+                        rows.entries,
                         bounds,
+                        self.table.block.linear_width,
                         self.scratch,
                         self.gram,
                         self.cross,
@@ -134,11 +140,12 @@ class LevelSystem:
                 kernels.add_level_systems(
                     product.terms,
                     *ones.arrays,
-                    none.columns[:0],
-                    none.entries[:0],
                     root,
                     np.zeros_like(root),
+                    none.columns[:0],
+                    none.entries[:0],
                     bounds,
+                    self.table.block.linear_width,
                     self.scratch,
                     gram,
                     self.cross,
@@ -151,9 +158,12 @@ class LevelSystem:
         self.position = end
 
     def _solve(self, levels: slice) -> None:
-        table, count = self.table, levels.stop - levels.start
-        gram, inverse, spread = self.gram[:count], self.inverse[:count], self.spread[:count]
+        table, count, width = self.table, levels.stop - levels.start, self.table.block.width
+        gram, inverse, spread = self.gram[:count, :width], self.inverse[:count], self.spread[:count]
         cross, weights = self.cross[:, :count], table.weights[levels]
+        cross[-1] = self.gram[:count, width]
+        cross[self.twins.shared] = gram[:, :, self.twins.own].transpose(2, 0, 1)
+        self.twin_sums += cross.sum(axis=1)[:, self.twins.own]
         spread *= self.spread_share
         pressure = table.deviations(levels) @ self.matrix + spread * weights
         roughness = self._product_matrices(count)
@@ -162,7 +172,7 @@ class LevelSystem:
             gram += product.weight * matrix
         cross[-1] -= pressure
         diagonal = spread + self.damping * np.einsum("lii->li", gram)
-        kernels.invert_levels(gram, diagonal, self.bordered, inverse)
+        kernels.invert_levels(self.gram[:count], diagonal, self.bordered, inverse)
 
         solved = np.empty(cross.shape)
         np.matmul(cross.transpose(1, 0, 2), inverse, out=solved.transpose(1, 0, 2))
@@ -188,10 +198,11 @@ class LevelSystem:
         """(levels, width, width) for each product penalty: its matrix, given the other side."""
         matrices = []
         for product, gram in zip(self.products, self.product_grams, strict=True):
-            side, pattern = product.prior.side, np.zeros(gram.shape[1:])
+            side, pattern = product.prior.side, np.zeros(self.matrix.shape)
             ones = np.ones((side.term.dim, side.term.dim))
             pattern[side.columns, side.columns] = np.kron(product.roughness, ones)
-            matrices.append(gram[:count] * pattern)
+            lower = np.tril(gram[:count, : len(pattern)])
+            matrices.append((lower + np.tril(lower, -1).transpose(0, 2, 1)) * pattern)
         return matrices
 
     def _add_product_moments(self, roughness: list[Array], inverse: Array, weights: Array) -> None:

@@ -8,7 +8,7 @@ from fastr_spark.errors import DivergenceError
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.terms import MEAN
 from fastr_spark.train import kernels
-from fastr_spark.train.design import Design, Lookup
+from fastr_spark.train.design import Design, pass_chunks
 from fastr_spark.train.feed import Feed
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
@@ -57,7 +57,8 @@ class Pass:
 
     def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
         self.design, self.feed, self.levels = design, feed, levels
-        self.columns = {name: GlobalColumns(design, name) for name in design.terms}
+        twins = levels.twins.sides if levels else {}
+        self.columns = {name: GlobalColumns(design, name, twins) for name in design.terms}
         spec = design.spec
         gaussian = spec.response.family_name == "gaussian" and spec.response.additive
         self.quadratic = gaussian and spec.modelled == [MEAN]
@@ -69,28 +70,29 @@ class Pass:
         tally = Tally(state, with_held_out, corrections)
         if self.levels:
             self.levels.begin()
-        for batch in self.feed.batches():
-            for chunk in Lookup(self.design, batch).chunks():
-                distribution, label = self.design.distribution(chunk), chunk.label
-                weights, problems = tally.add(chunk, distribution, label), []
-                for name, columns in self.columns.items():
-                    score, information = scored(distribution, name, label, corrections)
-                    information = np.maximum(information, 1e-20) * weights
-                    root = np.sqrt(information)
-                    pull = (score * weights / (root + 1e-300)).astype(np.float32)
-                    rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), pull)
-                    kernels.add_global_system(
-                        rows.columns, rows.entries, rows.root, rows.pull, gram, gradient
-                    )
-                    problems.append(rows)
-                    curvature += information.sum(), np.sum(information * distribution.values[MEAN])
-                if self.levels:
-                    self.levels.add(chunk, problems, weights)
-        reduction = self.levels.reduction if self.levels else np.zeros((size + 1, size + 1))
+        for chunk in pass_chunks(self.design, self.feed):
+            distribution, label = self.design.distribution(chunk), chunk.label
+            weights, problems = tally.add(chunk, distribution, label), []
+            for name, columns in self.columns.items():
+                score, information = scored(distribution, name, label, corrections)
+                information = np.maximum(information, 1e-20) * weights
+                root = np.sqrt(information)
+                pull = (score * weights / (root + 1e-300)).astype(np.float32)
+                rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), pull)
+                kernels.add_global_system(
+                    rows.columns, rows.entries, rows.root, rows.pull, gram, gradient
+                )
+                problems.append(rows)
+                curvature += information.sum(), np.sum(information * distribution.values[MEAN])
+            if self.levels:
+                self.levels.add(chunk, problems, weights)
+        gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
+        if self.levels:
+            reduction, twins = self.levels.reduction, self.levels.twins.shared
+            sums, gradient[twins] = self.levels.twin_sums[:-1], self.levels.twin_sums[-1]
+            gram[twins], gram[:, twins] = sums.T, sums
         self.gradient = state.replicated.gradient(gradient - reduction[:-1, -1])
-        self.conditional, self.reduction, total = state.group.sum_all(
-            gram + gram.T, reduction, curvature
-        )
+        self.conditional, self.reduction, total = state.group.sum_all(gram, reduction, curvature)
         coupled = self.reduction[:-1, :-1]
         self.reduced = self.conditional - (coupled + coupled.T) / 2
         self.curvature, self.typical_mean = float(total[0]), float(total[1] / total[0])

@@ -49,6 +49,9 @@ class Newton(Solver):
             levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
             self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
         self.passes = self.passes or [Pass(self.design, feed, None)]
+        self.feed = max(
+            self.passes, key=lambda each: each.levels.table.block.levels if each.levels else 0
+        ).feed
         # Beside factors, which move slowly, a large gain makes the penalties swing.
         gain = 2.0 if state.spec.factorized else 30.0
         self.smoothers = [
