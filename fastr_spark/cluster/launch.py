@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 from fastr_spark.cluster.preflight import last_line
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError, FaStRError
+from fastr_spark.imports import collector_paused
 from fastr_spark.spec.estimates import Estimates
 from fastr_spark.train.task import Task
 
@@ -40,7 +41,8 @@ def launch(spark: SparkSession, task: Task, in_process: bool) -> Estimates:
 
 def _train(task: Task, group: Any) -> Estimates:
     # Imported here: the driver of a cluster has no use for torch.
-    from fastr_spark.train.worker import train
+    with collector_paused():
+        from fastr_spark.train.worker import train
 
     return train(task, group)
 

@@ -15,6 +15,7 @@ import psutil
 
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError
+from fastr_spark.imports import collector_paused
 
 if TYPE_CHECKING:
     from fastr_spark.train.group import Group
@@ -41,7 +42,7 @@ def process_group(
         problem = f"Worker {rank} has no route to the others at {sorted(set(hosts))}: {error}"
         all_gather(_FAILED + problem)  # The others would wait for this one.
         raise ClusterError(problem) from error
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool, collector_paused():
         # Importing torch takes seconds, which the wait for the others can share.
         shared = pool.submit(
             all_gather, f"{address}:{listener.getsockname()[1]}" if listener else ""

@@ -17,6 +17,8 @@ from typing import Any, Protocol
 import pyarrow as pa
 from pyarrow import parquet
 
+from fastr_spark.imports import collector_paused
+
 _STAND_INS = {
     "pyarrow.filesystem": ("LocalFileSystem",),
     "petastorm.hdfs.namenode": ("HdfsNamenodeResolver", "HdfsConnector"),
@@ -101,7 +103,7 @@ class _Overlay:
 @cache
 def _petastorm() -> types.ModuleType:
     added = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), collector_paused():
         warnings.simplefilter("ignore")
         try:
             import_module("pyarrow.filesystem")

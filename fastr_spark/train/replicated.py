@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from fastr_spark.imports import collector_paused
 from fastr_spark.spec.arrays import Array
 from fastr_spark.train.group import Group
 
@@ -27,7 +28,8 @@ class ReplicatedWeights:
         self.module = _Weights(size).to(group.device)
         self.parallel: nn.Module = self.module
         if group.size > 1:
-            self.parallel = nn.parallel.DistributedDataParallel(self.module)
+            with collector_paused():  # DDP imports torch's compiler.
+                self.parallel = nn.parallel.DistributedDataParallel(self.module)
 
     def gradient(self, local_slope: Array) -> Array:
         weights = self.module.weights

@@ -57,6 +57,9 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = None) -> Any:
     """A masked load or store, from the arguments (array, position, count)."""
+    # The caller's loops are vectorised already. Unrolling them only doubles the compile time.
+    builder.function.attributes.add("optsize")
+    builder.function.attributes.add("noinline")
     dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
     address = _address(context, builder, kinds, values)
     limit = _spread(builder, context.cast(builder, values[2], kinds[2], types.int32))
