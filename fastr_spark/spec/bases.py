@@ -33,6 +33,11 @@ class Basis(ABC):
         return 1
 
     @property
+    def adjacent(self) -> int:
+        """The slots come in runs of this many, whose functions are neighbours."""
+        return 1
+
+    @property
     def divisor(self) -> float:
         """What the user's multiplying columns were divided by in staging."""
         return 1.0
@@ -144,6 +149,7 @@ class Spline(_OneInput):
 
     k: int
     slots = 4
+    adjacent = 4
 
     @property
     def size(self) -> int:
@@ -175,6 +181,8 @@ class Spline(_OneInput):
 class CyclicSpline(Spline):
     """Cubic B-splines whose ends meet, over a period of 1."""
 
+    adjacent = 1
+
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         index, value = _cubic_pieces(columns[self.input.name] * self.k)
         return index % self.k, value
@@ -202,6 +210,10 @@ class Tensor(Basis):
     @property
     def slots(self) -> int:
         return self.first.slots * self.second.slots
+
+    @property
+    def adjacent(self) -> int:
+        return self.first.adjacent if self.second.size == 1 else self.second.adjacent
 
     @property
     def inputs(self) -> tuple[Input, ...]:

@@ -71,16 +71,18 @@ class Design:
         return sorted(terms, key=len)
 
     def table(self, terms: Sequence[Sequence[Side]], slots: slice | None = None) -> Array:
-        """The `terms` argument of the kernels, from each term's sides."""
-        table = np.zeros((len(terms), 14), np.uint32)
-        for line, sides in zip(table, terms, strict=True):
-            span = slots or self.slots[sides[0].effect.basis]
-            numbers = [span.start, span.stop, sides[0].term.dim, len(sides)]
+        """The kernels' `pieces`, from each term's sides."""
+        lines: list[tuple[int, ...]] = []
+        for sides in terms:
+            effect, places = sides[0].effect, []
             for side in sides:
                 factors = self.spec.tables[side.block].factor_width if side.term.factorized else 0
-                numbers += [self.blocks.index(side.block), side.start, side.start + factors]
-            line[: len(numbers)], line[-1] = numbers, sides[0].effect.width
-        return table
+                places.append((self.blocks.index(side.block), side.start, side.start + factors))
+            span = slots or self.slots[effect.basis]
+            lines += kernels.cut_term(
+                span, effect.basis.adjacent, effect.term.dim, effect.width, places
+            )
+        return np.array(lines, kernels.PIECE)
 
     def distribution(self, chunk: Chunk, etas: dict[str, Array] | None = None) -> Distribution:
         etas = etas or {name: chunk.predict(terms) for name, terms in self.terms.items()}

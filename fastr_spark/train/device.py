@@ -19,12 +19,12 @@ class DevicePass:
         """(rows,): what `kernels.predict` gives."""
         index, base = (self._tensor(each.astype(np.int64)) for each in (chunk.index, chunk.base))
         value, eta = self._tensor(chunk.value), torch.zeros(len(chunk), device=self.device)
-        for first, end, dim, count, *sides in terms.tolist():
-            offsets = index[first:end, :, None] * dim + torch.arange(dim, device=self.device)
-            product = value[first:end, :, None]
-            for block, start in zip(sides[0 : 3 * count : 3], sides[1::3], strict=False):
-                product = product * self.weights[base[block, :, None] + start + offsets]
-            eta = eta + product.sum(dim=(0, 2))
+        for slot, _, dim, count, sides, _, *places in terms.tolist():
+            lanes = torch.arange(count, device=self.device)[:, None]
+            product, offsets = value[slot + lanes[:, 0] // dim], index[slot] * dim + lanes
+            for block, start in zip(places[0 : 3 * sides : 3], places[1::3], strict=False):
+                product = product * self.weights[base[block] + start + offsets]
+            eta = eta + product.sum(dim=0)
         return eta
 
     def backward(self, eta: torch.Tensor, slope: Array) -> None:

@@ -18,6 +18,7 @@ class ProductPenalty:
         sides = design.spec.sides[prior.side.term.label]
         ordered = sorted(sides, key=lambda side: side != prior.side)
         self.terms = design.table([ordered], slots=slice(0, basis.size))
+        self.functions = [design.table([ordered], slice(n, n + 1)) for n in range(basis.size)]
         self.roughness = sum(basis.roughness(), np.zeros((basis.size, basis.size)))
 
     @property
@@ -32,9 +33,5 @@ class ProductPenalty:
 
     def products(self, chunk: Chunk) -> Array:
         """(L, rows): the coefficients `V_iu` of each row's pair."""
-        full, result = self.with_values(chunk, 1.0), []
-        for function in range(len(self.roughness)):
-            term = self.terms.copy()
-            term[0, :2] = function, function + 1
-            result.append(full.predict(term))
-        return np.stack(result)
+        full = self.with_values(chunk, 1.0)
+        return np.stack([full.predict(function) for function in self.functions])

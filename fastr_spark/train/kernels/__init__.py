@@ -6,24 +6,26 @@ Rows of a minibatch are described by four arrays:
 - `weights` (flat): the replicated weights, then the table rows that the minibatch looked up;
 - `base` (blocks, rows): where in `weights` each row's level starts.
 
-`terms` has one line a term: first slot, end slot, rank and number of sides; for each of up to
-three sides its block, where its weights start, and where their variances start; and a side's width.
-Positions are unsigned, which spares numba its checks for negative indices.
+`pieces` describes the terms; see `PIECE`. Positions are unsigned, which spares numba its checks for
+negative indices.
 """
 
 from fastr_spark.train.kernels.adam import adam_rows
 from fastr_spark.train.kernels.inverses import invert_levels
 from fastr_spark.train.kernels.levels import add_level_systems, gram_lines, level_scratch
+from fastr_spark.train.kernels.pieces import PIECE, cut_term
 from fastr_spark.train.kernels.routing import add_rows, claim_positions, deduplicate
 from fastr_spark.train.kernels.rows import add_global_system, backpropagate, predict
 
 __all__ = [
+    "PIECE",
     "adam_rows",
     "add_global_system",
     "add_level_systems",
     "add_rows",
     "backpropagate",
     "claim_positions",
+    "cut_term",
     "deduplicate",
     "gram_lines",
     "invert_levels",

@@ -17,6 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from fastr_spark.spec.arrays import Array
 
 LANES = 16
+MOST_REPEATED = 4
 # Callers leave out an intrinsic's first argument, which type checkers cannot follow.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 _INDEX = ir.IntType(32)
@@ -55,6 +56,11 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
 
 
+def _first_lanes(builder: Any, count: Any) -> Any:
+    limit = _spread(builder, count)
+    return builder.icmp_signed("<", ir.Constant(limit.type, list(range(LANES))), limit)
+
+
 def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = None) -> Any:
     """A masked load or store, from the arguments (array, position, count)."""
     # The caller's loops are vectorised already. Unrolling them only doubles the compile time.
@@ -62,8 +68,7 @@ def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = N
     builder.function.attributes.add("noinline")
     dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
     address = _address(context, builder, kinds, values)
-    limit = _spread(builder, context.cast(builder, values[2], kinds[2], types.int32))
-    mask = builder.icmp_signed("<", ir.Constant(limit.type, list(range(LANES))), limit)
+    mask = _first_lanes(builder, context.cast(builder, values[2], kinds[2], types.int32))
     arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(dtype.bitwidth // 8), mask]
     if stored is None:
         action, result, arguments = "load", vector, [*arguments, ir.Constant(vector, None)]
@@ -94,6 +99,29 @@ def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any
         _masked(context, builder, signature.args, values, stored)
 
     return types.void(array, position, count, value), generate
+
+
+@intrinsic
+def repeated(typing: Any, matrix: Any, first: Any, last: Any, column: Any, times: Any) -> Any:
+    """Up to four numbers of a column, from line `first` to line `last`, each `times` times."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, values[0])
+        top, bottom, at, each = (
+            context.cast(builder, value, kind, types.intp)
+            for value, kind in zip(values[1:], signature.args[1:], strict=True)
+        )
+        result = None
+        for number in reversed(range(MOST_REPEATED)):
+            line = builder.add(top, top.type(number))
+            line = builder.select(builder.icmp_signed("<", line, bottom), line, bottom)
+            address = cgutils.get_item_pointer(context, builder, matrix, array, [line, at])
+            found = _spread(builder, builder.load(address))
+            end = builder.trunc(builder.mul(each, each.type(number + 1)), _INDEX)
+            result = builder.select(_first_lanes(builder, end), found, result or found)
+        return result
+
+    return Lanes(matrix.dtype)(matrix, first, last, column, times), generate
 
 
 @intrinsic

@@ -4,7 +4,15 @@ import numpy as np
 
 from fastr_spark.spec.arrays import Array
 from fastr_spark.train.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.train.kernels.lanes import LANES, aligned, load, prefetch, store, whole_vectors
+from fastr_spark.train.kernels.lanes import (
+    LANES,
+    aligned,
+    load,
+    prefetch,
+    repeated,
+    store,
+    whole_vectors,
+)
 
 _TILE_ROWS = 96
 _LINES = 4
@@ -23,7 +31,7 @@ def gram_lines(width: int) -> int:
 
 @compiled
 def add_level_systems(
-    terms: Array,
+    pieces: Array,
     index: Array,
     value: Array,
     base: Array,
@@ -40,7 +48,7 @@ def add_level_systems(
     spread: Array,
 ) -> None:
     """Add each level's Newton system. Level i has the rows `bounds[i]` to `bounds[i + 1]`, and
-    the first side of each term is its own.
+    the first side of each piece is its own.
 
     `gram` (levels, `gram_lines`, width) gets `Z'WZ` and below it `g'Z`. Past its first
     `whole_columns`, only the lower triangle is formed. `cross` (global, levels, width) gets
@@ -53,7 +61,7 @@ def add_level_systems(
         for first in range(bounds[level], bounds[level + 1], _TILE_ROWS):
             count = min(_TILE_ROWS, bounds[level + 1] - first)
             start, stop = u64(first), u64(first + count)
-            _fill_tile(terms, index, value, base, weights, root, start, stop, z, added)
+            _fill_tile(pieces, index, value, base, weights, root, start, stop, z, added)
             for row in range(start, stop):
                 z[row - start, u64(width)] = pull[row]
             _add_gram(z, count, whole_columns, gram, level)
@@ -72,7 +80,7 @@ def add_level_systems(
 
 @inner
 def _fill_tile(
-    terms: Array,
+    pieces: Array,
     index: Array,
     value: Array,
     base: Array,
@@ -85,33 +93,29 @@ def _fill_tile(
 ) -> None:
     """Write the rows' non-zeros of `sqrt(W) Z`, and sum their variances into `added`."""
     stride = u64(z.shape[1])
-    for term in range(len(terms)):
-        dim, sides, own = terms[term, 2], terms[term, 3], terms[term, 5]
-        block_b, means_b, variances_b = terms[term, 7], terms[term, 8], terms[term, 9]
-        block_c, means_c, variances_c = terms[term, 10], terms[term, 11], terms[term, 12]
-        for slot in range(terms[term, 0], terms[term, 1]):
-            if sides == 1:
-                for row in range(start, stop):
-                    z[row - start, own + index[slot, row]] = value[slot, row] * root[row]
-                continue
-            for d in range(0, i64(dim), LANES):
-                count = i64(dim) - d
-                for row in range(start, stop):
-                    if slot == terms[term, 0]:
-                        ahead = base[block_b, min(row + u64(_TILE_ROWS), u64(len(root) - 1))]
-                        prefetch(weights, ahead + means_b, terms[term, 13])
-                        prefetch(weights, ahead + variances_b, terms[term, 13])
-                    at, entry = index[slot, row] * dim + u64(d), value[slot, row] * root[row]
-                    mean = load(weights, base[block_b, row] + at + means_b, count)
-                    variance = load(weights, base[block_b, row] + at + variances_b, count)
-                    if sides == 3:
-                        c = load(weights, base[block_c, row] + at + means_c, count)
-                        c_variance = load(weights, base[block_c, row] + at + variances_c, count)
-                        variance = variance * (c * c + c_variance) + mean * mean * c_variance
-                        mean = mean * c
-                    store(z, (row - start) * stride + own + at, count, mean * entry)
-                    line = (own + at) * u64(LANES)
-                    store(added, line, LANES, variance * (entry * entry) + load(added, line, LANES))
+    for number in range(len(pieces)):
+        piece = pieces[number]
+        slot, last, dim, count, sides = piece.slot, piece.last, piece.dim, piece.count, piece.sides
+        own, b, means, variances = piece.start_a, piece.block_b, piece.start_b, piece.variances_b
+        for row in range(start, stop):
+            at = index[slot, row] * dim
+            entry = repeated(value, slot, last, row, dim) * root[row]
+            if sides > 1:
+                ahead = base[b, min(row + u64(_TILE_ROWS), u64(len(root) - 1))]
+                prefetch(weights, ahead + means, piece.width)
+                prefetch(weights, ahead + variances, piece.width)
+                mean = load(weights, base[b, row] + means + at, count)
+                variance = load(weights, base[b, row] + variances + at, count)
+                if sides > 2:
+                    third = base[piece.block_c, row] + at
+                    c = load(weights, third + piece.start_c, count)
+                    c_variance = load(weights, third + piece.variances_c, count)
+                    variance = variance * (c * c + c_variance) + mean * mean * c_variance
+                    mean = mean * c
+                line = (own + at) * u64(LANES)
+                store(added, line, LANES, variance * (entry * entry) + load(added, line, LANES))
+                entry = entry * mean
+            store(z, (row - start) * stride + own + at, count, entry)
 
 
 @inner

@@ -3,82 +3,90 @@
 import numpy as np
 
 from fastr_spark.spec.arrays import Array
-from fastr_spark.train.kernels.compiler import compiled, i64, u64
-from fastr_spark.train.kernels.lanes import LANES, load, prefetch, store, total
+from fastr_spark.train.kernels.compiler import compiled, u64
+from fastr_spark.train.kernels.lanes import load, prefetch, repeated, store, total
 
 _ROWS_IN_CACHE = 64
 
 
 @compiled
 def predict(
-    terms: Array, index: Array, value: Array, base: Array, weights: Array, eta: Array
+    pieces: Array, index: Array, value: Array, base: Array, weights: Array, eta: Array
 ) -> None:
-    """Add the terms to `eta` (rows,)."""
+    """Add the pieces to `eta` (rows,)."""
     for first in range(0, len(eta), _ROWS_IN_CACHE):
         rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(eta)))
-        for term in range(len(terms)):
-            dim, sides = terms[term, 2], terms[term, 3]
-            block_a, block_b, block_c = terms[term, 4], terms[term, 7], terms[term, 10]
-            start_a, start_b, start_c = terms[term, 5], terms[term, 8], terms[term, 11]
-            slots = terms[term, 0], terms[term, 1]
-            if sides == 1:
-                for slot in range(*slots):
-                    for row in range(*rows):
-                        at = base[block_a, row] + start_a + index[slot, row]
-                        eta[row] += value[slot, row] * weights[at]
-                continue
-            for d in range(0, i64(dim), LANES):
-                count = i64(dim) - d
+        for number in range(len(pieces)):
+            piece = pieces[number]
+            slot, last, dim, count, sides = (
+                piece.slot,
+                piece.last,
+                piece.dim,
+                piece.count,
+                piece.sides,
+            )
+            a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
+            if count == sides == 1:
                 for row in range(*rows):
-                    if term == len(terms) - 1:
+                    eta[row] += (
+                        value[slot, row] * weights[base[a, row] + start_a + index[slot, row]]
+                    )
+                continue
+            for row in range(*rows):
+                at = index[slot, row] * dim
+                product = repeated(value, slot, last, row, dim)
+                product = product * load(weights, base[a, row] + start_a + at, count)
+                if sides > 1:
+                    product = product * load(weights, base[b, row] + start_b + at, count)
+                    if sides > 2:
+                        at_c = base[piece.block_c, row] + piece.start_c + at
+                        product = product * load(weights, at_c, count)
+                    if number == len(pieces) - 1:
                         ahead = min(row + u64(_ROWS_IN_CACHE), u64(len(eta) - 1))
-                        prefetch(weights, base[block_a, ahead], start_a + terms[term, 13])
-                        prefetch(weights, base[block_b, ahead], start_b + terms[term, 13])
-                    a, b = base[block_a, row] + start_a, base[block_b, row] + start_b
-                    sums = load(weights, 0, 0)
-                    for slot in range(*slots):
-                        at = index[slot, row] * dim + u64(d)
-                        product = load(weights, a + at, count) * load(weights, b + at, count)
-                        if sides == 3:
-                            c = base[block_c, row] + start_c
-                            product = product * load(weights, c + at, count)
-                        sums = product * value[slot, row] + sums
-                    eta[row] += total(sums)
+                        prefetch(weights, base[a, ahead], start_a + piece.width)
+                        prefetch(weights, base[b, ahead], start_b + piece.width)
+                eta[row] += total(product)
 
 
 @compiled
 def backpropagate(
-    terms: Array, index: Array, value: Array, base: Array, weights: Array, slope: Array, out: Array
+    pieces: Array, index: Array, value: Array, base: Array, weights: Array, slope: Array, out: Array
 ) -> None:
     """Add the derivative of `sum(slope * eta)` by `weights` to `out`."""
     for first in range(0, len(slope), _ROWS_IN_CACHE):
         rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(slope)))
-        for term in range(len(terms)):
-            dim, sides = terms[term, 2], terms[term, 3]
-            block_a, block_b, block_c = terms[term, 4], terms[term, 7], terms[term, 10]
-            start_a, start_b, start_c = terms[term, 5], terms[term, 8], terms[term, 11]
-            for slot in range(terms[term, 0], terms[term, 1]):
-                if sides == 1:
-                    for row in range(*rows):
-                        at = base[block_a, row] + start_a + index[slot, row]
-                        out[at] += value[slot, row] * slope[row]
-                    continue
-                for d in range(0, i64(dim), LANES):
-                    count = i64(dim) - d
-                    for row in range(*rows):
-                        at, pull = index[slot, row] * dim + u64(d), value[slot, row] * slope[row]
-                        at_a, at_b = (
-                            base[block_a, row] + start_a + at,
-                            base[block_b, row] + start_b + at,
-                        )
-                        a, b = load(weights, at_a, count), load(weights, at_b, count)
-                        if sides == 3:
-                            at_c = base[block_c, row] + start_c + at
-                            store(out, at_c, count, a * b * pull + load(out, at_c, count))
-                            c = load(weights, at_c, count)
-                            a, b = a * c, b * c
-                        store(out, at_a, count, b * pull + load(out, at_a, count))
-                        store(out, at_b, count, a * pull + load(out, at_b, count))
+        for number in range(len(pieces)):
+            piece = pieces[number]
+            slot, last, dim, count, sides = (
+                piece.slot,
+                piece.last,
+                piece.dim,
+                piece.count,
+                piece.sides,
+            )
+            a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
+            if count == sides == 1:
+                for row in range(*rows):
+                    out[base[a, row] + start_a + index[slot, row]] += value[slot, row] * slope[row]
+                continue
+            for row in range(*rows):
+                at = index[slot, row] * dim
+                at_a = base[a, row] + start_a + at
+                pull = repeated(value, slot, last, row, dim) * slope[row]
+                if sides > 1:
+                    at_b = base[b, row] + start_b + at
+                    one, other = load(weights, at_a, count), load(weights, at_b, count)
+                    if sides > 2:
+                        at_c = base[piece.block_c, row] + piece.start_c + at
+                        store(out, at_c, count, pull * one * other + load(out, at_c, count))
+                        pull = pull * load(weights, at_c, count)
+                    store(out, at_b, count, pull * one + load(out, at_b, count))
+                    pull = pull * other
+                    if number == len(pieces) - 1:
+                        ahead = min(row + u64(_ROWS_IN_CACHE), u64(len(slope) - 1))
+                        prefetch(out, base[a, ahead], start_a + piece.width)
+                        prefetch(out, base[b, ahead], start_b + piece.width)
+                store(out, at_a, count, pull + load(out, at_a, count))
 
 
 @compiled
