@@ -29,7 +29,7 @@ def ours(levels: int, rank: int) -> Callable[[np.ndarray], None]:
 
     group, count = Group(rank, 2), levels // 2
     weights, moments = np.ones((count, WIDTH), np.float32), np.ones((count, 2, WIDTH), np.float32)
-    powers, no_curves = np.ones((count, 2), np.float32), np.zeros((0, 2), np.uint32)
+    powers, no_curves = np.ones((count, 2), np.float32), np.zeros((0, WIDTH), np.float32)
 
     def step(ids: np.ndarray) -> None:
         route = Route(ids.astype(np.int32), levels, group)
@@ -50,8 +50,9 @@ def ours(levels: int, rank: int) -> Callable[[np.ndarray], None]:
             np.zeros_like(merged),
             shares,
             no_curves,
-            weights[0],
+            no_curves,
             0.01,
+            kernels.row_room(WIDTH),
         )
 
     return step

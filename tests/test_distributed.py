@@ -103,6 +103,7 @@ def test_an_epoch_sees_each_row_once(runs, size):
     assert sum(len(found["seen"]) for found in runs[size][1]) == len(DATA)
     for found in runs[size][1]:
         assert sorted(found["seen"]) == sorted(found["staged"])
+        assert found["seen"] != found["staged"] or not found["staged"]
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -22,7 +22,7 @@ from fastr_spark.train.state import copy_into
 _PATIENCE = 5
 _EPOCHS_BEFORE_SMOOTHING = 2
 _STEPS_AN_EPOCH = 50
-_LARGEST_BATCH = 1 << 16
+_LARGEST_BATCH = 1 << 17
 
 
 class SparseAdam:
@@ -32,11 +32,8 @@ class SparseAdam:
         self.weights, self.prior = weights, prior
         self.moments = np.zeros((len(weights), 2, weights.shape[1]), np.float32)
         self.powers = np.ones((len(weights), 2), np.float32)
-        spans = [each.side.columns for each in prior.sides if each.constraint is not None]
-        self.centred = np.array([(span.start, span.stop) for span in spans], np.uint32).reshape(
-            -1, 2
-        )
-        self.means = prior.constraints.sum(axis=0).astype(np.float32)
+        self.centring = prior.constraints.astype(np.float32), prior.directions.astype(np.float32)
+        self.room = kernels.row_room(weights.shape[1])
         self.refresh()
 
     def refresh(self) -> None:
@@ -55,9 +52,9 @@ class SparseAdam:
             slope,
             deviations @ self.matrix,
             shares,
-            self.centred,
-            self.means,
+            *self.centring,
             size,
+            self.room,
         )
 
 
@@ -103,10 +100,11 @@ class Adam(Solver):
             optimiser.refresh()
         shuffle = np.random.default_rng([self.settings.seed % 2**64, iteration, self.group.rank])
         running = Tally(self.state, with_held_out=False)
-        for window in self.problem.feed.batches(shuffle):
+        for window in self.feed.batches(shuffle):
+            order = shuffle.permutation(length(window))
             if HELD_OUT in window:
-                window = select(window, ~window[HELD_OUT])
-            rows = length(window)
+                order = order[~window.pop(HELD_OUT).take(order)]
+            window, rows = {name: each.take(order) for name, each in window.items()}, len(order)
             steps = -(-int(self.group.sum(rows)) // self.batch_size)
             for step in range(steps):
                 part = slice(step * rows // steps, (step + 1) * rows // steps)
@@ -121,7 +119,7 @@ class Adam(Solver):
 
     @property
     def _validates(self) -> bool:
-        return HELD_OUT in self.problem.feed.dtypes
+        return HELD_OUT in self.feed.dtypes
 
     def step(self, batch: Batch, tally: Tally) -> None:
         """Route ids, compute, route gradients, update."""

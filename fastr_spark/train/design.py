@@ -146,7 +146,9 @@ def pass_chunks(design: Design, feed: Feed, only: str | None = None) -> Iterator
     """
     state = design.state
     levels = {name: state.tables[name].block.levels for name in state.sharded}
-    batches = (batch if only is None else select(batch, batch[only]) for batch in feed.batches())
+    batches = feed.batches()
+    if only is not None:
+        batches = (select(batch, np.flatnonzero(batch[only])) for batch in batches)
     if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
         for batch in batches:
             yield from Lookup(design, batch).chunks()

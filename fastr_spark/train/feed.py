@@ -47,15 +47,14 @@ class Feed:
         self.steps = int(group.max(-(-self.rows // batch_rows)))
 
     def batches(self, shuffle: np.random.Generator | None = None) -> Iterator[Batch]:
-        """One pass. Rows come in stored order, or with files and each batch's rows shuffled."""
+        """One pass. The files come in stored order, or shuffled."""
         files = self.files
         if shuffle is not None:
             files = [files[position] for position in shuffle.permutation(len(files))]
         with closing(_Stream(files, self.row_groups, self.dtypes)) as stream:
             for step in range(self.steps):
                 size = (step + 1) * self.rows // self.steps - step * self.rows // self.steps
-                batch = stream.take(size)
-                yield batch if shuffle is None else select(batch, shuffle.permutation(size))
+                yield stream.take(size)
             stream.check_finished()
 
 

@@ -48,7 +48,8 @@ class Table:
 
     def deviations(self, slots: slice | Array) -> Array:
         """(levels, width): the weights less their prior means."""
-        weights = self.weights[slots]
+        rows = self.rows[slots] if isinstance(slots, slice) else self.rows.take(slots, axis=0)
+        weights = rows[:, : self.block.width]
         if not self.features.shape[1]:
             return weights
         return weights - self.features[slots] @ self.feature_weights.astype(np.float32)

@@ -10,7 +10,7 @@ Rows of a minibatch are described by four arrays:
 negative indices.
 """
 
-from fastr_spark.train.kernels.adam import adam_rows
+from fastr_spark.train.kernels.adam import adam_rows, row_room
 from fastr_spark.train.kernels.inverses import invert_levels
 from fastr_spark.train.kernels.levels import add_level_systems, gram_lines, level_scratch
 from fastr_spark.train.kernels.pieces import PIECE, cut_term
@@ -31,4 +31,5 @@ __all__ = [
     "invert_levels",
     "level_scratch",
     "predict",
+    "row_room",
 ]
