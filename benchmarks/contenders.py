@@ -95,7 +95,7 @@ def scoring() -> dict[str, float]:
         model.curves("vc(s(ts), by=user)").write.mode("overwrite").parquet(str(OUTPUT / "curves"))
     found |= {"curves_seconds": result["seconds"], "curves_driver_gb": result["driver_gb"]}
     found["curves_rows"] = _read(spark, "curves").count()
-    for name, threshold in (("broadcast", "10m"), ("shuffled", "-1")):
+    for name, threshold in (("first", "10m"), ("repeated", "10m"), ("shuffled", "-1")):
         spark.conf.set("spark.sql.autoBroadcastJoinThreshold", threshold)
         started = time.perf_counter()
         count = model.transform(rows).agg(F.count("prediction")).collect()[0][0]
@@ -141,9 +141,10 @@ def many_users_on_a_cluster(data: str) -> dict[str, Any]:
         .getOrCreate()
     )
     with measured() as result:
-        model = FaStR(**SHORTHAND, numWorkers=2, maxIter=1).fit(_read(spark, data))
+        model = FaStR(**SHORTHAND, numWorkers=2, maxIter=2).fit(_read(spark, data))
     tables = sum(
         block.levels * level_bytes(block, "newton") for block in model._fitted.spec.tables.values()
     )
+    result["iteration_seconds"] = float(model.summary.history["seconds"].iloc[-1])
     spark.stop()
     return result | {"users": model.summary.levels["user"], "tables_gb": tables / 1e9}

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from benchmarks import contenders
 from benchmarks.common import FIGURES, OUTPUT, in_new_process, rscript, show, verdict
 
+TURNS = 3
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
 TORCHREC_NEEDS = [
     "torch==2.13.0",
@@ -44,21 +45,39 @@ def ours(name: str, **params: Any) -> dict[str, Any]:
 
 
 def rivals() -> None:
-    found = {"default": ours("movies", scores=True, keeps="model")}
-    found["Spark ALS"] = als = in_new_process(contenders.spark_als)
-    found["maxIter=5"] = ours("movies", scores=True, maxIter=5)
-    for name, time_limit, gain in (("default", 1.5, 0.06), ("maxIter=5", 1.0, 0.05)):
-        verdict(
-            f"{name}, time over ALS's", found[name]["seconds"] / als["seconds"], high=time_limit
-        )
-        verdict(f"{name}, RMSE below ALS's by", 1 - found[name]["rmse"] / als["rmse"], low=gain)
-    found["myFM"] = myfm = in_new_process(
-        contenders.myfm, {"OPENBLAS_NUM_THREADS": "1", "TQDM_DISABLE": "1"}
+    """In turns, so that a change in the machine's speed meets each contender alike."""
+    runs = pd.concat(
+        {
+            turn: pd.DataFrame(
+                {
+                    "default": ours("movies", scores=True, keeps="model"),
+                    "Spark ALS": in_new_process(contenders.spark_als),
+                    "maxIter=5": ours("movies", scores=True, maxIter=5),
+                }
+            )
+            for turn in range(TURNS)
+        }
     )
-    name = "maxIter=5" if found["maxIter=5"]["rmse"] <= myfm["rmse"] else "default"
-    verdict(f"{name}, RMSE less myFM's", found[name]["rmse"] - myfm["rmse"], high=0)
-    verdict(f"{name}, time over myFM's", found[name]["seconds"] / myfm["seconds"], high=0.1)
-    show("9 M rows", pd.DataFrame(found).T[["seconds", "rmse", "iterations"]])
+    seconds, errors = (runs.xs(name, level=1).astype(float) for name in ("seconds", "rmse"))
+    show("Seconds for 9 M rows", seconds)
+    show("Test RMSE", errors)
+    for name, time_limit, gain in (("default", 1.5, 0.06), ("maxIter=5", 1.0, 0.05)):
+        ratios = seconds[name] / seconds["Spark ALS"]
+        verdict(f"{name}, time over ALS's", ratios.median(), high=time_limit)
+        gains = 1 - errors[name] / errors["Spark ALS"]
+        verdict(f"{name}, RMSE below ALS's by", gains.median(), low=gain)
+
+
+def myfm() -> None:
+    """Against the shortest fit that reaches its error."""
+    data("movies")
+    peer = in_new_process(contenders.myfm, {"OPENBLAS_NUM_THREADS": "1", "TQDM_DISABLE": "1"})
+    for sweeps in (3, 4, 5, 6, 8, 12):
+        own = ours("movies", scores=True, maxIter=sweeps)
+        if own["rmse"] <= peer["rmse"]:
+            break
+    verdict(f"maxIter={sweeps}, RMSE less myFM's", own["rmse"] - peer["rmse"], high=0)
+    verdict(f"maxIter={sweeps}, time over myFM's", own["seconds"] / peer["seconds"], high=0.1)
 
 
 def curves() -> None:
@@ -96,7 +115,7 @@ def curves() -> None:
 
 
 def adam() -> None:
-    epoch = ours("movies", solver="adam", maxIter=3, numWorkers=2, validationFraction=0.02)
+    epoch = ours("movies", solver="adam", maxIter=5, numWorkers=2, validationFraction=0.02)
     verdict("adam, million rows a second", 9 * 0.98 / epoch["iteration_seconds"], low=1.5)
     python = OUTPUT / "torchrec" / "bin" / "python"
     if not python.exists():
@@ -109,13 +128,19 @@ def adam() -> None:
         )
         for name, each in (("ours", sys.executable), ("torchrec", python))
     }
-    show("Milliseconds a step, by levels in the table", pd.DataFrame(steps))
+    table = pd.DataFrame(steps)
+    show("Milliseconds a step, by levels in the table", table)
+    verdict(
+        "a step, largest table over smallest",
+        table["ours"].iloc[-1] / table["ours"].iloc[0],
+        high=1.3,
+    )
 
 
 def growth() -> None:
-    options = {"maxIter": 2, "numWorkers": 2}
-    found = {name: ours(name, **options) for name in ("movies", "skewed", "tenfold")}
-    base, one = found["movies"], ours("movies", maxIter=2, numWorkers=1)
+    one = ours("movies", maxIter=4, numWorkers=1)
+    found = {name: ours(name, maxIter=4, numWorkers=2) for name in ("movies", "skewed", "tenfold")}
+    base = found["movies"]
     verdict(
         "a sweep on 1 worker over 2", one["iteration_seconds"] / base["iteration_seconds"], low=1.6
     )
@@ -155,10 +180,11 @@ def scoring() -> None:
         ours("movies", maxIter=1, keeps="model")
     found = in_new_process(contenders.scoring)
     show("Scoring, and writing the users' curves", pd.Series(found).to_frame("value"))
-    verdict("transform, million rows a second", found["broadcast"] / 1e6, low=1)
+    for call in ("first", "repeated"):
+        verdict(f"transform, {call} call, million rows a second", found[call] / 1e6, low=1)
 
 
-PARTS = {part.__name__: part for part in (rivals, scoring, curves, adam, growth, users)}
+PARTS = {part.__name__: part for part in (rivals, myfm, scoring, curves, adam, growth, users)}
 
 
 def main() -> None:

@@ -15,4 +15,7 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_enabled:
+            # Moves the new objects to the oldest generation without searching them.
+            gc.freeze()
+            gc.unfreeze()
             gc.enable()

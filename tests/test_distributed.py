@@ -28,6 +28,7 @@ FITS = {
         "y ~ x + s(t) + fac(item) + vc(s(t), by=user)",
         {"family": "bernoulli"},
     ),
+    "a lookup a batch": (DATA, EQUATION_4, {"max_iter": 3, "batch_size": 50}),
     "three rows": (DATA[:3], "y ~ fac(user) + fz(user, item, dim=2)", {"max_iter": 5}),
 }
 

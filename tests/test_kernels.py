@@ -10,10 +10,10 @@ from fastr_spark.spec.terms import Variable
 from fastr_spark.train import kernels
 from fastr_spark.train.design import Lookup
 from fastr_spark.train.group import Group
-from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.sharding import distinct_codes
 from fastr_spark.train.worker import prepare
-from tests.local import make_task
+from tests.local import key_values, make_task, staged_inputs
 from tests.truth import ratings
 
 AXIS = Input(Variable("x"), "float")
@@ -57,6 +57,43 @@ def test_level_inverses_match_lapack_under_a_constraint(width):
     for matrix, extra, inverse in zip(gram, diagonal, found, strict=True):
         expected = free @ np.linalg.inv(free.T @ (matrix + np.diag(extra + 1)) @ free) @ free.T
         assert inverse == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("bs", ["ps", "cc"])
+@pytest.mark.parametrize("dim", [1, 3, 6, 20])
+def test_level_systems_match_dense_algebra(tmp_path, bs, dim):
+    """Ranks on both sides of what fits a vector, and levels with more rows than a tile."""
+    data = ratings(600, users=4, items=30)
+    smooth = "s(t, k=5)" if bs == "ps" else "s(t, k=5, bs='cc', period=1)"
+    formula = f"y ~ x + {smooth} + fac(user) + vc({smooth}, by=user)"
+    formula += f" + vf({smooth}, by=(user, item), dim={dim})"
+    task, indexes = make_task(data, formula, tmp_path)
+    newton, _ = prepare(task, Group(), str(tmp_path))
+    state, own = newton.state, newton.passes[0]
+    random, (users, items) = np.random.default_rng(dim), state.tables.values()
+    items.rows[:] = random.random(items.rows.shape)
+    own.gather(True, Corrections())
+
+    inputs = staged_inputs(task.spec, data)
+    x = np.hstack([side.effect.basis.dense(inputs) for side in task.spec.shared.sides])
+    basis = users.block.sides[-1].effect.basis.dense(inputs)
+    user, item = (
+        indexes[n].get_indexer(key_values(data, t.block.key)) for n, t in state.tables.items()
+    )
+    spread = np.repeat(basis, dim, axis=1)
+    z = np.hstack([np.ones((len(data), 1)), basis, spread * items.weights[item]])
+    added = np.hstack([np.zeros((len(data), 6)), spread**2 * items.factor_variances[item]])
+    precision = task.spec.response.mean.unit**2 / state.dispersion()
+    prior = newton.priors[users.block.name]
+    free, reduced = linalg.null_space(prior.constraints), precision * x.T @ x
+    assert own.conditional == pytest.approx(reduced, rel=1e-4, abs=1e-3)
+    for level, rows in enumerate(user == np.arange(4)[:, None]):
+        diagonal = np.diag(added[rows].sum(axis=0) * own.levels.spread_share)
+        hessian = precision * (z[rows].T @ z[rows] + diagonal) + prior.matrix()
+        inverse = free @ np.linalg.inv(free.T @ hessian @ free) @ free.T
+        assert users.factor_variances[level] == pytest.approx(np.diag(inverse)[6:], rel=1e-4)
+        reduced = reduced - precision**2 * x[rows].T @ z[rows] @ inverse @ z[rows].T @ x[rows]
+    assert own.reduced == pytest.approx(reduced, rel=1e-4, abs=1e-3)
 
 
 def test_the_compiled_gradient_is_torchs(tmp_path, monkeypatch):

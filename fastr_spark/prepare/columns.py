@@ -33,6 +33,10 @@ def column(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
+def has_column(name: str, columns: Sequence[str]) -> bool:
+    return name.lower() in map(str.lower, columns)
+
+
 def resolve(name: str, columns: Sequence[str]) -> str:
     """A column's spelling in the data. As in Spark, letter case does not count."""
     matches = [each for each in columns if each.lower() == name.lower()]

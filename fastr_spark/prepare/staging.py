@@ -136,7 +136,7 @@ def _lottery(prepared: Prepared) -> Column:
     rows = prepared.rows
     seed, total = F.lit(rows.request.settings.seed), prepared.findings.rows
     drawn = rows.frame.where(rows.usable).select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
-    count, distinct = drawn.agg(F.count("hash"), F.count_distinct("hash")).collect()[0]
+    count, distinct = drawn.agg(F.count("hash"), F.size(F.collect_set("hash"))).collect()[0]
     # A sample holds both of two twins only by chance, hence the second factor.
     if (1 - distinct / count) * (total / count) < 0.7:
         return F.xxhash64(rows.hash, seed)

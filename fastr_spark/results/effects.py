@@ -242,7 +242,7 @@ class Effects:
             return {"estimate": list(estimate), "se": list(se)}
 
         scored = scorer.apply(
-            compute, "estimate array<double>, se array<double>", {}, with_inputs=False
+            compute, dict.fromkeys(("estimate", "se"), "array<double>"), {}, with_inputs=False
         )
         level = _level_text(
             [scorer.source.category(block.key[0], block.kinds[0]) for block in blocks]

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import DataError
+from fastr_spark.prepare.columns import has_column
 from fastr_spark.prepare.outcome import Outcome
 from fastr_spark.results.fitted import Fitted
 from fastr_spark.results.scoring import Scorer, numbers
@@ -25,7 +26,7 @@ _AUC_RESOLUTION = 1e-4
 def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     """Rows with a null label or prediction are counted as `skipped_rows`."""
     family, roles = fitted.spec.response.family, fitted.roles
-    if roles.weight and roles.weight.lower() not in map(str.lower, frame.columns):
+    if roles.weight and not has_column(roles.weight, frame.columns):
         roles = replace(roles, weight=None)
     scorer = Scorer(fitted, frame)
     outcome = Outcome(scorer.source, roles, family)
@@ -43,7 +44,7 @@ def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
         return {"mean": at[MEAN], "loss": -density, "deviance": trials * family.deviance(label, at)}
 
     extras = scorer.offset() | {LABEL: outcome.label, TRIALS: outcome.trials}
-    scored = scorer.apply(compute, "mean double, loss double, deviance double", extras)
+    scored = scorer.apply(compute, dict.fromkeys(("mean", "loss", "deviance"), "double"), extras)
     mean, error = scorer.result("mean"), outcome.label - scorer.result("mean")
     counts = error.isNotNull() & ~F.isnan(error) & ~F.isnan(outcome.weight)
     weight = F.when(counts, outcome.repeats)

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.prepare import files
-from fastr_spark.prepare.columns import Source
+from fastr_spark.prepare.columns import Source, has_column
 from fastr_spark.prepare.levels import id_columns, join_levels
 from fastr_spark.results.fitted import Fitted
 from fastr_spark.results.scoring import Scorer, numbers
@@ -66,7 +66,7 @@ def recommend(
         }
 
     prefix = scorer.prefix
-    scored = scorer.apply(compute, "codes array<int>, values array<double>", extras)
+    scored = scorer.apply(compute, {"codes": "array<int>", "values": "array<double>"}, extras)
     ranked = scored.select(
         "*", F.posexplode(scorer.result("codes")).alias(f"{prefix}rank", f"{prefix}{CODE}")
     )
@@ -112,9 +112,7 @@ def item_block(spec: ModelSpec, item: str | None) -> Block:
 def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
     variables = [each.variable for effect in spec.effects for each in effect.basis.inputs]
     variables += [variable for index in spec.indexes for variable in index.key if variable.helper]
-    lacking = {
-        each.column for each in variables if each.column.lower() not in map(str.lower, columns)
-    }
+    lacking = {each.column for each in variables if not has_column(each.column, columns)}
     if len(lacking) != 1:
         state = f"they lack {sorted(lacking)}" if lacking else "they lack none"
         raise FaStRError(

@@ -14,7 +14,7 @@ from scipy import special
 from fastr_spark.cluster.preflight import use_own_python
 from fastr_spark.errors import DataError, FaStRError, suggestion
 from fastr_spark.prepare import files
-from fastr_spark.prepare.columns import Source
+from fastr_spark.prepare.columns import Source, has_column
 from fastr_spark.prepare.levels import id_columns, join_levels
 from fastr_spark.results.fitted import Fitted
 from fastr_spark.results.lookup import TableLookup
@@ -45,7 +45,7 @@ class Scorer:
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
         self.source = Source(frame, fitted.spec.time_zone)
         self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
-        self.joined = frame
+        self.joined, self.single = frame, False
         self.lookups: dict[str, TableLookup] = {}
         for name in fitted.spec.tables if tables is None else tables:
             self._join(name)
@@ -71,10 +71,14 @@ class Scorer:
         return {OFFSET: self.source.amount(name, "offset")} if name else {}
 
     def apply(
-        self, compute: _Compute, schema: str, extras: Mapping[str, Column], with_inputs: bool = True
+        self,
+        compute: _Compute,
+        fields: Mapping[str, str],
+        extras: Mapping[str, Column],
+        with_inputs: bool = True,
     ) -> DataFrame:
-        """Add a struct, which `result` reads. `compute` gets a predictor, and `extras` as pandas
-        columns."""
+        """Add `fields`, given by name and type, for `result` to read. `compute` gets a predictor,
+        and `extras` as pandas columns."""
         spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
         unused = ("pairs/", "rotation/") + ("covariance", "conditional") * (not self.with_errors)
         arrays = {
@@ -86,7 +90,11 @@ class Scorer:
         arguments = inputs | cells | dict(extras)
         names, input_names = list(arguments), list(inputs)
 
-        def score(*series: pd.Series) -> pd.DataFrame:
+        # A struct is slower to pass to Spark, so a single field goes without one.
+        self.single = single = len(fields) == 1
+        schema = ", ".join(kind if single else f"{name} {kind}" for name, kind in fields.items())
+
+        def score(*series: pd.Series) -> pd.Series | pd.DataFrame:
             given = dict(zip(names, series, strict=False))
             levels = {
                 table: lookup.levels_of(
@@ -98,26 +106,26 @@ class Scorer:
                 name: given[name].to_numpy(np.float64, na_value=np.nan) for name in input_names
             }
             with np.errstate(all="ignore"):
-                return pd.DataFrame(
-                    compute(Predictor(spec, estimates, columns, levels, len(series[0])), given)
-                )
+                found = compute(Predictor(spec, estimates, columns, levels, len(series[0])), given)
+            return pd.Series(*found.values()) if single else pd.DataFrame(found)
 
+        score.__annotations__["return"] = pd.Series if single else pd.DataFrame
         function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
         return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))
 
     def _input(self, each: Input) -> Column:
         """Attributes only matter for unseen levels, so the data may lack them."""
         is_attribute = all(each not in effect.basis.inputs for effect in self.fitted.spec.effects)
-        if is_attribute and each.variable.column.lower() not in map(str.lower, self.given):
+        if is_attribute and not has_column(each.variable.column, self.given):
             return F.lit(0.0 if each.levels is None else -1.0)
         return self.source.staged(each)
 
     def result(self, field: str) -> Column:
-        return F.col(self.prefix)[field]
+        return F.col(self.prefix) if self.single else F.col(self.prefix)[field]
 
     def finish(self, scored: DataFrame, added: Mapping[str, Column]) -> DataFrame:
         """The user's columns, followed by `added`."""
-        taken = [name for name in added if name.lower() in map(str.lower, self.given)]
+        taken = [name for name in added if has_column(name, self.given)]
         if taken:
             raise DataError(
                 f"The data already has a column {taken[0]!r}. Drop it, or rename the output."
@@ -173,7 +181,7 @@ def transform(
             found[name] = response.family.quantile(probability, values) + 0 * sum(values.values())
         return {name: np.broadcast_to(found[name], eta.shape) for name in fields}
 
-    scored = scorer.apply(compute, ", ".join(f"{name} double" for name in fields), extras)
+    scored = scorer.apply(compute, dict.fromkeys(fields, "double"), extras)
     columns = {name: scorer.result(name) for name in fields}
     columns["parameters"] = F.struct(*(columns[name].alias(name) for name in parameters))
     columns["quantiles"] = F.array(*(columns[name] for name in quantiles))
@@ -191,7 +199,7 @@ def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame
         found = predictor.contributions(parameter)
         return {f"t{number}": found[term] for number, term in enumerate(terms)}
 
-    scored = scorer.apply(compute, ", ".join(f"t{n} double" for n in range(len(terms))), {})
+    scored = scorer.apply(compute, {f"t{n}": "double" for n in range(len(terms))}, {})
     columns = {term: scorer.result(f"t{number}") for number, term in enumerate(terms)}
     offset = scorer.offset() if parameter == MEAN else {}
     taken, named = {name.lower() for name in frame.columns}, {}
