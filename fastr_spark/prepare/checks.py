@@ -52,6 +52,7 @@ class Rows:
 class Findings:
     rows: int
     """Usable ones, the marked validation rows among them."""
+    all_usable: bool
     marked: int
     dropped: dict[str, int]
     checksum: str
@@ -110,7 +111,13 @@ def examine(rows: Rows) -> Findings:
             row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect()
         )
     return Findings(
-        usable, usable - training, dropped, f"{total}/{sums[0]}/{sums[1]}", profile, response
+        usable,
+        usable == total,
+        usable - training,
+        dropped,
+        f"{total}/{sums[0]}/{sums[1]}",
+        profile,
+        response,
     )
 
 

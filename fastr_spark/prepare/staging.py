@@ -31,6 +31,7 @@ _TWIN_SAMPLE_ROWS = 100_000
 @dataclass(frozen=True)
 class Prepared:
     rows: Rows
+    usable: DataFrame
     findings: Findings
     indexes: dict[str, LevelIndex]
     spec: ModelSpec
@@ -59,20 +60,20 @@ def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
     plain = files.is_plain_scan(frame.select(*map(given.raw, names)))
     copy = used if plain else files.write(used, folder / "input")
     rows = Rows(Source(copy, request.time_zone, names), request)
-    usable = copy.where(rows.usable)
+    findings = examine(rows)
+    # Without the filter, Spark reads one key's columns alone to index it.
+    usable = copy if findings.all_usable else copy.where(rows.usable)
     # Side by side, since planning a job leaves the executors idle.
     with ThreadPoolExecutor(4) as pool:
-        examined = pool.submit(examine, rows)
         jobs = {
             table_name(n): pool.submit(index_levels, usable, ids, folder / "index" / table_name(n))
             for n, ids in enumerate(rows.keys.values())
         }
-    findings = examined.result()
     indexes = {name: job.result() for name, job in jobs.items()}
     levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
-    return Prepared(rows, replace(findings, profile=profile), indexes, spec)
+    return Prepared(rows, usable, replace(findings, profile=profile), indexes, spec)
 
 
 def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
@@ -91,7 +92,7 @@ def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Sta
         values[WEIGHT] = outcome.weight
     columns = [value.cast("float").alias(name) for name, value in values.items()]
 
-    frame, settings = rows.frame.where(rows.usable), request.settings
+    frame, settings = prepared.usable, request.settings
     fraction, returns = _split(prepared, warm)
     shuffles = settings.solver == "adam"
     if fraction or shuffles:
@@ -135,7 +136,7 @@ def _lottery(prepared: Prepared) -> Column:
     """
     rows = prepared.rows
     seed, total = F.lit(rows.request.settings.seed), prepared.findings.rows
-    drawn = rows.frame.where(rows.usable).select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
+    drawn = prepared.usable.select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
     count, distinct = drawn.agg(F.count("hash"), F.size(F.collect_set("hash"))).collect()[0]
     # A sample holds both of two twins only by chance, hence the second factor.
     if (1 - distinct / count) * (total / count) < 0.7:
