@@ -10,7 +10,6 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark import __version__
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
@@ -128,7 +127,7 @@ def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fit
     family = request.family.family.name, request.family.link, request.family.fixed
     model = request.text, request.roles, family, request.time_zone, graphs
     training = settings, request.validation_fraction, workers, initial and initial.info.fit_id
-    return repr((__version__, findings.checksum, model, training))
+    return repr((findings.checksum, model, training))
 
 
 def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:

@@ -15,6 +15,7 @@ from fastr_spark.results import store
 from fastr_spark.spec import codec
 from tests.frames import predictions
 from tests.local import make_task
+from tests.stored.make_checkpoints import train_with_checkpoints
 from tests.test_contract import EDGES, TERMS, make
 
 SAMPLES = Path(__file__).parent / "stored"
@@ -70,6 +71,16 @@ def test_format_version_1_still_opens(spark):
     )
     assert found[[0, 2]].to_numpy() == pytest.approx(found[[1, 3]].to_numpy(), abs=1e-5)
     assert model.curves("vc(s(day), by=user)").count() == 6 * 30
+
+
+def test_version_1_checkpoints_still_resume(solver, tmp_path):
+    """`stored/make_checkpoints.py` wrote them."""
+    folder = shutil.copytree(SAMPLES / "checkpoints-v1" / solver, tmp_path / "stored")
+    resumed, fresh = (
+        train_with_checkpoints(solver, each, 4) for each in (folder, tmp_path / "new")
+    )
+    assert (resumed.resumed_from, fresh.resumed_from) == (1, 0)
+    assert resumed.loss == pytest.approx(fresh.loss, abs=0.01)
 
 
 @pytest.mark.parametrize(
