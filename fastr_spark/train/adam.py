@@ -22,7 +22,7 @@ from fastr_spark.train.state import copy_into
 _PATIENCE = 5
 _EPOCHS_BEFORE_SMOOTHING = 2
 _STEPS_AN_EPOCH = 50
-_LARGEST_BATCH = 1 << 17
+_LARGEST_BATCH = 1 << 18
 
 
 class SparseAdam:
@@ -136,12 +136,11 @@ class Adam(Solver):
 
         for name, route in lookup.routes.items():
             table = state.tables[name]
-            results = np.empty((route.count, table.block.width + 1), np.float32)
-            results[:, :-1], results[:, -1] = lookup.rows_of(name, slope), route.totals(weights)
             slots, inverse = distinct_codes(route.slots, len(table.codes))
-            merged = np.zeros((len(slots), results.shape[1]), np.float32)
-            kernels.add_rows(merged, inverse, route.send(results))
-            shares = (merged[:, -1] / table.training_weight[slots]).astype(np.float32)
+            merged = np.zeros((len(slots), table.block.width), np.float32)
+            kernels.add_rows(merged, inverse, route.send(lookup.rows_of(name, slope)))
+            present = np.bincount(inverse, route.send(route.totals(weights)), len(slots))
+            shares = (present / table.training_weight[slots]).astype(np.float32)
             self.optimisers[name].step(
                 slots, merged, table.deviations(slots), shares, self.step_size
             )
