@@ -109,6 +109,7 @@ class Scorer:
                 found = compute(Predictor(spec, estimates, columns, levels, len(series[0])), given)
             return pd.Series(*found.values()) if single else pd.DataFrame(found)
 
+        # Spark reads the kind of function from its annotations.
         score.__annotations__["return"] = pd.Series if single else pd.DataFrame
         function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
         return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))

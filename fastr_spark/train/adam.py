@@ -12,6 +12,7 @@ from fastr_spark.train.design import Lookup, pass_chunks, row_weights
 from fastr_spark.train.device import DevicePass
 from fastr_spark.train.feed import Batch, length, select
 from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.local_rows import held_out_feed
 from fastr_spark.train.priors import BlockPrior, SidePrior, all_sides
 from fastr_spark.train.product_penalty import ProductPenalty
 from fastr_spark.train.sharding import distinct_codes
@@ -70,6 +71,7 @@ class Adam(Solver):
         automatic = np.clip(problem.feed.total_rows // _STEPS_AN_EPOCH, 32, _LARGEST_BATCH)
         self.batch_size = settings.batch_size or int(automatic)
         self.step_size = settings.step_size
+        self.judged = held_out_feed(self.feed, problem.scratch) if self._validates else self.feed
         for prior in all_sides(self.priors):
             # With no estimate to choose between them, one roughness penalty a factor is enough.
             prior.precisions[[name.startswith("bend") for name in prior.names]] = 0
@@ -176,7 +178,7 @@ class Adam(Solver):
     def _evaluate(self) -> Tally:
         """Sums over the held-out rows, or over all rows if there are none."""
         tally = Tally(self.state, with_held_out=True)
-        for chunk in pass_chunks(self.design, self.feed, HELD_OUT if self._validates else None):
+        for chunk in pass_chunks(self.design, self.judged):
             tally.add(chunk, self.design.distribution(chunk), chunk.label)
         return tally.finish()
 

@@ -138,23 +138,20 @@ class Lookup:
         return Chunk(columns, index, value, base, self.weights)
 
 
-def pass_chunks(design: Design, feed: Feed, only: str | None = None) -> Iterator[Chunk]:
-    """A pass during which no weight changes, over all rows or those where `only` is true.
+def pass_chunks(design: Design, feed: Feed) -> Iterator[Chunk]:
+    """A pass during which no weight changes.
 
     Tables with no more levels than a batch has rows are looked up once. That takes no more memory,
     and the ranks need not wait for each other at every batch.
     """
     state = design.state
     levels = {name: state.tables[name].block.levels for name in state.sharded}
-    batches = feed.batches()
-    if only is not None:
-        batches = (select(batch, np.flatnonzero(batch[only])) for batch in batches)
     if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
-        for batch in batches:
+        for batch in feed.batches():
             yield from Lookup(design, batch).chunks()
         return
     whole = Lookup(design, {name: np.arange(n, dtype=np.int32) for name, n in levels.items()})
-    for batch in batches:
+    for batch in feed.batches():
         for rows in slices(length(batch), CHUNK_ROWS):
             columns = select(batch, rows)
             positions = {n: route.inverse.take(columns[n]) for n, route in whole.routes.items()}

@@ -4,32 +4,20 @@ The level counts give every row its final position at once, so this is one excha
 scatter on local disk. Memory holds a single batch.
 """
 
-import os
 import tempfile
-from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import parquet
 
 from fastr_spark.spec.arrays import Array
 from fastr_spark.train import kernels
 from fastr_spark.train.feed import Batch, Feed, slices
+from fastr_spark.train.local_rows import LocalFile
 from fastr_spark.train.sharding import grouping, placed
 from fastr_spark.train.state import Table
 
 _BUCKET_ROWS = 1 << 20
-_ROW_GROUP_ROWS = 1 << 19
 _PLACE = "place"
-
-
-@dataclass(frozen=True)
-class LocalFile:
-    path: str
-
-    def open(self) -> pa.NativeFile:
-        return pa.OSFile(self.path)
 
 
 def sorted_feed(feed: Feed, table: Table, scratch: str) -> Feed:
@@ -51,15 +39,7 @@ def sorted_feed(feed: Feed, table: Table, scratch: str) -> Feed:
             kernels.claim_positions(batch[key] // group.size, cursors, positions)
             buckets.add(batch, positions)
         for number in range(len(buckets.spans)):
-            files.append(LocalFile(os.path.join(scratch, f"{key}-{number}.parquet")))
-            parquet.write_table(
-                pa.table(buckets.sorted(number)),
-                files[-1].path,
-                row_group_size=_ROW_GROUP_ROWS,
-                compression="none",
-                use_dictionary=False,
-                write_statistics=False,
-            )
+            files.append(LocalFile.holding(buckets.sorted(number), scratch, f"{key}-{number}"))
     return Feed(files, feed.dtypes, group, feed.batch_rows)
 
 

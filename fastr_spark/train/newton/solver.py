@@ -49,6 +49,7 @@ class Newton(Solver):
             levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
             self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
         self.passes = self.passes or [Pass(self.design, feed, None)]
+        # Sorted by the largest key, the rows look up only the smaller tables at random.
         self.feed = max(
             self.passes, key=lambda each: each.levels.table.block.levels if each.levels else 0
         ).feed
