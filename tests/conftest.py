@@ -23,6 +23,7 @@ def spark(tmp_path_factory):
     from pyspark.sql import SparkSession
 
     from fastr_spark.cluster.preflight import use_own_python
+    from tests.standalone import QUICK_JVM
 
     session = (
         SparkSession.builder.master("local[3]")
@@ -32,11 +33,7 @@ def spark(tmp_path_factory):
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
-        # Tiny jobs are over before the optimising compiler would pay.
-        .config(
-            "spark.driver.extraJavaOptions",
-            "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
-        )
+        .config("spark.driver.extraJavaOptions", QUICK_JVM)
         .getOrCreate()
     )
     session.sparkContext.setLogLevel("OFF")

@@ -11,12 +11,14 @@ import psutil
 import pyspark
 
 SPARK_HOME = Path(pyspark.__file__).parent
+# Tiny jobs are over before the optimising compiler or a concurrent collector would pay.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("PYSPARK_GATEWAY")} | {
     "SPARK_HOME": str(SPARK_HOME),
     "SPARK_LOCAL_IP": "127.0.0.1",
     "PYSPARK_PYTHON": sys.executable,
     "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
-    "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",
+    "JAVA_TOOL_OPTIONS": QUICK_JVM,
 }
 
 

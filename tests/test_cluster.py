@@ -127,13 +127,13 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
 
     with standalone.cluster(tmp_path) as (url, nodes):
 
-        def submit(job, *flags, ship=()):
+        def submit(job, *flags, options=()):
             command = [
                 "bash",
                 standalone.SPARK_HOME / "bin" / "spark-submit",
                 "--master",
                 url,
-                *ship,
+                *options,
             ]
             command += [
                 "--conf",
@@ -170,13 +170,16 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
             wait_until(lambda: not alive(children) and not python_workers(nodes), 60)
         assert not (tmp_path / "model").exists()
 
-        with submit("fit", *fit, ship=["--py-files", package]) as driver:
+        with submit("fit", *fit, options=["--py-files", package]) as driver:
             code, summary = outcome(driver)
         assert (code, summary["iterations"]) == (0, sweeps) and summary["resumed_from"] >= 2
         assert not work.exists()
-        with submit("predict", "--input", "rows.parquet", "--output", "scored") as driver:
+        one_core = ["--total-executor-cores", 1]
+        with submit(
+            "predict", "--input", "rows.parquet", "--output", "scored", options=one_core
+        ) as driver:
             assert outcome(driver)[0] == 0
-        with submit("effects", "--output", "effects") as driver:
+        with submit("effects", "--output", "effects", options=one_core) as driver:
             assert outcome(driver)[0] == 0
 
     unbroken = FaStR(formula=EQUATION_4, maxIter=sweeps, tol=0.0).fit(ratings_frame)
@@ -200,7 +203,7 @@ assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count()
 """
 
 
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 ships no Connect server")
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 optionss no Connect server")
 def test_spark_connect(ratings_model, ratings_frame, tmp_path):
     DATA.to_parquet(tmp_path / "rows.parquet")
     port = standalone.free_port()
