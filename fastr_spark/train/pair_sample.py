@@ -25,8 +25,7 @@ class PairSample:
         hashes = (first << np.uint64(32) | second) * np.uint64(_MIX)
         if len(self.hashes) == MOST_PAIRS:
             hashes = hashes[hashes < self.hashes[-1]]
-        merged = np.sort(np.concatenate([self.hashes, hashes]))
-        self.hashes = np.delete(merged, np.flatnonzero(merged[1:] == merged[:-1]))[:MOST_PAIRS]
+        self.hashes = np.union1d(self.hashes, hashes)[:MOST_PAIRS]
 
     def coefficients(self, state: State) -> Array:
         """(pairs, L): the coefficients of each pair's curve."""

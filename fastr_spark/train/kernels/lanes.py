@@ -63,7 +63,7 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = None) -> Any:
     """A masked load or store, from the arguments (array, position, count)."""
-    # The caller's loops are vectorised already. Unrolling them only doubles the compile time.
+    # The caller's loops are vectorised already. Unrolling them only adds compile time.
     builder.function.attributes.add("optsize")
     builder.function.attributes.add("noinline")
     dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
