@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 
-.PHONY: install demo lint test test-spark35 benchmarks
+.PHONY: install demo lint test test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
 
@@ -26,10 +26,17 @@ lint: install
 test: lint
 	$(BIN)/pytest $(SIDE_BY_SIDE)
 
-# Spark 3.5, with the library versions of Databricks Runtime 16.4 LTS ML.
+# The whole suite on Spark 3.5.
 test-spark35:
 	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
 	.venv-spark35/bin/pytest $(SIDE_BY_SIDE)
+
+# Real fits with the libraries of Databricks 15.4, 16.4 and 17.3, torch included: about 18 GB.
+test-runtimes: install
+	$(BIN)/python -m tests.runtimes.run $(RUNTIMES)
+
+databricks-wheels: install
+	$(BIN)/python jobs/databricks/build_wheels.py dist
 
 benchmarks: install
 	$(BIN)/pip install --quiet -c $(CONSTRAINTS) -e ".[benchmarks]"

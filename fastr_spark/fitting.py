@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
+from fastr_spark.cluster.sessions import use_own_python
 from fastr_spark.cluster.storage import Location
 from fastr_spark.cluster.workspace import Workspace
 from fastr_spark.errors import ConvergenceWarning, FaStRError
@@ -26,7 +27,7 @@ from fastr_spark.results.fitted import FitInfo, Fitted
 from fastr_spark.spec import estimates as stored
 from fastr_spark.spec.layout import ModelSpec
 from fastr_spark.spec.settings import Settings
-from fastr_spark.spec.sizing import check_memory
+from fastr_spark.spec.sizing import largest_term, worker_bytes
 from fastr_spark.train.task import Task, WarmStart
 
 _SHARD_SCHEMA = (
@@ -46,7 +47,7 @@ def fit(
     check_schema(frame, request)
     if initial:
         _check_initial(frame, request, initial)
-    preflight.use_own_python(spark)
+    use_own_python(spark)
 
     @contextmanager
     def timed(name: str) -> Iterator[None]:
@@ -59,7 +60,7 @@ def fit(
         with timed("check"):
             cluster = preflight.describe(spark, wanted_workers)
             stays_here = cluster.local and (wanted_workers or 1) == 1
-            memory = preflight.probe(spark, cluster, staging, stays_here)
+            rooms = preflight.probe(spark, cluster, staging, stays_here)
         with timed("index"):
             prepared = prepare(frame, request, staging)
         findings, solver = prepared.findings, request.settings.solver
@@ -67,10 +68,11 @@ def fit(
             logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
         # By now a new application's executors have all registered.
         cluster = preflight.describe(spark, wanted_workers)
-        workers = wanted_workers or cluster.workers(findings.rows)
+        workers = cluster.workers(findings.rows, wanted_workers)
         spec = _in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
-        check_memory(spec, solver, workers, memory * max(cluster.slots / workers, 1))
+        needed = worker_bytes(spec, solver, workers)
+        preflight.check_memory(needed, largest_term(spec), workers, rooms)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
             warm_start = None
@@ -97,7 +99,7 @@ def fit(
         )
         unit = "sweep" if solver == "newton" else "epoch"
         with timed("train"), watching(workspace.progress, unit, staged.settings.max_iter):
-            estimates = launch(spark, task, in_process=cluster.local and workers == 1)
+            estimates = launch(spark, cluster, task)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
                 name: pool.submit(_attach_ids, index, task.output / name, workspace.tables / name)

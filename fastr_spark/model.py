@@ -2,7 +2,7 @@
 
 import os
 import re
-import shutil
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +10,16 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.cluster.preflight import is_local, use_own_python
+from fastr_spark.cluster.hadoop import locate
+from fastr_spark.cluster.sessions import current_session, existing_session, is_local
 from fastr_spark.cluster.storage import Location
 from fastr_spark.cluster.workspace import Workspace
 from fastr_spark.errors import FaStRError
 from fastr_spark.params import NAMES, FaStRParams
 from fastr_spark.results import evaluation, scoring, store
-from fastr_spark.results.effects import Effects
+from fastr_spark.results.effects import TABLES, Effects
 from fastr_spark.results.fitted import Fitted
-from fastr_spark.results.output import write_effects
+from fastr_spark.results.output import read_effects, write_effects
 from fastr_spark.results.recommend import recommend
 from fastr_spark.results.summary import Summary
 from fastr_spark.spec.terms import MEAN
@@ -26,14 +27,9 @@ from fastr_spark.spec.terms import MEAN
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NESTED = re.compile(r"/(stages/[^/]+|bestModel|subModels/.+)/[^/]+$")
+# Where a Pipeline or a tuner keeps a model within its own folder.
+_NESTED = re.compile(r"(/stages/\d+_[^/]+|/bestModel|/subModels(/fold\d+)?/\d+)+$")
 _Path = str | os.PathLike[str]
-
-
-def _session() -> SparkSession:
-    spark = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
-    use_own_python(spark)
-    return spark
 
 
 class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
@@ -70,13 +66,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     def effects(self) -> dict[str, DataFrame]:
         """The tables that `docs/tables.md` describes. Nothing is computed until one is used."""
-        return Effects(self._fitted, _session()).tables()
+        return Effects(self._fitted, current_session()).tables()
 
     def curves(
         self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
     ) -> DataFrame:
         """One term's curves. `levels` picks them by the key columns, and `vf` needs it."""
-        effects = Effects(self._fitted, _session() if levels is None else levels.sparkSession)
+        effects = Effects(
+            self._fitted, current_session() if levels is None else levels.sparkSession
+        )
         return effects.curves_of(self._fitted.effect(term, parameter), levels)
 
     def writeEffects(
@@ -90,6 +88,11 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
         return write_effects(self.effects(), os.fspath(path) if path else None, table, mode, format)
+
+    @staticmethod
+    def readEffects(path: _Path) -> dict[str, DataFrame]:
+        """The Parquet tables of the last `writeEffects` to `path` that finished."""
+        return read_effects(current_session(), os.fspath(path), TABLES)
 
     def recommend(
         self,
@@ -112,13 +115,13 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """A matplotlib figure of a term, or of the loss."""
         from fastr_spark.results.plots import plot
 
-        return plot(self._fitted, _session(), term, parameter)
+        return plot(self._fitted, current_session(), term, parameter)
 
     def report(self) -> str:
         """One self-contained HTML page, with the summary and a plot of each term."""
         from fastr_spark.results.report import report
 
-        return report(self._fitted, _session())
+        return report(self._fitted, current_session())
 
     def write(self) -> MLWriter:
         return _Writer(self)
@@ -137,18 +140,38 @@ class _Writer(MLWriter):
         # Not through the base class, which deletes the old folder first, whatever it holds.
         model = self.model
         face = store.Face(model.uid, model._given())
-        store.save(_session(), model._fitted, face, Location.of(path), self.shouldOverwrite)
+        spark = current_session()
+        # Spark has just put the rest of a Pipeline on the default file system.
+        place = locate(spark, path, strict=bool(_NESTED.search(os.fspath(path))))
+        store.save(spark, model._fitted, face, place, self.shouldOverwrite)
 
 
 class _Reader(MLReader[FaStRModel]):
     def load(self, path: _Path) -> FaStRModel:
-        fitted, face = store.load(Location.of(path))
-        if _NESTED.search(fitted.folder.path) and fitted.folder.is_local and is_local(_session()):
-            # Overwriting a Pipeline deletes its folder before asking the stages to save.
-            with Workspace(None) as workspace:
-                shutil.copytree(fitted.folder.path, workspace.tables.path)
-            fitted = replace(fitted, folder=workspace.tables)
+        place = locate(existing_session(), path)
+        fitted, face = store.load(place)
+        # Overwriting a Pipeline deletes its folder before asking the stages to save. And tasks
+        # cannot read from where only the JVM can, which MLflow allows only during this call.
+        if fitted.spec.tables and (_NESTED.search(place.path) or not place.is_direct):
+            fitted = _with_own_tables(current_session(), fitted, place, face.params.get("workDir"))
         model = FaStRModel(fitted)
         model._resetUid(face.uid)
         model.setParams(**{name: value for name, value in face.params.items() if name in NAMES})
         return model
+
+
+def _with_own_tables(
+    spark: SparkSession, fitted: Fitted, place: Location, work_dir: str | None
+) -> Fitted:
+    """Copy the tables to the first place that executors see and that takes them."""
+    outermost = replace(place, path=_NESTED.sub("", place.path))
+    homes: list[str | None] = [None] * is_local(spark) + [f"{outermost}.work"] * place.is_direct
+    with suppress(OSError, FaStRError):
+        homes += [work_dir] * bool(work_dir and Location.of(work_dir).exists())
+    homes += ["/dbfs/tmp"] * ("DATABRICKS_RUNTIME_VERSION" in os.environ and os.path.isdir("/dbfs"))
+    for home in homes:
+        with suppress(OSError), Workspace(home) as workspace:
+            for name in fitted.spec.tables:
+                (fitted.folder / name).copy_to(workspace.tables / name)
+            return replace(fitted, folder=workspace.tables)
+    return fitted

@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from scipy import special
 
-from fastr_spark.cluster.preflight import use_own_python
+from fastr_spark.cluster.sessions import use_own_python
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.spec.arrays import Array
 from fastr_spark.spec.bases import Spline

@@ -39,7 +39,15 @@ def _log(mlflow: Any, model: "FaStRModel") -> None:
     summary, now = model.summary, int(1000 * time.time())
     params = DEFAULTS | model._given() | {"formula": summary.formula}
     mlflow.set_tag("fastr.fit_id", summary.fitId)
-    mlflow.log_params({name: str(value)[:_LONGEST_PARAM] for name, value in params.items()})
+    texts = {name: str(value)[:_LONGEST_PARAM] for name, value in params.items()}
+    # A run's parameters cannot change, and autologging or the user may have set one already.
+    taken = mlflow.MlflowClient().get_run(mlflow.active_run().info.run_id).data.params
+    mlflow.log_params(
+        {
+            name if taken.get(name, text) == text else f"fastr.{name}": text
+            for name, text in texts.items()
+        }
+    )
     metrics = [
         Metric(name, value, now, step.iteration)
         for step in model._fitted.estimates.history

@@ -39,9 +39,9 @@ def predictions(model, frame):
 
 @contextmanager
 def setting(spark, name, value):
-    before = spark.conf.get(name)
+    before = spark.conf.get(name, None)
     spark.conf.set(name, value)
     try:
         yield
     finally:
-        spark.conf.set(name, before)
+        spark.conf.unset(name) if before is None else spark.conf.set(name, before)

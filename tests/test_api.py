@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from scipy import stats
 
 from fastr_spark import ConvergenceWarning, FaStR, FaStRError, simulate
+from fastr_spark.cluster.memory import Room
 from tests.frames import predictions, setting, to_pandas, to_spark
 from tests.local import fit, rmse
 from tests.truth import EQUATION_4, ratings
@@ -177,7 +178,7 @@ def test_a_mistake_gives_one_clear_error_and_leaves_nothing(
 
 
 def test_a_fit_too_large_for_memory_is_refused_before_staging(ratings_frame, monkeypatch):
-    monkeypatch.setattr("fastr_spark.cluster.preflight.probe", lambda *arguments: 1e7)
+    monkeypatch.setattr("fastr_spark.cluster.preflight.probe", lambda *_: [Room(1e7, 1, "Add")])
     monkeypatch.setattr("fastr_spark.fitting.stage", None)
     with pytest.raises(FaStRError, match=r"would need about 0.8 GB.*shrink vc\(s\(t\), by=user\)"):
         FaStR(formula=EQUATION_4).fit(ratings_frame)

@@ -25,6 +25,12 @@ from tests.truth import EQUATION_4, ratings
 
 ROOT = Path(fastr_spark.__file__).parent.parent
 DATA = ratings()
+ELASTIC = [
+    "dynamicAllocation.enabled=true",
+    "dynamicAllocation.shuffleTracking.enabled=true",
+    "dynamicAllocation.minExecutors=2",
+    "sql.ansi.enabled=false",
+]
 
 
 def test_an_exception_on_one_rank_reaches_the_user(spark, tmp_path):
@@ -58,10 +64,6 @@ def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(preflight, "_NEEDED", ("absent_library",))
     with pytest.raises(ClusterError, match="cannot import absent_library. Install"):
         preflight.probe(spark, cluster, folder, in_process=False)
-    monkeypatch.setattr(preflight, "is_local", lambda spark: False)
-    monkeypatch.setattr(preflight, "_setting", lambda spark, name, default: "true")
-    with pytest.raises(ClusterError, match="dynamicAllocation.enabled=false"):
-        preflight.describe(spark, 2)
 
 
 def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, monkeypatch):
@@ -170,10 +172,12 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
             wait_until(lambda: not alive(children) and not python_workers(nodes), 60)
         assert not (tmp_path / "model").exists()
 
-        with submit("fit", *fit, options=["--py-files", package]) as driver:
+        # The last try runs as ordinary tasks, on the two executors that are guaranteed.
+        elastic = [f"--conf=spark.{each}" for each in ELASTIC]
+        with submit("fit", *fit, options=["--py-files", package, *elastic]) as driver:
             code, summary = outcome(driver)
         assert (code, summary["iterations"]) == (0, sweeps) and summary["resumed_from"] >= 2
-        assert not work.exists()
+        assert summary["workers"] == 2 and not work.exists()
         one_core = ["--total-executor-cores", 1]
         with submit(
             "predict", "--input", "rows.parquet", "--output", "scored", options=one_core
@@ -203,7 +207,7 @@ assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count()
 """
 
 
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 optionss no Connect server")
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 ships no Connect server")
 def test_spark_connect(ratings_model, ratings_frame, tmp_path):
     DATA.to_parquet(tmp_path / "rows.parquet")
     port = standalone.free_port()

@@ -2,12 +2,11 @@
 
 import multiprocessing
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
 
-from fastr_spark.cluster.rendezvous import gather_through, process_group
+from fastr_spark.cluster.rendezvous import Meeting, process_group
 from fastr_spark.cluster.storage import Location
 from fastr_spark.spec.arrays import LABEL
 from fastr_spark.train.feed import select
@@ -48,8 +47,7 @@ def rank_work(group, tasks, scratch):
 
 
 def run_rank(rank, size, tasks, scratch):
-    all_gather = partial(gather_through, Location.of(scratch / "meeting"), rank, size)
-    with process_group(rank, ["localhost"] * size, all_gather) as group:
+    with process_group(Meeting(Location.of(scratch / "meeting"), size), rank, "localhost") as group:
         (scratch / f"{rank}.pickle").write_bytes(
             pickle.dumps(rank_work(group, tasks, str(scratch)))
         )

@@ -14,7 +14,9 @@ from fastr_spark.cli.arguments import FIT_PARAMS, PREDICT_PARAMS
 from fastr_spark.cli.reading import names_table, read_input
 from fastr_spark.cli.reading.options import MISSING, ReadOptions
 from fastr_spark.cli.uses import uses_in_formula, uses_in_model
+from fastr_spark.cluster.hadoop import locate
 from fastr_spark.cluster.storage import Location
+from fastr_spark.cluster.workspace import Workspace, release
 from fastr_spark.errors import FaStRError
 from fastr_spark.estimator import FaStR
 from fastr_spark.log import logger
@@ -33,8 +35,9 @@ def output_table(target: str | None) -> str | None:
 
 
 class Commands:
-    def __init__(self, spark: SparkSession, args: Namespace, scratch: Location) -> None:
-        self.spark, self.args, self.scratch = spark, args, scratch
+    def __init__(self, spark: SparkSession, args: Namespace, workspace: Workspace) -> None:
+        self.spark, self.args = spark, args
+        self.work_dir, self.scratch = workspace.root, workspace.staging
 
     def _read(self, source: str, uses: dict[str, str]) -> DataFrame:
         args = self.args
@@ -59,7 +62,7 @@ class Commands:
         if table := output_table(args.output):
             output.write_table(frame, output.quoted_table(table), args.mode, args.format)
         else:
-            folder, source = Location.of(args.output), Location.of(args.input)
+            folder, source = locate(self.spark, args.output), locate(self.spark, args.input)
             if folder in (source, source.parent):
                 raise FaStRError("--output would overwrite the input. Choose another folder.")
             output.write_path(frame, folder, args.mode, args.format)
@@ -82,8 +85,8 @@ class Commands:
         args = self.args
         estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, "implicit")})
         # Beside the model unless told otherwise, so that the same command finds its checkpoints.
-        estimator.setParams(numWorkers=args.workers, workDir=str(self.scratch.parent))
-        store.check_target(Location.of(args.model), overwrite=True)
+        estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
+        store.check_target(locate(self.spark, args.model), overwrite=True)
         request = estimator._request(self.spark, spelling=str)
         model = estimator.fit(
             self._read(args.input, uses_in_formula(request.formula, request.roles))
@@ -93,7 +96,7 @@ class Commands:
             logger.info("Saved the model to %s", args.model)
             effects = self._write_effects(model) if args.output else []
         finally:
-            model._fitted.folder.parent.remove()
+            release(model._fitted.folder.parent)
         summary = model.summary
         print(summary)
         facts = {"fit_id": summary.fitId, "rows": summary.rows, "dropped_rows": summary.droppedRows}
@@ -155,7 +158,9 @@ class Commands:
     def demo(self) -> dict[str, Any]:
         from fastr_spark.cli.demo import run_demo
 
-        return run_demo(self.spark, Location.of(self.args.output), self.args.workers, self.scratch)
+        return run_demo(
+            self.spark, locate(self.spark, self.args.output), self.args.workers, self.scratch
+        )
 
 
 def finite(value: Any) -> Any:

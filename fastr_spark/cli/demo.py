@@ -81,8 +81,8 @@ def run_demo(
         "Effects": folder / "effects",
         "Curves": folder / "curves.png",
     }
-    model.write().overwrite().save(str(places["Model"]))
-    model.writeEffects(path=str(places["Effects"]))
+    model.write().overwrite().save(places["Model"].spark_path)
+    model.writeEffects(path=places["Effects"].spark_path)
     with places["Curves"].create() as stream:
         stream.write(png(_main_curves(spark, model)))
     print("", *(f"{name + ':':<9}{place}" for name, place in places.items()), sep="\n")

@@ -7,18 +7,21 @@ import tempfile
 import threading
 import time
 import traceback
-import uuid
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from pyspark.sql import SparkSession
+
 from fastr_spark.cli import arguments
 from fastr_spark.cli.commands import TABLE, Commands, finite, output_table
 from fastr_spark.cli.reading import names_table
 from fastr_spark.cli.session import session
-from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.hadoop import locate
+from fastr_spark.cluster.sessions import last_line
 from fastr_spark.cluster.storage import Location
+from fastr_spark.cluster.workspace import Workspace
 from fastr_spark.errors import (
     ClusterError,
     ConvergenceWarning,
@@ -70,36 +73,37 @@ def _run(args: Namespace) -> dict[str, Any]:
     if threading.current_thread() is threading.main_thread():
         # A scheduler's request to stop then cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-    work_dir = _work_dir(args)
-    scratch, is_new = work_dir / f"input-{uuid.uuid4().hex}", not work_dir.exists()
-    try:
-        with (
-            warnings.catch_warnings(),
-            session(getattr(args, "workers", None), _uses_tables(args), args.verbose) as spark,
-        ):
-            if not args.verbose:
-                warnings.simplefilter("ignore")
-                warnings.simplefilter("always", ConvergenceWarning)
-                warnings.showwarning = lambda message, *where, **more: logger.warning(
-                    "warning: %s", message
-                )
-            result: dict[str, Any] = getattr(Commands(spark, args, scratch), args.command)()
-            return result
-    finally:
-        scratch.remove()
-        if is_new or (not args.work_dir and args.command == "fit"):
-            work_dir.remove_if_empty()
+    with (
+        warnings.catch_warnings(),
+        session(getattr(args, "workers", None), _uses_tables(args), args.verbose) as spark,
+    ):
+        if not args.verbose:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", ConvergenceWarning)
+            warnings.showwarning = lambda message, *where, **more: logger.warning(
+                "warning: %s", message
+            )
+        work_dir = _work_dir(spark, args)
+        is_new = not work_dir.exists()
+        try:
+            with Workspace(str(work_dir)) as workspace:
+                result: dict[str, Any] = getattr(Commands(spark, args, workspace), args.command)()
+                return result
+        finally:
+            if is_new or (not args.work_dir and args.command == "fit"):
+                work_dir.remove_if_empty()
 
 
-def _work_dir(args: Namespace) -> Location:
+def _work_dir(spark: SparkSession, args: Namespace) -> Location:
     if args.work_dir:
         return Location.of(args.work_dir)
-    if args.command == "fit":
-        return Location.of(f"{Location.of(args.model)}.work")
     # Executors can reach the output's folder, and may not reach this machine's /tmp.
-    if args.command in ("predict", "recommend") and not output_table(args.output):
-        return Location.of(f"{Location.of(args.output)}.work")
-    return Location.of(tempfile.gettempdir())
+    writes_rows = args.command in ("predict", "recommend") and not output_table(args.output)
+    if args.command != "fit" and not writes_rows:
+        return Location.of(tempfile.gettempdir())
+    beside = args.output if writes_rows else args.model
+    place = locate(spark, beside)
+    return Location.of(f"{place if place.is_direct else Location.of(beside)}.work")
 
 
 def _uses_tables(args: Namespace) -> bool:

@@ -1,18 +1,25 @@
-"""Run the workers: in this process, or as the tasks of a barrier stage."""
+"""Run the workers: in this process, or as the tasks of one stage."""
 
 import gc
+import os
 import pickle
+import socket
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
-from pyspark import BarrierTaskContext, cloudpickle
+from pyspark import BarrierTaskContext, TaskContext, cloudpickle
 from pyspark.sql import SparkSession
 
-from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.deadline import Deadline, meeting_seconds
+from fastr_spark.cluster.preflight import Cluster
+from fastr_spark.cluster.rendezvous import Meeting, process_group, route_to
+from fastr_spark.cluster.sessions import last_line, setting
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError, FaStRError
 from fastr_spark.imports import collector_paused
@@ -28,14 +35,39 @@ _LOST_PEER = (
 )
 
 
-def launch(spark: SparkSession, task: Task, in_process: bool) -> Estimates:
-    if in_process:
+class _Slots:
+    """Fits of this process take turns, so that none holds slots while it waits for more."""
+
+    def __init__(self) -> None:
+        self.used, self.freed = 0, threading.Condition()
+
+    @contextmanager
+    def holding(self, count: int, total: int) -> Iterator[None]:
+        with self.freed:
+            self.freed.wait_for(lambda: not self.used or self.used + count <= total)
+            self.used += count
+        try:
+            yield
+        finally:
+            with self.freed:
+                self.used -= count
+                self.freed.notify_all()
+
+
+_SLOTS = _Slots()
+
+
+def launch(spark: SparkSession, cluster: Cluster, task: Task) -> Estimates:
+    workers = len(task.files)
+    if cluster.local and workers == 1:
         from fastr_spark.train.group import Group
 
         return _train(task, Group())
-    estimates: Estimates = run_on_workers(
-        spark, len(task.files), task.output.parent / "meeting", lambda group: _train(task, group)
-    )
+    folder = task.output.parent / "meeting"
+    with _SLOTS.holding(workers, cluster.slots):
+        estimates: Estimates = run_on_workers(
+            spark, workers, folder, partial(_train, task), barrier=not cluster.elastic
+        )
     return estimates
 
 
@@ -48,48 +80,66 @@ def _train(task: Task, group: Any) -> Estimates:
 
 
 def run_on_workers(
-    spark: SparkSession, workers: int, meeting: Location, work: Callable[[Any], Any]
+    spark: SparkSession,
+    workers: int,
+    folder: Location,
+    work: Callable[[Any], Any],
+    barrier: bool = True,
 ) -> Any:
-    """Call `work(group)` on every rank, and return rank 0's result. `meeting` is a new folder.
+    """Call `work(group)` on every rank, and return rank 0's result. `folder` is a new one.
 
     Exceptions come back as rows. Raised in a task, the first one would be masked by the
     "connection closed" that it causes on the other ranks.
     """
+    meeting = Meeting(folder, workers, meeting_seconds(spark))
+    driver = setting(spark, "spark.driver.host")
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for _ in batches:
             pass
-        yield pa.record_batch([pa.array([_run_rank(meeting, work)], pa.binary())], ["outcome"])
+        outcome = _run_rank(meeting, driver, work)
+        yield pa.record_batch([pa.array([outcome], pa.binary())], ["outcome"])
 
-    stage = spark.range(0, workers, 1, workers).mapInArrow(run, "outcome binary", barrier=True)
-    try:
-        rows = stage.collect()
-    except Exception as error:
-        raise ClusterError(
-            f"A training worker was lost: {last_line(error)} It may have run out of memory or been "
-            "stopped. With the same workDir, running the fit again resumes from its checkpoint."
-        ) from error
+    stage = spark.range(0, workers, 1, workers).mapInArrow(run, "outcome binary", barrier=barrier)
+    # A little later than the workers, who know more about why.
+    with Deadline(spark, 1.2 * meeting.seconds, partial(meeting.has, "met")) as deadline:
+        try:
+            rows = stage.collect()
+        except Exception as error:
+            if (problem := meeting.failure()) or deadline.passed:
+                raise ClusterError(problem or meeting.why_not_met()) from error
+            raise ClusterError(
+                f"A training worker was lost: {last_line(error)} It may have run out of memory or "
+                "been stopped. With the same workDir, running the fit again resumes from its "
+                "checkpoint."
+            ) from error
     outcomes = sorted((pickle.loads(row[0]) for row in rows), key=lambda outcome: outcome[:2])
     if isinstance(outcomes[0][2], BaseException):
         raise outcomes[0][2]
     return outcomes[0][2]
 
 
-def _run_rank(meeting: Location, work: Callable[[Any], Any]) -> bytes:
-    """Pickled (class, order, value), which sorts the outcome to report first."""
-    from fastr_spark.cluster.rendezvous import gather_through, process_group
+def _own_host(context: TaskContext, driver: str) -> str:
+    """Only a barrier task is told. Any other goes by the address that leads to the driver."""
+    if isinstance(context, BarrierTaskContext):
+        return str(context.getTaskInfos()[context.partitionId()].address.rpartition(":")[0])
+    with suppress(OSError):
+        if driver:
+            return route_to(driver)
+    return os.environ.get("SPARK_LOCAL_IP") or socket.getfqdn()
 
-    context = BarrierTaskContext.get()
-    rank = context.partitionId()
-    hosts = [info.address.rpartition(":")[0] for info in context.getTaskInfos()]
-    gpus = context.resources().get("gpu")
+
+def _run_rank(meeting: Meeting, driver: str, work: Callable[[Any], Any]) -> bytes:
+    """Pickled (class, order, value), which sorts the outcome to report first."""
+    context = TaskContext.get()
+    assert context is not None
+    rank, gpus = context.partitionId(), context.resources().get("gpu")
+    if context.attemptNumber():
+        # Raised, so that Spark ends the stage and with it the ranks that still wait.
+        raise ClusterError(f"Worker {rank} ended early, and cannot rejoin the others.")
     try:
-        with process_group(
-            rank,
-            hosts,
-            partial(gather_through, meeting, rank, len(hosts)),
-            gpus.addresses[0] if gpus else None,
-        ) as group:
+        host = _own_host(context, driver)
+        with process_group(meeting, rank, host, gpus.addresses[0] if gpus else None) as group:
             result = work(group)
         return bytes(cloudpickle.dumps((2, rank, result if rank == 0 else None)))
     except Exception as error:

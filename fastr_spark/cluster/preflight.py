@@ -1,23 +1,28 @@
 """What is checked before any long work, and how many workers to use."""
 
-import os
-import re
-import sys
+import pickle
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import psutil
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from fastr_spark.cluster.deadline import Deadline, meeting_seconds
+from fastr_spark.cluster.memory import Room, executor_rooms, machine_rooms
+from fastr_spark.cluster.sessions import is_classic, is_local, last_line, setting
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError
+from fastr_spark.log import logger
 
 _ROWS_A_WORKER = 500_000
+_REGISTERING_SECONDS = 20
+# An autoscaling cluster may have to boot its first machine.
+_MEETINGS_FOR_A_FIRST_EXECUTOR = 6
+_DATABRICKS_TAG = "spark.databricks.clusterUsageTags."
 _NEEDED = ("torch", "petastorm", "numba", "scipy", "threadpoolctl", "psutil")
 _INSTALL = (
     "Install fastr-spark in the executors' Python (as a cluster library, or by setting "
@@ -28,111 +33,138 @@ _INSTALL = (
 @dataclass(frozen=True)
 class Cluster:
     slots: int
-    threads: int
-    local: bool
+    """On an elastic cluster, only those that are guaranteed."""
+    task_cpus: float = 1.0
+    local: bool = False
     """Whether the executors are this very process's JVM."""
+    elastic: bool = False
+    """Whether executors come and go, which rules out barrier stages."""
 
-    def workers(self, rows: int) -> int:
-        return max(1, min(self.slots, rows // _ROWS_A_WORKER))
+    @property
+    def threads(self) -> int:
+        return max(int(self.task_cpus), 1)
 
-
-def is_classic(spark: SparkSession) -> bool:
-    return not type(spark).__module__.startswith("pyspark.sql.connect")
-
-
-def use_own_python(spark: SparkSession) -> None:
-    """Local Spark would start whichever `python3` is on the PATH, which may lack this package."""
-    if is_local(spark) and "PYSPARK_PYTHON" not in os.environ:
-        spark.sparkContext.pythonExec = sys.executable
-
-
-def is_local(spark: SparkSession) -> bool:
-    master = str(spark.sparkContext.master) if is_classic(spark) else ""
-    return master == "local" or master.startswith("local[")
-
-
-def _setting(spark: SparkSession, name: str, default: str) -> str:
-    with suppress(Exception):  # Managed platforms hide some settings.
-        return str(spark.conf.get(name, default))
-    return default
+    def workers(self, rows: int, wanted: int | None) -> int:
+        if wanted and self.elastic and wanted > self.slots:
+            logger.warning(
+                "numWorkers is %d, but this autoscaling cluster guarantees room for %d, so the fit "
+                "uses that many. For more, raise spark.dynamicAllocation.minExecutors or the "
+                "cluster's least number of workers.",
+                wanted,
+                self.slots,
+            )
+            return self.slots
+        return wanted or max(1, min(self.slots, rows // _ROWS_A_WORKER))
 
 
 def describe(spark: SparkSession, wanted: int | None) -> Cluster:
-    """Refuses a cluster on which a barrier stage would wait for ever, or fail obscurely."""
-    local = is_local(spark)
-    if not local and _setting(spark, "spark.dynamicAllocation.enabled", "false").lower() == "true":
-        raise ClusterError(
-            "Training needs all its workers at once, which dynamic allocation forbids. Set "
-            "spark.dynamicAllocation.enabled=false, and switch autoscaling off."
-        )
-    threads = int(_setting(spark, "spark.task.cpus", "1"))
-    overrides = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism")
-    if not is_classic(spark) and any(_setting(spark, name, "") for name in overrides):
-        # Connect shows the cores only through the default parallelism, which these replace.
-        return Cluster(wanted or 1, threads, local)
-    slots = _slots(spark, threads, wanted or 1, local)
+    """Refuses a cluster on which the workers could never all run at once."""
+    local, cpus = is_local(spark), float(setting(spark, "spark.task.cpus", "1"))
+    if not local and (least := _least_executors(spark)) is not None:
+        return Cluster(_guaranteed_slots(spark, cpus, least, wanted or 1), cpus, elastic=True)
+    if not _shows_slots(spark):
+        return Cluster(wanted or 1, cpus)
+    slots = _slots(spark, cpus, 0 if local else wanted or 1)
     if (wanted or 1) > slots and not (local and wanted == 1):
         raise ClusterError(
             f"numWorkers is {wanted or 1}, but Spark can run only {slots} tasks at once. Lower "
             "numWorkers, or give Spark more cores (locally, a master such as local[4])."
         )
-    return Cluster(slots, threads, local)
+    return Cluster(slots, cpus, local)
 
 
-def _slots(spark: SparkSession, threads: int, wanted: int, local: bool) -> int:
+def _least_executors(spark: SparkSession) -> int | None:
+    """None if their number is fixed."""
+    if setting(spark, f"{_DATABRICKS_TAG}clusterScalingType") == "autoscaling":
+        return int(setting(spark, f"{_DATABRICKS_TAG}clusterMinWorkers", "0"))
+    if setting(spark, "spark.dynamicAllocation.enabled").lower() == "true":
+        return int(setting(spark, "spark.dynamicAllocation.minExecutors", "0"))
+    return None
+
+
+def _guaranteed_slots(spark: SparkSession, cpus: float, executors: int, wanted: int) -> int:
+    each = int(int(setting(spark, "spark.executor.cores", "0")) / cpus)
+    if not executors or not _shows_slots(spark):
+        return max(executors * max(each, 1), 1)
+    # The manager may have fewer machines than the least number that was asked for.
+    present = _slots(spark, cpus, min(wanted, executors * max(each, 1)))
+    each = each or present // max(_executors(spark), executors)
+    return max(min(present, executors * max(each, 1)), 1)
+
+
+def _executors(spark: Any) -> int:
+    """Without the driver. Spark Connect does not show them, so each is taken to have one slot."""
+    if not is_classic(spark):
+        return 1 << 30
+    return len(spark.sparkContext._jsc.sc().statusTracker().getExecutorInfos()) - 1
+
+
+def _shows_slots(spark: SparkSession) -> bool:
+    """Connect shows the cores only through the default parallelism, which settings can replace."""
+    overrides = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism")
+    return is_classic(spark) or not any(setting(spark, name) for name in overrides)
+
+
+def _slots(spark: SparkSession, cpus: float, awaited: int) -> int:
     def count() -> int:
         if not is_classic(spark):
             parts = (
                 spark.range(1 << 16).select(F.spark_partition_id().alias("part")).agg(F.max("part"))
             )
-            return (parts.collect()[0][0] + 1) // threads
+            return int((parts.collect()[0][0] + 1) / cpus)
+        # No public call counts slots: defaultParallelism ignores GPUs, and settings replace it.
         context: Any = spark.sparkContext._jsc.sc()
         profile = context.resourceProfileManager().defaultResourceProfile()
         return int(context.maxNumConcurrentTasks(profile))
 
     # The executors of a new application are still registering.
-    deadline = time.monotonic() + (0 if local else 20)
-    while (slots := count()) < wanted and time.monotonic() < deadline:
+    deadline = time.monotonic() + _REGISTERING_SECONDS
+    while (slots := count()) < awaited and time.monotonic() < deadline:
         time.sleep(0.5)
     return slots
 
 
-def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: bool) -> float:
-    """Check that executors have the package and see `folder`. Returns a slot's memory in bytes."""
+def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: bool) -> list[Room]:
+    """Check that executors have the package and see `folder`. Returns their memory's limits."""
     marker = folder / f"probe-{uuid.uuid4().hex}"
     try:
         marker.publish("")
     except OSError as error:
         raise ClusterError(f"Cannot write to workDir {folder.parent}: {error}") from error
     if in_process:
-        return float(psutil.virtual_memory().total) / cluster.slots
+        return machine_rooms(1, cluster.task_cpus, whole_cluster=True)
     place, needed = (marker.scheme, marker.authority, marker.path), _NEEDED
+    machine = cluster.slots, cluster.task_cpus, cluster.local
 
     # A closure travels whole, so it runs even where this package is missing.
     def look(batches: Iterator[Any]) -> Iterator[Any]:
-        import importlib.util
         import os
+        import pickle
+        from importlib import import_module, util
 
         import pyarrow
 
-        missing = [n for n in ("fastr_spark", *needed) if importlib.util.find_spec(n) is None]
-        sees = (
-            not missing
-            and importlib.import_module("fastr_spark.cluster.storage").Location(*place).exists()
-        )
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        missing = [name for name in ("fastr_spark", *needed) if util.find_spec(name) is None]
+        sees, rooms = False, []
+        if not missing:
+            sees = import_module("fastr_spark.cluster.storage").Location(*place).exists()
+            rooms = import_module("fastr_spark.cluster.memory").machine_rooms(*machine)
+        report = pickle.dumps((", ".join(missing), sees, os.uname().nodename, rooms))
         for _ in batches:
-            yield pyarrow.record_batch(
-                [[", ".join(missing)], [sees], [memory], [os.uname().nodename]], list("abcd")
-            )
+            yield pyarrow.record_batch([[report]], ["report"])
 
-    tasks = spark.range(0, cluster.slots, 1, cluster.slots)
-    try:
-        reports = tasks.mapInArrow(look, "a string, b boolean, c long, d string").collect()
-    except Exception as error:
-        raise ClusterError(
-            f"Python does not run on the executors: {last_line(error)} {_INSTALL}"
-        ) from error
+    tasks = spark.range(0, cluster.slots, 1, cluster.slots).mapInArrow(look, "report binary")
+    seconds = _MEETINGS_FOR_A_FIRST_EXECUTOR * meeting_seconds(spark)
+    with Deadline(spark, seconds) as deadline:
+        try:
+            reports = [pickle.loads(row[0]) for row in tasks.collect()]
+        except Exception as error:
+            raise ClusterError(
+                f"Spark ran no task of the fit in {seconds:.0f} seconds. Check that the cluster "
+                "can start executors, and that other jobs do not hold them all."
+                if deadline.passed
+                else f"Python does not run on the executors: {last_line(error)} {_INSTALL}"
+            ) from error
     for missing, sees, *_ in reports:
         if missing:
             raise ClusterError(f"The executors cannot import {missing}. {_INSTALL}")
@@ -141,13 +173,22 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
                 f"The executors do not see {folder.parent}. Set workDir to a place that all "
                 "machines share: a mount such as /Volumes/..., or a URI."
             )
-    slots_a_host = -(-cluster.slots // len({report[3] for report in reports}))
-    return float(min(report[2] for report in reports)) / slots_a_host
+    requested = executor_rooms(partial(setting, spark), cluster.task_cpus)
+    # There, each executor is a container of its own.
+    slots = requested[0].slots if requested else -(-cluster.slots // len({r[2] for r in reports}))
+    rooms = {room for *_, found in reports for room in found}
+    return [replace(room, slots=min(room.slots, slots)) for room in rooms] + requested
 
 
-def last_line(error: BaseException) -> str:
-    """The telling line of an error that came through the JVM."""
-    lines = [line.strip() for line in str(error).splitlines()]
-    lines = [line for line in lines if line and not line.startswith(("at ", "...", "File ", "^"))]
-    causes = [line for line in lines if re.match(r"(Caused by: |\w*Error: )", line)]
-    return (causes[-1] if causes else " ".join(lines[:2]) or type(error).__name__)[:400]
+def check_memory(needed: float, largest: str, workers: int, rooms: Sequence[Room]) -> None:
+    """`needed` is one worker's estimate in bytes, and `largest` names the term that takes most."""
+    for room in sorted(rooms, key=lambda room: (not room.firm, room.share(workers))):
+        if needed > room.share(workers):
+            message = (
+                f"Each of {workers} workers would need about {needed / 1e9:.1f} GB, and can "
+                f"{'have' if room.firm else 'count on'} {room.share(workers) / 1e9:.1f} GB. "
+                f"{room.advice}, or shrink {largest}, the largest term, by a lower k or dim."
+            )
+            if room.firm:
+                raise ClusterError(message)
+            logger.warning("The cluster may kill a worker. %s", message)

@@ -1,15 +1,18 @@
-"""From the tasks of a barrier stage to a torch process group."""
+"""From Spark tasks that run at the same time to a torch process group."""
 
 import gc
 import json
 import os
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import psutil
 
@@ -20,58 +23,119 @@ from fastr_spark.imports import collector_paused
 if TYPE_CHECKING:
     from fastr_spark.train.group import Group
 
-_FAILED = "failed: "
-_MEETING_SECONDS = 600
+_Result = TypeVar("_Result")
 _LOOPBACK = "127.0.0.1"
 _INTERFACE = "GLOO_SOCKET_IFNAME"
 # A dead peer closes its sockets and is noticed at once. This is for a peer that is only slow.
-_TIMEOUT = timedelta(hours=2)
+_PEER_TIMEOUT = timedelta(hours=2)
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """A new shared folder, in which `size` workers find each other within `seconds`.
+
+    Spark's `allGather` is for barrier stages alone, takes a second, and before Spark 3.5.3 leaves
+    a thread behind that keeps `spark-submit` from ever ending.
+    """
+
+    folder: Location
+    size: int
+    seconds: float = 90.0
+
+    def post(self, name: str, message: Any) -> None:
+        (self.folder / f"{name}.json").publish(json.dumps(message))
+
+    def has(self, name: str) -> bool:
+        return (self.folder / f"{name}.json").exists()
+
+    def absent(self) -> list[int]:
+        names = self.folder.children()
+        return [rank for rank in range(self.size) if f"host-{rank}.json" not in names]
+
+    def failure(self) -> str | None:
+        """Why a worker gave up, if one did."""
+        for name in self.folder.children():
+            if name.startswith("failed-"):
+                with suppress(OSError, ValueError):
+                    return str((self.folder / name).read_json())
+        return None
+
+    def collect(self, names: Sequence[str], deadline: float) -> list[Any]:
+        files = [f"{name}.json" for name in names]
+        while not set(files) <= self.folder.children().keys():
+            if problem := self.failure():
+                raise ClusterError(problem)
+            if time.monotonic() > deadline:
+                raise ClusterError(self.why_not_met())
+            time.sleep(0.05 if self.folder.is_local else 0.5)
+        return [(self.folder / file).read_json() for file in files]
+
+    def why_not_met(self) -> str:
+        absent = self.absent()
+        if not absent:
+            return f"The {self.size} workers started, but did not connect in time. {_OPEN_PORTS}"
+        return (
+            f"Only {self.size - len(absent)} of {self.size} workers reported within "
+            f"{self.seconds:.0f} seconds. The others got no task slot, or do not see "
+            f"{self.folder}. Free the cluster of other jobs, lower numWorkers, or wait longer by "
+            "raising the Spark setting spark.fastr.meetingSeconds."
+        )
+
+
+_OPEN_PORTS = (
+    f"Executors must reach each other on any TCP port; {_INTERFACE} picks the network interface."
+)
 
 
 @contextmanager
 def process_group(
-    rank: int, hosts: Sequence[str], all_gather: Callable[[str], list[str]], gpu: str | None = None
+    meeting: Meeting, rank: int, host: str, gpu: str | None = None
 ) -> Iterator["Group"]:
-    """`hosts` has each rank's host as Spark knows it, and `all_gather` shares one string a rank."""
-    try:
-        size, address = len(hosts), own_address(rank, hosts)
-        # Our own socket, so that rank 0 listens on this one address rather than on all.
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        listener = socket.create_server((address, 0), family=family) if rank == 0 else None
-    except OSError as error:
-        problem = f"Worker {rank} has no route to the others at {sorted(set(hosts))}: {error}"
-        all_gather(_FAILED + problem)  # The others would wait for this one.
-        raise ClusterError(problem) from error
-    with ThreadPoolExecutor(1) as pool, collector_paused():
-        # Importing torch takes seconds, which the wait for the others can share.
-        shared = pool.submit(
-            all_gather, f"{address}:{listener.getsockname()[1]}" if listener else ""
-        )
+    """`host` is this rank's machine as the others can find it, and `gpu` its address there."""
+    deadline = time.monotonic() + meeting.seconds
+    # Importing torch takes seconds, which the wait for the others can share.
+    introduced = _in_background(partial(_introduce, meeting, rank, host, deadline))
+    with collector_paused():
         import torch
         import torch.distributed as dist
 
         from fastr_spark.train.group import Group
-    for message in shared.result():
-        if message.startswith(_FAILED):
-            raise ClusterError(message.removeprefix(_FAILED))
-    host, _, port = next(filter(None, shared.result())).rpartition(":")
-    device = "cpu"
-    if gpu is not None and torch.cuda.is_available():
-        # Where a task sees only its own GPU, that one is number 0.
-        device = f"cuda:{gpu if torch.cuda.device_count() > 1 else 0}"
-        torch.cuda.set_device(device)
-    socket_number = listener.detach() if listener else None
-    store = dist.TCPStore(host, int(port), size, rank == 0, master_listen_fd=socket_number)
     chosen_by_user = _INTERFACE in os.environ
-    if not chosen_by_user and (interface := _interface(address)):
-        # Left alone, gloo goes by the host name, which often resolves to loopback.
-        os.environ[_INTERFACE] = interface
     try:
-        backend = "gloo" if device == "cpu" else "cpu:gloo,cuda:nccl"
-        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_TIMEOUT)
-        group = Group(rank, size, device)
-        yield group
-        group.sum(0)
+        try:
+            address, leader, listener = introduced.result()
+            if not chosen_by_user and (interface := _interface(address)):
+                # Left alone, gloo goes by the host name, which often resolves to loopback.
+                os.environ[_INTERFACE] = interface
+            own = (host, gpu if torch.cuda.is_available() else None)
+            # However long the import took, connecting gets its chance.
+            seconds = max(deadline - time.monotonic(), meeting.seconds / 5)
+            connect = partial(_connect, meeting.size, rank, leader, listener, own, seconds)
+            # Some of torch's waits ignore their timeout, so this thread keeps the time itself.
+            handle, has_gpus = _in_background(connect).result(seconds)
+        except ClusterError as error:
+            meeting.post(f"failed-{rank}", str(error))
+            raise
+        except (OSError, RuntimeError) as error:
+            said = str(error).partition("\n")[0] or f"no answer in {meeting.seconds:.0f} seconds"
+            problem = f"Worker {rank} on {host} cannot connect to the others: {said}. {_OPEN_PORTS}"
+            problem = meeting.failure() or problem
+            meeting.post(f"failed-{rank}", problem)
+            raise ClusterError(problem) from error
+        if rank == 0:
+            meeting.post("met", True)
+        device = "cpu"
+        if has_gpus:
+            # Where a task sees only its own GPU, that one is number 0.
+            device = f"cuda:{gpu if torch.cuda.device_count() > 1 else 0}"
+            torch.cuda.set_device(device)
+        group = Group(rank, meeting.size, device, handle)
+        del handle
+        try:
+            yield group
+            group.sum(0)
+        finally:
+            group.leave()
     finally:
         if not chosen_by_user:
             os.environ.pop(_INTERFACE, None)
@@ -81,27 +145,78 @@ def process_group(
             dist.destroy_process_group()
 
 
-def gather_through(folder: Location, rank: int, size: int, message: str) -> list[str]:
-    """Every rank's message, by way of the shared folder.
+def _in_background(work: Callable[[], _Result]) -> "Future[_Result]":
+    """On a thread that, unlike a pool's, never keeps the process from ending."""
+    future: Future[_Result] = Future()
 
-    Spark's `allGather` takes a second, and before Spark 3.5.3 it leaves a thread behind that keeps
-    `spark-submit` from ever ending.
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def _introduce(
+    meeting: Meeting, rank: int, host: str, deadline: float
+) -> tuple[str, tuple[str, int], socket.socket | None]:
+    """This rank's address, where rank 0 listens, and on rank 0 the listening socket."""
+    meeting.post(f"host-{rank}", host)
+    hosts = meeting.collect([f"host-{each}" for each in range(meeting.size)], deadline)
+    others = [each for each in hosts if each != host]
+    address, listener = route_to(others[0]) if others else _LOOPBACK, None
+    if rank == 0:
+        # Our own socket, so that rank 0 listens on this one address rather than on all.
+        family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        listener = socket.create_server((address, 0), family=family)
+        meeting.post("leader", [address, listener.getsockname()[1]])
+    (leader,) = meeting.collect(["leader"], deadline + 5)
+    return address, leader, listener
+
+
+def _connect(
+    size: int,
+    rank: int,
+    leader: tuple[str, int],
+    listener: socket.socket | None,
+    own: tuple[str, str | None],
+    seconds: float,
+) -> tuple[Any, bool]:
+    """The process group to work in, and whether every rank has a GPU.
+
+    The default group only proves, under a short timeout, that all ranks reach each other.
     """
-    (folder / f"{rank}.json").publish(json.dumps(message))
-    names, deadline = [f"{each}.json" for each in range(size)], time.monotonic() + _MEETING_SECONDS
-    while not set(names) <= folder.children().keys():
-        if time.monotonic() > deadline:
-            raise ClusterError(f"Not all {size} workers reported in {folder}. Do they all see it?")
-        time.sleep(0.05 if folder.is_local else 0.5)
-    return [(folder / name).read_json() for name in names]
+    import torch.distributed as dist
+
+    timeout = timedelta(seconds=seconds)
+    store = dist.TCPStore(
+        *leader,
+        size,
+        rank == 0,
+        timeout,
+        wait_for_workers=False,
+        master_listen_fd=listener.detach() if listener else None,
+        # In torch 2.4 to 2.7, the libuv server hangs on a socket that is already listening.
+        use_libuv=False,
+    )
+    store.set(f"gpu-{rank}", json.dumps(own))
+    gpus = [tuple(json.loads(store.get(f"gpu-{each}"))) for each in range(size)]
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
+    handle = dist.new_group(backend=backend_for(gpus), timeout=_PEER_TIMEOUT)
+    return handle, all(gpu is not None for _, gpu in gpus)
 
 
-def own_address(rank: int, hosts: Sequence[str]) -> str:
-    """The address by which this machine reaches the other ranks."""
-    others = [host for host in hosts if host != hosts[rank]]
-    if not others:
-        return _LOOPBACK
-    family, _, _, _, peer = socket.getaddrinfo(others[0].strip("[]"), 9, type=socket.SOCK_DGRAM)[0]
+def backend_for(gpus: Sequence[tuple[str, str | None]]) -> str:
+    """From each rank's host and GPU. NCCL refuses ranks that share one; gloo takes them."""
+    one_each = len(set(gpus)) == len(gpus) and all(gpu is not None for _, gpu in gpus)
+    return "cpu:gloo,cuda:nccl" if one_each else "gloo"
+
+
+def route_to(host: str) -> str:
+    """The address by which this machine reaches another."""
+    family, _, _, _, peer = socket.getaddrinfo(host.strip("[]"), 9, type=socket.SOCK_DGRAM)[0]
     with socket.socket(family, socket.SOCK_DGRAM) as route:
         route.connect(peer)  # Picks a route, and sends nothing.
         return str(route.getsockname()[0])

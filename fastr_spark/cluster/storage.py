@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +19,8 @@ from fastr_spark.errors import StorageError
 
 _URI = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+):(?://([^/]*))?(/.*)?$", re.DOTALL)
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
+_COPY_BYTES = 1 << 23
+_BORROWED: dict[tuple[str, str], Any] = {}
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,19 @@ class Location:
         return self.scheme == "file"
 
     @property
+    def is_direct(self) -> bool:
+        """Whether Python reaches it without Spark's JVM, as a task on an executor must."""
+        try:
+            _filesystem(self.scheme, self.authority)
+        except StorageError:
+            return False
+        return True
+
+    def borrow(self, filesystem: Any) -> None:
+        """In this process, reach this scheme and authority through `filesystem`."""
+        _BORROWED[self.scheme, self.authority] = filesystem
+
+    @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
 
@@ -74,6 +90,8 @@ class Location:
         return re.sub(r"([\\*?\[\]{}])", r"\\\1", self.spark_path)
 
     def _resolved(self) -> tuple[fs.FileSystem, str]:
+        if borrowed := _BORROWED.get((self.scheme, self.authority)):
+            return borrowed, str(self)
         filesystem, root = _filesystem(self.scheme, self.authority)
         return filesystem, root + self.path
 
@@ -112,21 +130,87 @@ class Location:
         with filesystem.open_output_stream(path, compression=None) as stream:
             yield stream
 
-    def read_json(self) -> Any:
+    @property
+    def _spare(self) -> "Location":
+        return self.parent / f".{self.name}.spare"
+
+    def _read(self) -> bytes:
         with self.open() as stream:
-            return json.loads(stream.read())
+            return bytes(stream.read())
+
+    def _write(self, content: bytes) -> None:
+        with self.create() as stream:
+            stream.write(content)
+
+    def is_published(self) -> bool:
+        return self.exists() or self._spare.exists() or self.exists()
+
+    def read_json(self) -> Any:
+        """What was last published whole. A writer may finish between two looks, hence the third."""
+        for file in () if self.is_local else (self, self._spare):
+            with suppress(OSError, ValueError):
+                return json.loads(file._read())
+        if not self.is_local and not self.exists() and self._spare.exists():
+            return json.loads(self._spare._read())
+        return json.loads(self._read())
 
     def publish(self, text: str) -> None:
-        """Write a small file so that a reader finds all of it, or what was there before."""
-        draft = self.parent / f".draft-{uuid.uuid4().hex}"
-        filesystem, path = self._resolved()
+        """Write a small file so that `read_json` finds all of it, or what was there before.
+
+        HDFS cannot rename onto a file, and flat Azure storage cannot rename at all. So anywhere
+        but on a mounted disk, a spare copy is whole for as long as the file itself is not.
+        """
+        if not self.is_local:
+            if self._spare.exists():  # A killed writer may have left it as the only whole copy.
+                with suppress(OSError, ValueError):
+                    self._restore()
+            self._spare._write(text.encode())
+            self._write(text.encode())
+            self._spare.remove()
+            return
+        draft = self.parent / f"{self._spare.name}-{uuid.uuid4().hex}"
         try:
-            with draft.create() as stream:
-                stream.write(text.encode())
-            filesystem.move(draft._resolved()[1], path)
+            draft._write(text.encode())
+            os.replace(draft.path, self.path)
         except BaseException:
             draft.remove()
             raise
+
+    def _restore(self) -> None:
+        try:
+            json.loads(self._read())
+        except (OSError, ValueError):
+            self._write(self._spare._read())
+
+    def withdraw(self) -> None:
+        """Remove what was published, and what killed writers left of it."""
+        for name in self.parent.children():
+            if name.startswith(self._spare.name):
+                (self.parent / name).remove()
+        self.remove()
+
+    def copy_to(self, target: "Location") -> None:
+        """Copy a file or a folder. Files never change once written, so a hard link will do."""
+        if self.is_folder():
+            for name in self.children():
+                (self / name).copy_to(target / name)
+            return
+        if self.is_local and target.is_local:
+            with suppress(OSError):
+                os.makedirs(target.parent.path, exist_ok=True)
+                return os.link(self.path, target.path)
+        with self.open() as source, target.create() as stream:
+            shutil.copyfileobj(source, stream, _COPY_BYTES)
+
+    def move_to(self, target: "Location") -> None:
+        """Give a file a new name on the same file system."""
+        filesystem, path = self._resolved()
+        try:
+            filesystem.create_dir(target.parent._resolved()[1])
+            filesystem.move(path, target._resolved()[1])
+        except (NotImplementedError, OSError):
+            self.copy_to(target)
+            self.remove()
 
     def remove(self) -> None:
         """Delete a file or a whole folder. Leftovers are harmless, so failures pass."""
@@ -156,7 +240,7 @@ def _filesystem(scheme: str, authority: str) -> tuple[fs.FileSystem, str]:
 
         try:
             other, root = fsspec.core.url_to_fs(uri)
-        except (ValueError, ImportError) as error:
+        except (ValueError, ImportError, OSError) as error:
             raise StorageError(
                 f"Neither pyarrow nor fsspec reaches {scheme}:// paths ({error}). Install its "
                 "fsspec driver on the driver and the workers, or use a mounted path."

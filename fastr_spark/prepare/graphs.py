@@ -3,7 +3,7 @@
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.cluster.storage import Location
+from fastr_spark.cluster.hadoop import locate
 from fastr_spark.errors import DataError
 from fastr_spark.prepare.columns import column
 
@@ -34,7 +34,7 @@ def _table(spark: SparkSession, name: str) -> DataFrame:
             return spark.table(name)
     except (AnalysisException, ParseException):
         pass
-    if not name or not Location.of(name).exists():
+    if not name or not (place := locate(spark, name)).exists():
         raise DataError(f"The graph {name!r} is neither a table, a view nor a path.")
-    path = Location.of(name).spark_pattern
+    path = place.spark_pattern
     return spark.read.csv(path, header=True) if name.endswith(".csv") else spark.read.parquet(path)

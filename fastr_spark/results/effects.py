@@ -43,6 +43,7 @@ _SCHEMAS = {
     "history": "iteration int, train_loss double, validation_loss double, "
     "seconds double, rows_per_second double",
 }
+TABLES = tuple(_SCHEMAS)
 _SPARK_TYPES = {"number": "double", "region": "string"}
 
 

@@ -1,13 +1,16 @@
 """Writing results to folders and catalog tables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from fastr_spark.cluster.folders import replace_folders, whole_files
+from fastr_spark.cluster.hadoop import locate
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import FaStRError, StorageError
 from fastr_spark.prepare.columns import column
@@ -48,16 +51,32 @@ def check_output(folder: Location, mode: str) -> None:
 
 
 def write_path(frame: DataFrame, folder: Location, mode: str, format: str | None) -> None:
-    check_output(folder, mode)
-    format, options = format or "parquet", {}
+    _write_folders({folder.name: frame}, folder.parent, mode, format)
+
+
+def _write_folders(
+    frames: Mapping[str, DataFrame], root: Location, mode: str, format: str | None
+) -> None:
+    for name in frames:
+        check_output(root / name, mode)
+    format = format or "parquet"
     if format not in FORMATS:
         raise FaStRError(f"format must be one of {', '.join(FORMATS)}; not {format!r}.")
+    writers = {name: partial(_write_files, frame, format) for name, frame in frames.items()}
+    if format == "delta":  # Its own log makes a write whole, and keeps the table's history.
+        for name, write in writers.items():
+            write(root / name, "append" if mode == "error" else mode)
+    else:
+        replace_folders(root, writers, append=mode == "append")
+
+
+def _write_files(frame: DataFrame, format: str, folder: Location, mode: str = "error") -> None:
+    options = {}
     if format in ("csv", "tsv"):
         options = {"header": "true", "sep": "\t" if format == "tsv" else ",", "escape": '"'}
         options |= {"ignoreLeadingWhiteSpace": "false", "ignoreTrailingWhiteSpace": "false"}
         frame, format = _for_spreadsheets(frame), "csv"
-    saving = "append" if mode == "error" else mode
-    frame.write.format(format).options(**options).mode(saving).save(folder.spark_path)
+    frame.write.format(format).options(**options).mode(mode).save(folder.spark_path)
 
 
 def write_table(frame: DataFrame, table: str, mode: str, format: str | None) -> None:
@@ -88,12 +107,19 @@ def write_effects(
         for name, frame in tables.items():
             write_table(frame, quoted_table(table, f"_{name}"), mode, format)
         return [f"{table}_{name}" for name in tables]
-    folders = {name: Location.of(path or "") / name for name in tables}
-    for folder in folders.values():
-        check_output(folder, mode)
-    for name, frame in tables.items():
-        write_path(frame, folders[name], mode, format)
-    return [str(folder) for folder in folders.values()]
+    root = locate(next(iter(tables.values())).sparkSession, path or "")
+    _write_folders(tables, root, mode, format)
+    return [str(root / name) for name in tables]
+
+
+def read_effects(spark: SparkSession, path: str, names: Sequence[str]) -> dict[str, DataFrame]:
+    root, tables = locate(spark, path), {}
+    for name, files in whole_files(root, names).items():
+        parts = [(root / name / f).spark_pattern for f in files if f.startswith("part-")]
+        if not parts or not all(part.endswith(".parquet") for part in parts):
+            raise StorageError(f"{root / name} holds no effects table in Parquet.")
+        tables[name] = spark.read.parquet(*parts)
+    return tables
 
 
 def _for_spreadsheets(frame: DataFrame) -> DataFrame:

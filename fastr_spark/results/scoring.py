@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from scipy import special
 
-from fastr_spark.cluster.preflight import use_own_python
+from fastr_spark.cluster.sessions import use_own_python
 from fastr_spark.errors import DataError, FaStRError, suggestion
 from fastr_spark.prepare import files
 from fastr_spark.prepare.columns import Source, has_column
@@ -55,7 +55,8 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
-        lookup = TableLookup(fitted.folder / name, block.levels, row, files.is_small(spark, size))
+        by_code = files.is_small(spark, size) and fitted.folder.is_direct
+        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
         ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
         table = fitted.table(spark, name).select(*id_columns(len(ids)), *lookup.joined_columns)
         self.lookups[name] = lookup

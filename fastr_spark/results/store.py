@@ -17,7 +17,7 @@ from pyarrow import parquet
 from pyspark.sql import SparkSession
 
 from fastr_spark import __version__
-from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.sessions import last_line
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import StorageError
 from fastr_spark.prepare import files
@@ -48,7 +48,7 @@ def check_target(path: Location, overwrite: bool) -> None:
         raise StorageError(
             f"{path} exists and is not a FaStR model, so it is left alone. Choose another path."
         )
-    if MANIFEST in found and not overwrite:
+    if (MANIFEST in found or _current_data(path)) and not overwrite:
         raise StorageError(
             f"A model already exists at {path}. Use write().overwrite().save(path) to replace it."
         )
@@ -56,7 +56,7 @@ def check_target(path: Location, overwrite: bool) -> None:
 
 def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwrite: bool) -> None:
     check_target(path, overwrite)
-    is_new, previous = not (path / MANIFEST).exists(), _current_data(path)
+    is_new, previous = not (path / MANIFEST).is_published(), _current_data(path)
     data = path / f"data-{uuid.uuid4().hex}"
     # Listed now, so that the folder of a save that starts later is not among them.
     older = set(filter(_DATA.fullmatch, path.children()))
@@ -89,10 +89,11 @@ def save(spark: SparkSession, fitted: Fitted, face: Face, path: Location, overwr
     except BaseException as error:
         if _current_data(path) == data.name:  # Interrupted after the model was in place.
             raise
-        data.remove()
         if is_new:
+            (path / MANIFEST).withdraw()
             (path / "metadata").remove()
-            path.remove_if_empty()
+        data.remove()
+        path.remove_if_empty()
         if not isinstance(error, Exception):
             raise
         kept = "" if is_new else " The model that was there is unchanged."
@@ -141,7 +142,7 @@ def _rows_in(folder: Location) -> int:
 
 def load(path: Location) -> tuple[Fitted, Face]:
     """Reads JSON and Parquet alone. The level tables stay where they are."""
-    if not (path / MANIFEST).exists():
+    if not (path / MANIFEST).is_published():
         problem = f"has no {MANIFEST}" if path.exists() else "does not exist"
         raise StorageError(f"There is no whole FaStR model at {path}: it {problem}.")
     reading = MANIFEST

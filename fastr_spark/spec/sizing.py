@@ -1,6 +1,5 @@
 """How much memory a worker needs."""
 
-from fastr_spark.errors import ClusterError
 from fastr_spark.spec.layout import Block, ModelSpec
 
 _MOST_BATCH_ROWS = 1 << 20
@@ -37,16 +36,9 @@ def worker_bytes(spec: ModelSpec, solver: str, workers: int) -> float:
     return _LIBRARY_BYTES + tables / workers + sum(200 * width**2 for width in widths)
 
 
-def check_memory(spec: ModelSpec, solver: str, workers: int, available: float) -> None:
-    """`available` is one worker's share of the memory, in bytes."""
-    needed = worker_bytes(spec, solver, workers)
-    if needed > available:
-        sides = [
-            (b.levels * s.effect.width, s.term.name) for b in spec.tables.values() for s in b.sides
-        ]
-        sides += [(side.effect.width**2, side.term.name) for side in spec.shared.sides]
-        raise ClusterError(
-            f"Each of {workers} workers would need about {needed / 1e9:.1f} GB, and can have "
-            f"{available / 1e9:.1f} GB. Use more machines, or shrink {max(sides)[1]}, the largest "
-            "term, by a lower k or dim."
-        )
+def largest_term(spec: ModelSpec) -> str:
+    sides = [
+        (b.levels * s.effect.width, s.term.name) for b in spec.tables.values() for s in b.sides
+    ]
+    sides += [(side.effect.width**2, side.term.name) for side in spec.shared.sides]
+    return max(sides)[1]

@@ -1,6 +1,7 @@
 """The workers of one fit, and the few collectives they use."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,13 +10,19 @@ import torch.distributed as dist
 from fastr_spark.spec.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class Group:
     """A group of one needs no process group, so it can run in the driver."""
 
     rank: int = 0
     size: int = 1
     device: str = "cpu"
+    handle: Any = None
+    """torch's process group."""
+
+    def leave(self) -> None:
+        """Its sockets close only when nothing refers to the process group."""
+        self.handle = None
 
     def sum(self, values: Array | float) -> Array:
         return self._reduce(values, dist.ReduceOp.SUM)
@@ -32,7 +39,7 @@ class Group:
     def _reduce(self, values: Array | float, operation: dist.ReduceOp.RedOpType) -> Array:
         result = np.array(values, np.float64, order="C")
         if self.size > 1:
-            dist.all_reduce(torch.from_numpy(result), operation)
+            dist.all_reduce(torch.from_numpy(result), operation, self.handle)
         return result
 
     def counts_from(self, counts_to: Array) -> Array:
@@ -52,5 +59,7 @@ class Group:
             out[:] = items
         else:
             sent, received = torch.from_numpy(np.ascontiguousarray(items)), torch.from_numpy(out)
-            dist.all_to_all_single(received, sent, counts_from.tolist(), counts_to.tolist())
+            dist.all_to_all_single(
+                received, sent, counts_from.tolist(), counts_to.tolist(), self.handle
+            )
         return out

@@ -29,7 +29,9 @@ class ReplicatedWeights:
         self.parallel: nn.Module = self.module
         if group.size > 1:
             with collector_paused():  # DDP imports torch's compiler.
-                self.parallel = nn.parallel.DistributedDataParallel(self.module)
+                self.parallel = nn.parallel.DistributedDataParallel(
+                    self.module, process_group=group.handle
+                )
 
     def gradient(self, local_slope: Array) -> Array:
         weights = self.module.weights

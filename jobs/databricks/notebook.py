@@ -1,7 +1,7 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # FaStR: a smooth time curve for each user and item
-# MAGIC Needs a cluster in dedicated access mode, without autoscaling, with `fastr-spark` as a library.
+# MAGIC Needs a cluster in dedicated access mode, with `fastr-spark` as a library.
 # MAGIC With `input_table` empty it runs on simulated ratings.
 
 # COMMAND ----------

@@ -14,7 +14,8 @@ from fastr_spark.cli.reading import text
 from fastr_spark.cli.reading.column_types import with_types
 from fastr_spark.cli.reading.options import ReadOptions
 from fastr_spark.cli.reading.text_files import TextReader
-from fastr_spark.cluster.preflight import last_line
+from fastr_spark.cluster.hadoop import locate
+from fastr_spark.cluster.sessions import last_line
 from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import DataError
 from fastr_spark.results.output import is_table_name, quoted_table
@@ -41,7 +42,7 @@ def read_input(
     """Converted text lives in `scratch` for as long as the DataFrame is used."""
     if names_table(source) and spark.catalog.tableExists(quoted_table(source)):
         return spark.table(quoted_table(source))
-    path = Location.of(source)
+    path = locate(spark, source)
     if not path.exists():
         raise DataError(f"The input {source!r} is neither a file, a folder nor a table.")
     members = list(_files(path))

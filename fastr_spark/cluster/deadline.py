@@ -1,0 +1,80 @@
+"""Spark lets a job wait for ever for its task slots. This cancels one that does."""
+
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from fastr_spark.cluster.sessions import is_classic, setting
+from fastr_spark.errors import ClusterError
+
+MEETING_SETTING = "spark.fastr.meetingSeconds"
+_MEETING_SECONDS = 90
+_LONGEST_QUEUE_SECONDS = 7200
+
+
+def meeting_seconds(spark: SparkSession) -> float:
+    """How long workers wait for each other."""
+    text = setting(spark, MEETING_SETTING, str(_MEETING_SECONDS))
+    with suppress(ValueError):
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    raise ClusterError(f"{MEETING_SETTING} must be a number of seconds above 0, not {text!r}.")
+
+
+class Deadline:
+    """Cancels the jobs that this thread starts in the block, unless `is_safe()` in time.
+
+    While other jobs keep finishing tasks, the cluster is only busy, and the time starts anew.
+    """
+
+    def __init__(
+        self, spark: SparkSession, seconds: float, is_safe: Callable[[], bool] = lambda: False
+    ) -> None:
+        self.seconds, self.is_safe, self.passed = seconds, is_safe, False
+        self._tag, self._ended = f"fastr-{uuid.uuid4().hex}", threading.Event()
+        self._context: Any = spark.sparkContext if is_classic(spark) else None
+        self._calls: tuple[Callable[[str], Any], ...]
+        if jobs := self._context:
+            self._calls = jobs.addJobTag, jobs.cancelJobsWithTag, jobs.removeJobTag
+        else:
+            self._calls = spark.addTag, spark.interruptTag, spark.removeTag
+
+    def __enter__(self) -> "Deadline":
+        self._calls[0](self._tag)
+        threading.Thread(target=self._watch, daemon=True).start()
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        self._ended.set()
+        with suppress(Exception):  # The JVM may be what failed.
+            if failure:
+                self._calls[1](self._tag)
+            self._calls[2](self._tag)
+
+    def _watch(self) -> None:
+        started = last_change = time.monotonic()
+        finished: set[tuple[int, int]] = set()
+        while not self._ended.wait(min(self.seconds / 10, 3)):
+            with suppress(Exception):  # A failed look must not end the watch.
+                if self.is_safe():
+                    return
+                if news := self._finished_tasks() - finished:
+                    finished, last_change = finished | news, time.monotonic()
+            now = time.monotonic()
+            if now > min(last_change, started + _LONGEST_QUEUE_SECONDS) + self.seconds:
+                self.passed = True
+                self._calls[1](self._tag)
+                return
+
+    def _finished_tasks(self) -> set[tuple[int, int]]:
+        """By active stage that has any."""
+        if not self._context:
+            return set()
+        tracker = self._context.statusTracker()
+        stages = filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))
+        return {(each.stageId, each.numCompletedTasks) for each in stages if each.numCompletedTasks}
