@@ -12,7 +12,8 @@ from benchmarks import peers
 from benchmarks.common import OUTPUT, measured, rmse
 from fastr_spark import FaStR, FaStRModel, simulate
 from fastr_spark.cli.session import local_session
-from fastr_spark.spec.sizing import level_bytes
+from fastr_spark.train.feed.sizing import level_bytes
+from fastr_spark.train.settings import METHODS
 
 SHORTHAND = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
 CURVE_LEVELS = (20, 40, 60, 80, 200, 400)
@@ -143,7 +144,8 @@ def many_users_on_a_cluster(data: str) -> dict[str, Any]:
     with measured() as result:
         model = FaStR(**SHORTHAND, numWorkers=2, maxIter=2).fit(_read(spark, data))
     tables = sum(
-        block.levels * level_bytes(block, "newton") for block in model._fitted.spec.tables.values()
+        block.levels * level_bytes(block, METHODS["newton"])
+        for block in model._fitted.spec.tables.values()
     )
     result["iteration_seconds"] = float(model.summary.history["seconds"].iloc[-1])
     spark.stop()

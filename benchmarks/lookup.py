@@ -23,9 +23,9 @@ STEPS = 60
 
 
 def ours(levels: int, rank: int) -> Callable[[np.ndarray], None]:
-    from fastr_spark.train import kernels
-    from fastr_spark.train.group import Group
-    from fastr_spark.train.sharding import Route, distinct_codes
+    from fastr_spark import kernels
+    from fastr_spark.train.parallel.group import Group
+    from fastr_spark.train.parallel.routes import Route, distinct_codes
 
     group, count = Group(rank, 2), levels // 2
     weights, moments = np.ones((count, WIDTH), np.float32), np.ones((count, 2, WIDTH), np.float32)

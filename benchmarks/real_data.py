@@ -14,7 +14,7 @@ from benchmarks import peers
 from benchmarks.common import OUTPUT, rmse, show, verdict
 from fastr_spark import ConvergenceWarning, FaStR
 from fastr_spark.cli.session import local_session
-from fastr_spark.spec.formula import shorthand
+from fastr_spark.formula.parser import shorthand
 
 COLUMNS = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
 TRIPLED = (

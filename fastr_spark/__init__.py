@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from fastr_spark.errors import ConvergenceWarning, FaStRError
 
 if TYPE_CHECKING:
-    from fastr_spark.estimator import FaStR
-    from fastr_spark.model import FaStRModel
+    from fastr_spark.ml.estimator import FaStR
+    from fastr_spark.ml.model import FaStRModel
 
 __version__ = "0.1.0"
 __all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel"]
 
-_HOMES = {"FaStR": "fastr_spark.estimator", "FaStRModel": "fastr_spark.model"}
+_HOMES = {"FaStR": "fastr_spark.ml.estimator", "FaStRModel": "fastr_spark.ml.model"}
 
 
 def __getattr__(name: str) -> Any:

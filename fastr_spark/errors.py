@@ -1,6 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -52,3 +53,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if not known:
         return "There are none to choose from."
     return "Choose from: " + ", ".join(known[:20]) + (", ..." if len(known) > 20 else ".")
+
+
+def last_line(error: BaseException) -> str:
+    """The telling line of an error that came through the JVM."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    lines = [line for line in lines if line and not line.startswith(("at ", "...", "File ", "^"))]
+    causes = [line for line in lines if re.match(r"(Caused by: |[\w.]*Error: )", line)]
+    return (causes[-1] if causes else " ".join(lines[:2]) or type(error).__name__)[:400]

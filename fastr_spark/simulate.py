@@ -19,15 +19,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from scipy import special
 
-from fastr_spark.cluster.sessions import use_own_python
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.bases import Spline
-from fastr_spark.spec.binding import WEEKDAYS
-from fastr_spark.spec.formula import shorthand
-from fastr_spark.spec.inputs import Input
-from fastr_spark.spec.random_levels import level_noise
-from fastr_spark.spec.terms import Variable
+from fastr_spark.formula.parser import shorthand
+from fastr_spark.formula.terms import Variable
+from fastr_spark.frames.sessions import use_own_python
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases.b_splines import BSpline
+from fastr_spark.model.binding import WEEKDAYS
+from fastr_spark.model.inputs import Input
+from fastr_spark.model.level_noise import level_noise
 
 __all__ = ["Process", "additive", "factorized_smooths", "level_curves", "movies", "phone_study"]
 
@@ -168,7 +168,7 @@ def factorized_smooths(family: str = "gaussian", dim: int = 3, seed: int = 0) ->
         a, b = (
             _normal(key, 18, seed, name).reshape(-1, 6, 3) for key, name in ((i, "i"), (u, "u"))
         )
-        basis = Spline(axis, 6).dense({axis.name: t2})
+        basis = BSpline(axis, 6).dense({axis.name: t2})
         effects = {
             "free": _level_smooth(5 * i + u, t1),
             "factorized": np.einsum("rl,rld,rld->r", basis, a, b),

@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(items):
 def spark(tmp_path_factory):
     from pyspark.sql import SparkSession
 
-    from fastr_spark.cluster.sessions import use_own_python
+    from fastr_spark.frames.sessions import use_own_python
     from tests.standalone import QUICK_JVM
 
     session = (

@@ -1,10 +1,11 @@
 """Small tables into Spark and back."""
 
 import atexit
+import io
 import shutil
 import tempfile
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,12 @@ def to_spark(spark, table):
 
 def to_pandas(frame):
     return pd.DataFrame(frame.collect(), columns=frame.columns)
+
+
+def plan(frame):
+    with redirect_stdout(io.StringIO()) as text:
+        frame.explain()
+    return text.getvalue()
 
 
 def predictions(model, frame):

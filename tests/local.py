@@ -1,4 +1,5 @@
-"""Fits without Spark: pandas stands in for `prepare`, and the real workers do the rest."""
+"""Fits without Spark. pandas supplies the columns and their statistics; the rules of staging and
+the workers are the real ones."""
 
 import tempfile
 from dataclasses import dataclass
@@ -9,20 +10,47 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark.cluster.storage import Location
-from fastr_spark.spec import estimates as stored
-from fastr_spark.spec.arrays import HELD_OUT, LABEL, OFFSET, WEIGHT
-from fastr_spark.spec.binding import Moments, Profile, bind, variables_by_use
-from fastr_spark.spec.families import choose_family
-from fastr_spark.spec.formula import parse_formula
-from fastr_spark.spec.layout import ModelSpec
-from fastr_spark.spec.predictor import Levels, Predictor
-from fastr_spark.spec.response import standardise
-from fastr_spark.spec.rows import unpack
-from fastr_spark.spec.settings import Settings
-from fastr_spark.train.group import Group
+from fastr_spark.model import estimates as stored
+from fastr_spark.model.arrays import HELD_OUT
+from fastr_spark.model.binding import bind, needing_values, read_formula, variables_by_use
+from fastr_spark.model.families import choose_family
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.model.predictor import Levels, Predictor
+from fastr_spark.model.profile import Moments, Profile, Values
+from fastr_spark.model.staging import Outcome, Roles, Source, response_for, staged_values
+from fastr_spark.storage.cells import unpack
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.parallel.group import Group
+from fastr_spark.train.settings import Settings
 from fastr_spark.train.task import Task
 from fastr_spark.train.worker import train
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def reference(name):
+    return pd.read_csv(REFERENCE / f"{name}.csv.gz")
+
+
+class PandasSource(Source):
+    def __init__(self, frame):
+        self.frame = frame
+
+    def amount(self, name, role):
+        return self.frame[name].to_numpy(float)
+
+    def number(self, variable, fitted=None):
+        return self.frame[variable.column].to_numpy(float)
+
+    def position(self, each):
+        return 1.0 * pd.Index(each.levels).get_indexer(self.frame[each.variable.column].astype(str))
+
+    def constant(self, value):
+        return np.full(len(self.frame), value)
+
+    def call(self, function, *arguments):
+        known = {"exp": np.exp, "fraction": lambda x: x % 1, "filled": np.nan_to_num}
+        return (known | {"ratio": np.divide})[function](*arguments)
 
 
 def key_values(frame, key):
@@ -30,14 +58,7 @@ def key_values(frame, key):
 
 
 def staged_inputs(spec, frame):
-    columns = {}
-    for each in spec.inputs:
-        values = frame[each.variable.column]
-        if each.levels is None:
-            columns[each.name] = each.stage(values.to_numpy(float))
-        else:
-            columns[each.name] = pd.Index(each.levels).get_indexer(values.astype(str)).astype(float)
-    return columns
+    return {each.name: PandasSource(frame).staged(each) for each in spec.inputs}
 
 
 def make_task(
@@ -45,37 +66,30 @@ def make_task(
     held_out=None, graphs=None, shares=None, **settings,
 ):  # fmt: skip
     """A task, and each table's levels in the order of their codes."""
-    choice = choose_family(family)
-    parsed = parse_formula(formula, choice.formula_parameters)
-    weights = np.ones(len(frame)) if weight is None else frame[weight].to_numpy(float)
-    offsets = np.zeros(len(frame)) if offset is None else frame[offset].to_numpy(float)
+    choice, source = choose_family(family), PandasSource(frame)
+    parsed = read_formula(formula, choice.formula_parameters)
+    outcome = Outcome(source, Roles(parsed.label, weight, offset))
 
     def moments(values):
-        mean = np.average(values, weights=weights)
-        sd = np.average((values - mean) ** 2, weights=weights) ** 0.5
+        mean = np.average(values, weights=outcome.weight)
+        sd = np.average((values - mean) ** 2, weights=outcome.weight) ** 0.5
         return Moments(float(values.min()), float(values.max()), float(mean), float(sd))
 
-    kinds = {c: "number" if frame[c].dtype.kind in "fiu" else "string" for c in frame.columns}
+    kinds = {c: "float" if frame[c].dtype.kind in "fiu" else "string" for c in frame.columns}
     numbers, categories = variables_by_use(parsed, kinds)
     levels = {key: key_values(frame, key).unique().sort_values() for key in parsed.keys}
     profile = Profile(
         kinds,
-        {each: moments(frame[each.column].to_numpy(float)) for each in numbers},
+        {each: moments(source.number(each)) for each in numbers},
         {each: tuple(frame[each.column].astype(str).unique()) for each in categories},
         {key: len(found) for key, found in levels.items()},
         graphs or {},
     )
-    label = frame[parsed.label].to_numpy(float)
-    additive = choice.family.shifts and choice.link == "identity"
-    if additive:
-        label, offsets = label - offsets, 0 * offsets
-    seen = moments(label)
-    spec = bind(parsed, profile, standardise(choice, seen.mean, seen.sd**2, moments(offsets).mean))
-    columns = staged_inputs(spec, frame)
-    columns[LABEL] = label - additive * spec.response.mean.shift
-    columns |= {WEIGHT: weights} if weight else {}
-    columns |= {OFFSET: offsets} if offset and not additive else {}
-    columns = {name: values.astype(np.float32) for name, values in columns.items()}
+    for each in needing_values(parsed, profile):
+        points, places = np.unique(source.number(each), return_inverse=True)
+        profile.values[each] = Values(points, np.bincount(places, outcome.weight))
+    spec = bind(parsed, profile, response_for(choice, *map(moments, outcome.to_summarise(choice))))
+    columns = {name: each.astype(np.float32) for name, each in staged_values(spec, outcome).items()}
     columns |= {} if held_out is None else {HELD_OUT: np.asarray(held_out)}
     indexes = dict(zip(spec.tables, levels.values(), strict=True))
     for name, block in spec.tables.items():

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fastr_spark.results.curves import Z_95, Grid, coefficients
-from fastr_spark.spec.rows import unpack
+from fastr_spark.reporting.curves import Z_95, Grid, coefficients
+from fastr_spark.storage.cells import unpack
 from tests.local import fit
 
 

@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 from fastr_spark import __version__
 from fastr_spark.cli.reading import INPUT_FORMATS
 from fastr_spark.cli.reading.options import TYPES
-from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.params import FaStRParams
-from fastr_spark.results.output import FORMATS, MODES
+from fastr_spark.ml.params import FaStRParams
+from fastr_spark.reporting.output import FORMATS, MODES
+from fastr_spark.storage.locations import Location
 
 FIT_PARAMS = {
     **dict.fromkeys(

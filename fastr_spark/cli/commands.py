@@ -14,15 +14,16 @@ from fastr_spark.cli.arguments import FIT_PARAMS, PREDICT_PARAMS
 from fastr_spark.cli.reading import names_table, read_input
 from fastr_spark.cli.reading.options import MISSING, ReadOptions
 from fastr_spark.cli.uses import uses_in_formula, uses_in_model
-from fastr_spark.cluster.hadoop import locate
-from fastr_spark.cluster.storage import Location
-from fastr_spark.cluster.workspace import Workspace, release
 from fastr_spark.errors import FaStRError
-from fastr_spark.estimator import FaStR
+from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
-from fastr_spark.model import FaStRModel
-from fastr_spark.results import output, store
-from fastr_spark.results.recommend import item_block
+from fastr_spark.ml.estimator import FaStR
+from fastr_spark.ml.model import FaStRModel
+from fastr_spark.reporting import output
+from fastr_spark.scoring.recommend import item_block
+from fastr_spark.storage import models
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace, release
 
 TABLE = "table:"
 
@@ -86,7 +87,7 @@ class Commands:
         estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, "implicit")})
         # Beside the model unless told otherwise, so that the same command finds its checkpoints.
         estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
-        store.check_target(locate(self.spark, args.model), overwrite=True)
+        models.check_target(locate(self.spark, args.model), overwrite=True)
         request = estimator._request(self.spark, spelling=str)
         model = estimator.fit(
             self._read(args.input, uses_in_formula(request.formula, request.roles))

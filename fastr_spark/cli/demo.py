@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import FaStRError
-from fastr_spark.estimator import FaStR
-from fastr_spark.model import FaStRModel
-from fastr_spark.results.effects import Effects
-from fastr_spark.results.plots import Plotter, png
+from fastr_spark.ml.estimator import FaStR
+from fastr_spark.ml.model import FaStRModel
+from fastr_spark.reporting.effects import Effects
+from fastr_spark.reporting.plots import Plotter, png
+from fastr_spark.storage.locations import Location
 
 FORMULA = (
     "arr_delay ~ distance + origin + weekday(date) + s(date, k=60) + s(hour)"

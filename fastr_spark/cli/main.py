@@ -18,18 +18,18 @@ from fastr_spark.cli import arguments
 from fastr_spark.cli.commands import TABLE, Commands, finite, output_table
 from fastr_spark.cli.reading import names_table
 from fastr_spark.cli.session import session
-from fastr_spark.cluster.hadoop import locate
-from fastr_spark.cluster.sessions import last_line
-from fastr_spark.cluster.storage import Location
-from fastr_spark.cluster.workspace import Workspace
 from fastr_spark.errors import (
     ClusterError,
     ConvergenceWarning,
     DivergenceError,
     FaStRError,
     StorageError,
+    last_line,
 )
+from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
 
 EXIT_CODES: dict[type[BaseException], int] = {
     ClusterError: 3,

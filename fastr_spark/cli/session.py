@@ -12,8 +12,8 @@ import psutil
 from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
-from fastr_spark.cluster.sessions import is_classic, use_own_python
 from fastr_spark.errors import ClusterError
+from fastr_spark.frames.sessions import is_classic, use_own_python
 
 _SIGNS_OF_A_SESSION = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
 

@@ -1,8 +1,8 @@
 """What a model does with each column, which decides how a text file's column is read."""
 
-from fastr_spark.prepare.request import Roles
-from fastr_spark.results.fitted import Fitted
-from fastr_spark.spec.terms import Formula, Variable
+from fastr_spark.formula.terms import Formula, Variable
+from fastr_spark.model.staging import Roles
+from fastr_spark.storage.fitted import Fitted
 
 _BY_FITTED_KIND = {"string": "text", "binary": "text", "integer": "integer", "boolean": "boolean"}
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from fastr_spark.cluster.sessions import is_classic, setting
 from fastr_spark.errors import ClusterError
+from fastr_spark.frames.sessions import is_classic, setting
 
 MEETING_SETTING = "spark.fastr.meetingSeconds"
 _MEETING_SECONDS = 90

@@ -19,11 +19,11 @@ from pyspark.sql import SparkSession
 from fastr_spark.cluster.deadline import Deadline, meeting_seconds
 from fastr_spark.cluster.preflight import Cluster
 from fastr_spark.cluster.rendezvous import Meeting, process_group, route_to
-from fastr_spark.cluster.sessions import last_line, setting
-from fastr_spark.cluster.storage import Location
-from fastr_spark.errors import ClusterError, FaStRError
+from fastr_spark.errors import ClusterError, FaStRError, last_line
+from fastr_spark.frames.sessions import setting
 from fastr_spark.imports import collector_paused
-from fastr_spark.spec.estimates import Estimates
+from fastr_spark.model.estimates import Estimates
+from fastr_spark.storage.locations import Location
 from fastr_spark.train.task import Task
 
 _LOST_PEER = (
@@ -60,7 +60,7 @@ _SLOTS = _Slots()
 def launch(spark: SparkSession, cluster: Cluster, task: Task) -> Estimates:
     workers = len(task.files)
     if cluster.local and workers == 1:
-        from fastr_spark.train.group import Group
+        from fastr_spark.train.parallel.group import Group
 
         return _train(task, Group())
     folder = task.output.parent / "meeting"

@@ -13,10 +13,10 @@ from pyspark.sql import functions as F
 
 from fastr_spark.cluster.deadline import Deadline, meeting_seconds
 from fastr_spark.cluster.memory import Room, executor_rooms, machine_rooms
-from fastr_spark.cluster.sessions import is_classic, is_local, last_line, setting
-from fastr_spark.cluster.storage import Location
-from fastr_spark.errors import ClusterError
+from fastr_spark.errors import ClusterError, last_line
+from fastr_spark.frames.sessions import is_classic, is_local, setting
 from fastr_spark.log import logger
+from fastr_spark.storage.locations import Location
 
 _ROWS_A_WORKER = 500_000
 _REGISTERING_SECONDS = 20
@@ -147,7 +147,7 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
         missing = [name for name in ("fastr_spark", *needed) if util.find_spec(name) is None]
         sees, rooms = False, []
         if not missing:
-            sees = import_module("fastr_spark.cluster.storage").Location(*place).exists()
+            sees = import_module("fastr_spark.storage.locations").Location(*place).exists()
             rooms = import_module("fastr_spark.cluster.memory").machine_rooms(*machine)
         report = pickle.dumps((", ".join(missing), sees, os.uname().nodename, rooms))
         for _ in batches:

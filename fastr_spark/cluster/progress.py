@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 
 from tqdm.auto import tqdm
 
-from fastr_spark.cluster.storage import Location
 from fastr_spark.log import logger
-from fastr_spark.spec.estimates import Progress
+from fastr_spark.model.estimates import Progress
+from fastr_spark.storage.locations import Location
 
 
 @contextmanager

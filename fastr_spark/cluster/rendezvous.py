@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import psutil
 
-from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import ClusterError
 from fastr_spark.imports import collector_paused
+from fastr_spark.storage.locations import Location
 
 if TYPE_CHECKING:
-    from fastr_spark.train.group import Group
+    from fastr_spark.train.parallel.group import Group
 
 _Result = TypeVar("_Result")
 _LOOPBACK = "127.0.0.1"
@@ -99,7 +99,7 @@ def process_group(
         import torch
         import torch.distributed as dist
 
-        from fastr_spark.train.group import Group
+        from fastr_spark.train.parallel.group import Group
     chosen_by_user = _INTERFACE in os.environ
     try:
         try:
@@ -107,12 +107,11 @@ def process_group(
             if not chosen_by_user and (interface := _interface(address)):
                 # Left alone, gloo goes by the host name, which often resolves to loopback.
                 os.environ[_INTERFACE] = interface
-            own = (host, gpu if torch.cuda.is_available() else None)
             # However long the import took, connecting gets its chance.
             seconds = max(deadline - time.monotonic(), meeting.seconds / 5)
-            connect = partial(_connect, meeting.size, rank, leader, listener, own, seconds)
+            connect = partial(_connect, meeting.size, rank, leader, listener, seconds)
             # Some of torch's waits ignore their timeout, so this thread keeps the time itself.
-            handle, has_gpus = _in_background(connect).result(seconds)
+            handle = _in_background(connect).result(seconds)
         except ClusterError as error:
             meeting.post(f"failed-{rank}", str(error))
             raise
@@ -125,7 +124,7 @@ def process_group(
         if rank == 0:
             meeting.post("met", True)
         device = "cpu"
-        if has_gpus:
+        if gpu is not None and torch.cuda.is_available():
             # Where a task sees only its own GPU, that one is number 0.
             device = f"cuda:{gpu if torch.cuda.device_count() > 1 else 0}"
             torch.cuda.set_device(device)
@@ -181,10 +180,9 @@ def _connect(
     rank: int,
     leader: tuple[str, int],
     listener: socket.socket | None,
-    own: tuple[str, str | None],
     seconds: float,
-) -> tuple[Any, bool]:
-    """The process group to work in, and whether every rank has a GPU.
+) -> Any:
+    """The process group to work in. It is gloo's, which unlike NCCL lets ranks share a GPU.
 
     The default group only proves, under a short timeout, that all ranks reach each other.
     """
@@ -201,17 +199,8 @@ def _connect(
         # In torch 2.4 to 2.7, the libuv server hangs on a socket that is already listening.
         use_libuv=False,
     )
-    store.set(f"gpu-{rank}", json.dumps(own))
-    gpus = [tuple(json.loads(store.get(f"gpu-{each}"))) for each in range(size)]
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
-    handle = dist.new_group(backend=backend_for(gpus), timeout=_PEER_TIMEOUT)
-    return handle, all(gpu is not None for _, gpu in gpus)
-
-
-def backend_for(gpus: Sequence[tuple[str, str | None]]) -> str:
-    """From each rank's host and GPU. NCCL refuses ranks that share one; gloo takes them."""
-    one_each = len(set(gpus)) == len(gpus) and all(gpu is not None for _, gpu in gpus)
-    return "cpu:gloo,cuda:nccl" if one_each else "gloo"
+    return dist.new_group(timeout=_PEER_TIMEOUT)
 
 
 def route_to(host: str) -> str:

@@ -4,25 +4,25 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark.cluster.storage import Location
-from fastr_spark.spec import estimates as columns
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.estimates import TermEstimate
-from fastr_spark.spec.layout import GLOBAL
-from fastr_spark.spec.rows import pack
-from fastr_spark.train.design import pass_chunks
-from fastr_spark.train.feed import slices
+from fastr_spark.model import estimates as columns
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import TermEstimate
+from fastr_spark.model.layout import GLOBAL
+from fastr_spark.storage.cells import pack
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.factors.pair_sample import PairSample
+from fastr_spark.train.factors.rotation import canonical_rotations
+from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.likelihood import Tally
-from fastr_spark.train.pair_sample import PairSample
-from fastr_spark.train.priors import all_sides
-from fastr_spark.train.rotation import canonical_rotations
+from fastr_spark.train.parallel.design import pass_chunks
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.solver import Solver
-from fastr_spark.train.state import State
 
 _FILE_BYTES = 1 << 25
 
 
-def write_tables(state: State, folder: Location) -> None:
+def write_tables(state: AdditiveModel, folder: Location) -> None:
     """Levels with no training rows are left out, so they score as unseen."""
     for name, table in state.tables.items():
         level_bytes = 4 * (table.rows.shape[1] + int(np.prod(table.covariances.shape[1:]))) + 12
@@ -57,7 +57,7 @@ def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float], dict[str, Ar
             sample.add(chunk.columns)
         values = np.stack([chunk.predict(table) for table in tables.values()])
         etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
-        weights = tally.add(chunk, design.distribution(chunk, etas), chunk.label)
+        weights = tally.add(chunk.columns, design.distribution(chunk, etas), chunk.label)
         sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
     means, squares = solver.group.sum(sums).T / tally.finish().weight
     variances = dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
@@ -87,7 +87,7 @@ def term_estimates(
 
 def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str, Array]:
     state = solver.state
-    arrays = {columns.WEIGHTS: state.replicated.values[state.spans[GLOBAL]].copy()}
+    arrays = {columns.WEIGHTS: state.replicated[state.spans[GLOBAL]].copy()}
     for name, table in state.tables.items():
         block, covariance = table.block, solver.priors[name].covariance()
         features = unseen_features.get(name, np.zeros(0))

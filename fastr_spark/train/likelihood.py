@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastr_spark.spec.arrays import HELD_OUT, Array
-from fastr_spark.spec.families import SCALE
-from fastr_spark.spec.response import Distribution
-from fastr_spark.spec.terms import MEAN
-from fastr_spark.train.design import Chunk, row_weights
-from fastr_spark.train.state import State
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import HELD_OUT, Array, Columns
+from fastr_spark.model.families import SCALE
+from fastr_spark.model.families.response import Distribution
+from fastr_spark.train.parallel.design import row_weights
+from fastr_spark.train.parallel.module import AdditiveModel
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Tally:
     """One pass's sums. `add` takes this rank's rows, and `finish` brings the ranks together."""
 
     def __init__(
-        self, state: State, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS
+        self, state: AdditiveModel, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS
     ) -> None:
         self.state, self.with_held_out, self.corrections = state, with_held_out, corrections
         response = state.spec.response
@@ -55,13 +55,13 @@ class Tally:
         """For the training and the held-out rows: the loss, and the weight."""
         self.scores = np.zeros((len(self.free), 2))
 
-    def add(self, chunk: Chunk, distribution: Distribution, label: Array) -> Array:
+    def add(self, rows: Columns, distribution: Distribution, label: Array) -> Array:
         """Returns the rows' training weights."""
-        weights = row_weights(chunk.columns, self.with_held_out)
+        weights = row_weights(rows, self.with_held_out)
         loss = -distribution.log_density(label)
         self.losses[0] += loss @ weights, weights.sum()
-        if HELD_OUT in chunk.columns and not self.with_held_out:
-            held_out = row_weights(chunk.columns) - weights
+        if HELD_OUT in rows and not self.with_held_out:
+            held_out = row_weights(rows) - weights
             self.losses[1] += loss @ held_out, held_out.sum()
         for sums, name in zip(self.scores, self.free, strict=True):
             score, information = scored(distribution, name, label, self.corrections)

@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.settings import Settings
-from fastr_spark.train.design import Design
-from fastr_spark.train.feed import Feed
-from fastr_spark.train.prior_means import PriorMeans
-from fastr_spark.train.priors import Priors, all_sides
-from fastr_spark.train.state import State
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.parallel.group import Group
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.priors.gaussian import Priors, all_sides
+from fastr_spark.train.priors.means import PriorMeans
+from fastr_spark.train.settings import Settings
 from fastr_spark.train.survey import Survey
 
 
 @dataclass(frozen=True)
 class Problem:
     feed: Feed
-    state: State
+    state: AdditiveModel
     priors: Priors
     survey: Survey
     settings: Settings
@@ -27,6 +28,18 @@ class Problem:
 
 
 class Solver(ABC):
+    ends_at_last_iteration: ClassVar[bool]
+    """If not, `finish` goes back to the best one."""
+
+    @staticmethod
+    @abstractmethod
+    def new_model(spec: ModelSpec, group: Group, rows: int) -> AdditiveModel: ...
+
+    @staticmethod
+    @abstractmethod
+    def feed_rows(batch_size: int | None, usual: int) -> int:
+        """The rows that a worker reads at once."""
+
     @staticmethod
     @abstractmethod
     def start_spread(rows_a_weight: float) -> float:
@@ -35,7 +48,7 @@ class Solver(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.state, self.priors = problem, problem.state, problem.priors
         self.settings, self.group = problem.settings, problem.state.group
-        self.design = Design(problem.state)
+        self.design = problem.state.design
         self.feed = problem.feed
         """The rows, in the order that is quickest to score."""
         self.converged = False

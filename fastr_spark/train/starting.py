@@ -3,18 +3,19 @@
 import numpy as np
 from pyarrow import parquet
 
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
-from fastr_spark.spec.layout import GLOBAL, Block, Side
-from fastr_spark.spec.random_levels import level_noise
-from fastr_spark.spec.rows import unpack
-from fastr_spark.spec.transfer import transfer_matrix
-from fastr_spark.train.priors import Priors, all_sides
-from fastr_spark.train.state import State, Table
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases.transfer import transfer_matrix
+from fastr_spark.model.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.model.layout import GLOBAL, Block, Side
+from fastr_spark.model.level_noise import level_noise
+from fastr_spark.storage.cells import unpack
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.parallel.tables import Table
+from fastr_spark.train.priors.gaussian import Priors, all_sides
 from fastr_spark.train.task import WarmStart
 
 
-def start_factors(state: State, priors: Priors, seed: int, spread: float) -> None:
+def start_factors(state: AdditiveModel, priors: Priors, seed: int, spread: float) -> None:
     """The side that is solved first starts at zero, and the others at random, constant along l.
 
     `spread` widens the start, and with it the prior where that is not fixed.
@@ -32,7 +33,7 @@ def start_factors(state: State, priors: Priors, seed: int, spread: float) -> Non
             table.weights[:, side.columns] = np.tile(noise, side.effect.basis.size)
 
 
-def start_warm(state: State, priors: Priors, warm: WarmStart) -> bool:
+def start_warm(state: AdditiveModel, priors: Priors, warm: WarmStart) -> bool:
     """Carry over every term that the earlier model has too. Returns whether that covers all
     the factorized terms."""
     spec, old = state.spec, warm.spec
@@ -72,7 +73,7 @@ def _block_transfer(block: Block, old: Block, matches: dict[Side, Side]) -> Arra
 
 
 def _load_table(
-    table: Table, state: State, priors: Priors, warm: WarmStart, old: Block, transfer: Array
+    table: Table, state: AdditiveModel, priors: Priors, warm: WarmStart, old: Block, transfer: Array
 ) -> None:
     block, carried = table.block, np.abs(transfer).sum(axis=0) > 0
     table.weights[:, carried] = 0

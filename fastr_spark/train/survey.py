@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastr_spark.spec.arrays import Array, Columns
-from fastr_spark.spec.bases import Basis, Multiplied
-from fastr_spark.train import kernels
-from fastr_spark.train.design import CHUNK_ROWS, row_weights
-from fastr_spark.train.feed import Feed, length, select, slices
-from fastr_spark.train.sharding import Route
-from fastr_spark.train.state import State
+from fastr_spark import kernels
+from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.model.bases import Basis, Multiplied
+from fastr_spark.train.feed.batches import Feed, length, select, slices
+from fastr_spark.train.parallel.design import CHUNK_ROWS, row_weights
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.parallel.routes import Route
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Survey:
     """(L, L): the mean of their products."""
 
 
-def survey(feed: Feed, state: State, with_held_out: bool) -> Survey:
+def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     """Also fills each table's `counts`."""
     bases = [effect.basis for effect in state.spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from fastr_spark.cluster.storage import Location
-from fastr_spark.spec.estimates import Estimates
-from fastr_spark.spec.layout import ModelSpec
-from fastr_spark.spec.settings import Settings
+from fastr_spark.model.estimates import Estimates
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fastr_spark.errors import StorageError
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.estimates import Estimates, Progress
-from fastr_spark.spec.sizing import feed_rows
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import Estimates, Progress
+from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.train import export
-from fastr_spark.train.adam import Adam
-from fastr_spark.train.checkpoints import Checkpoints
-from fastr_spark.train.features import build_features
-from fastr_spark.train.feed import Feed
-from fastr_spark.train.group import Group
-from fastr_spark.train.newton.plan import joined_keys
-from fastr_spark.train.newton.solver import Newton
-from fastr_spark.train.priors import all_sides, make_priors
+from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.feed.sizing import feed_rows
+from fastr_spark.train.parallel.group import Group
+from fastr_spark.train.priors.features import build_features
+from fastr_spark.train.priors.gaussian import all_sides, make_priors
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.starting import start_factors, start_warm
-from fastr_spark.train.state import State
 from fastr_spark.train.survey import survey
 from fastr_spark.train.task import Task
 
@@ -47,7 +43,7 @@ def train(task: Task, group: Group) -> Estimates:
         edf, covariances = solver.finish()
         tally, variances, pairs = export.measure_terms(solver)
         export.write_tables(solver.state, task.output)
-        if task.settings.solver == "newton":
+        if solver.ends_at_last_iteration:
             run.history[-1] = replace(
                 run.history[-1], train_loss=tally.train_loss, validation_loss=tally.validation_loss
             )
@@ -68,21 +64,19 @@ def train(task: Task, group: Group) -> Estimates:
 
 def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, Array]]:
     """The solver at its start, and the features of an unseen level of each table."""
-    settings, newton = task.settings, task.settings.solver == "newton"
-    given = settings.batch_size or 0
-    batch_rows = given or feed_rows(task.spec) if newton else max(given, feed_rows(task.spec))
+    settings = task.settings
+    solver: type[Solver] = settings.method.solver_class()
+    batch_rows = solver.feed_rows(settings.batch_size, feed_rows(task.spec))
     feed = Feed(task.files[group.rank], task.dtypes, group, batch_rows)
     if feed.total_rows != task.rows:
         raise StorageError(
             f"Spark staged {task.rows:,} rows, but the workers see {feed.total_rows:,}. "
             "workDir must be one place that the driver and all executors share."
         )
-    joined = joined_keys(task.spec, task.rows) if newton else []
-    state = State(task.spec, group, with_variances=newton, joined=joined)
+    state = solver.new_model(task.spec, group, task.rows)
     surveyed = survey(feed, state, settings.returns_held_out)
     priors = make_priors(state, surveyed)
     unseen_features = build_features(feed, state, settings.seed, settings.returns_held_out)
-    solver = Newton if newton else Adam
     spread = solver.start_spread(surveyed.weight / max(task.spec.level_weights, 1))
     start_factors(state, priors, settings.seed, spread)
     warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)

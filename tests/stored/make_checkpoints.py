@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fastr_spark.cluster.storage import Location
-from fastr_spark.train.checkpoints import FORMAT_VERSION
-from fastr_spark.train.group import Group
+from fastr_spark.storage.checkpoints import FORMAT_VERSION
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import train
 from tests.local import make_task
 from tests.truth import ratings

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastr_spark import FaStR
 from fastr_spark.cli.session import local_session
-from fastr_spark.results.store import FORMAT_VERSION
+from fastr_spark.storage.schema import FORMAT_VERSION
 from tests.frames import to_pandas, to_spark
 from tests.truth import ratings
 

@@ -14,11 +14,10 @@ from fastr_spark.cli.reading import text
 from fastr_spark.cli.reading.column_types import with_types
 from fastr_spark.cli.reading.options import ReadOptions
 from fastr_spark.cli.reading.text_files import TextReader
-from fastr_spark.cluster.hadoop import locate
-from fastr_spark.cluster.sessions import last_line
-from fastr_spark.cluster.storage import Location
-from fastr_spark.errors import DataError
-from fastr_spark.results.output import is_table_name, quoted_table
+from fastr_spark.errors import DataError, last_line
+from fastr_spark.frames.hadoop import locate
+from fastr_spark.reporting.output import is_table_name, quoted_table
+from fastr_spark.storage.locations import Location
 
 INPUT_FORMATS = ("parquet", "orc", "json", "csv", "tsv", "delta")
 PARALLEL_BYTES = 1 << 23

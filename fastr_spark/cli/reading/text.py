@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import DataError
 from fastr_spark.log import logger
+from fastr_spark.storage.locations import Location
 
 SAMPLE_BYTES = 1 << 18
 _MARKS = (

@@ -11,11 +11,11 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from fastr_spark.cli.reading import delimited, json_lines, text
 from fastr_spark.cli.reading.options import ReadOptions, clean_name, fold
-from fastr_spark.cluster.storage import Location
 from fastr_spark.errors import DataError
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import column
 from fastr_spark.log import logger
-from fastr_spark.prepare import files
-from fastr_spark.prepare.columns import column
+from fastr_spark.storage.locations import Location
 
 _ROWS_A_FILE = 100_000
 _BROKEN = "fastr_broken_row"

@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy import linalg
 
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.layout import Block, Side
-from fastr_spark.train.design import Chunk, Design
-from fastr_spark.train.priors import Priors
-from fastr_spark.train.state import State
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.layout import Block, Side
+from fastr_spark.train.parallel.design import Chunk, Design
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.priors.gaussian import Priors
 
 
 class GlobalColumns:
@@ -56,7 +56,7 @@ class Twins:
 
 
 class GlobalPrior:
-    def __init__(self, state: State, priors: Priors) -> None:
+    def __init__(self, state: AdditiveModel, priors: Priors) -> None:
         blocks = [(np.eye(b.levels), priors[b.name]) for b in state.replicated_blocks]
         self.matrix = linalg.block_diag(*(np.kron(eye, each.matrix()) for eye, each in blocks))
         self.constraints = linalg.block_diag(*(np.kron(e, p.constraints) for e, p in blocks))
@@ -72,8 +72,8 @@ def constrained_inverse(precision: Array, constraints: Array) -> Array:
     # Stiffening what is constrained anyway changes nothing, but makes the matrix invertible.
     stiffness = (constraints != 0) @ np.diag(precision) / (constraints != 0).sum(axis=1)
     covariance = _inverse(precision + (constraints.T * stiffness) @ constraints)
-    lean = constraints @ covariance
-    return covariance - lean.T @ np.linalg.solve(lean @ constraints.T, lean)
+    constrained = constraints @ covariance
+    return covariance - constrained.T @ np.linalg.solve(constrained @ constraints.T, constrained)
 
 
 def crossed_information(conditional: Array, reduced: Sequence[Array]) -> Array:

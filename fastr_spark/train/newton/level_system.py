@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastr_spark.spec.arrays import Array
-from fastr_spark.train import kernels
-from fastr_spark.train.design import Chunk, Design
-from fastr_spark.train.features import described_sides
-from fastr_spark.train.feed import slices
+from fastr_spark import kernels
+from fastr_spark.model.arrays import Array
+from fastr_spark.train.factors.product_penalty import ProductPenalty
+from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.newton.global_system import Twins
-from fastr_spark.train.priors import BlockPrior
-from fastr_spark.train.product_penalty import ProductPenalty
-from fastr_spark.train.state import Table
+from fastr_spark.train.parallel.design import Chunk, Design
+from fastr_spark.train.parallel.tables import Table
+from fastr_spark.train.priors.features import described_sides
+from fastr_spark.train.priors.gaussian import BlockPrior
 
 _GROUP_BYTES = 1 << 21
 _LEAST_SPREAD_SHARE = 0.1
@@ -32,7 +32,7 @@ class WorkingRows:
     columns: Array
     entries: Array
     root: Array
-    pull: Array
+    residual: Array
 
 
 @dataclass
@@ -52,16 +52,16 @@ class LevelSystem:
         """`single` forms the matrices in float32, which is twice as fast."""
         self.table, self.prior, block = table, prior, table.block
         self.ends = np.concatenate([[0], table.staged_rows.cumsum()])
-        self.terms = {}
-        for parameter in design.terms:
+        self.pieces = {}
+        for parameter in design.pieces:
             own = [s for s in design.sides_of(parameter) if any(x.block == block.name for x in s)]
             ordered = [sorted(sides, key=lambda side: side.block != block.name) for sides in own]
-            self.terms[parameter] = design.table(ordered)
+            self.pieces[parameter] = design.table(ordered)
         self.products = [
             ProductPenalty(design, p) for p in prior.sides if p.side.term.product_penalty
         ]
 
-        width, shared = block.width, len(design.state.replicated.values)
+        width, shared = block.width, len(design.state.replicated)
         capacity = max(_GROUP_BYTES // 8, shared**2) // (width * (width + shared + 1))
         capacity = max(min(capacity, len(table.codes)), 1)
         self.groups = slices(len(table.codes), capacity)
@@ -120,12 +120,12 @@ class LevelSystem:
             ends = self.ends[levels.start : levels.stop + 1]
             bounds = np.clip(ends - self.position, 0, len(chunk))
             for rows in problems:
-                if len(self.terms[rows.parameter]):
+                if len(self.pieces[rows.parameter]):
                     kernels.add_level_systems(
-                        self.terms[rows.parameter],
+                        self.pieces[rows.parameter],
                         *chunk.arrays,
                         rows.root,
-                        rows.pull,
+                        rows.residual,
                         rows.columns,
                         rows.entries,
                         bounds,
@@ -138,7 +138,7 @@ class LevelSystem:
             for product, ones, gram in zip(self.products, full, self.product_grams, strict=True):
                 root, none = np.sqrt(weights).astype(np.float32), problems[0]
                 kernels.add_level_systems(
-                    product.terms,
+                    product.pieces,
                     *ones.arrays,
                     root,
                     np.zeros_like(root),
@@ -165,19 +165,19 @@ class LevelSystem:
         cross[self.twins.shared] = gram[:, :, self.twins.own].transpose(2, 0, 1)
         self.twin_sums += cross.sum(axis=1)[:, self.twins.own]
         spread *= self.spread_share
-        pressure = table.deviations(levels) @ self.matrix + spread * weights
+        prior_gradient = table.deviations(levels) @ self.matrix + spread * weights
         roughness = self._product_matrices(count)
         for product, matrix in zip(self.products, roughness, strict=True):
-            pressure += product.weight * np.einsum("lij,lj->li", matrix, weights)
+            prior_gradient += product.weight * np.einsum("lij,lj->li", matrix, weights)
             gram += product.weight * matrix
-        cross[-1] -= pressure
+        cross[-1] -= prior_gradient
         diagonal = spread + self.damping * np.einsum("lii->li", gram)
         kernels.invert_levels(self.gram[:count], diagonal, self.bordered, inverse)
 
         solved = np.empty(cross.shape)
         np.matmul(cross.transpose(1, 0, 2), inverse, out=solved.transpose(1, 0, 2))
         self.reduction += solved.reshape(len(cross), -1) @ cross.reshape(len(cross), -1).T
-        for waiting in (solved, pressure, spread):
+        for waiting in (solved, prior_gradient, spread):
             self.spill.write(waiting.astype(np.float32).data)
 
         variances = np.einsum("lii->li", inverse)
@@ -229,17 +229,19 @@ class LevelSystem:
         block, change = self.table.block, np.zeros(2)
         (first, second), linear = block.pairs, block.linear_width
         for levels, stored in self._waiting():
-            coupling, (alone, pressure, spread) = stored[:-3], stored[-3:]
+            coupling, (alone, prior_gradient, spread) = stored[:-3], stored[-3:]
             step = alone - np.tensordot(global_step, coupling, 1)
             step *= np.minimum(1, longest / np.maximum(np.abs(step).max(axis=1), 1e-30))[:, None]
             self.step[levels] = step
             curvature = step @ self.matrix + spread * step
-            change += np.sum(pressure * step), 0.5 * np.sum(curvature * step)
-            lean = coupling[:, :, :linear].astype(np.float64)
-            echo = np.tensordot(covariance, lean, 1)
-            added = np.einsum("glp,glp->lp", lean[:, :, first], echo[:, :, second])
+            change += np.sum(prior_gradient * step), 0.5 * np.sum(curvature * step)
+            linear_part = coupling[:, :, :linear].astype(np.float64)
+            propagated = np.tensordot(covariance, linear_part, 1)
+            added = np.einsum("glp,glp->lp", linear_part[:, :, first], propagated[:, :, second])
             self.table.covariances[levels, 1] = self.table.covariances[levels, 0] + added
-            self.moments.posterior[:linear, :linear] += np.tensordot(lean, echo, ((0, 1), (0, 1)))
+            self.moments.posterior[:linear, :linear] += np.tensordot(
+                linear_part, propagated, ((0, 1), (0, 1))
+            )
         return change
 
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastr_spark import kernels
 from fastr_spark.errors import DivergenceError
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.terms import MEAN
-from fastr_spark.train import kernels
-from fastr_spark.train.design import Design, pass_chunks
-from fastr_spark.train.feed import Feed
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import Array
+from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
 from fastr_spark.train.newton.level_system import LevelSystem, WorkingRows
-from fastr_spark.train.state import State
+from fastr_spark.train.parallel.design import Design, pass_chunks
+from fastr_spark.train.parallel.module import AdditiveModel
 
 # In standardised units. Further than this, a curved likelihood's quadratic model means little.
 _LONGEST_STEP = 3.0
@@ -26,7 +26,7 @@ _OVER_RELAXATION = 1.3
 class Step:
     """A step that was taken, kept until the next pass has shown that it did no harm."""
 
-    state: State
+    state: AdditiveModel
     levels: LevelSystem | None
     replicated: Array
     constants: dict[str, float]
@@ -38,7 +38,7 @@ class Step:
 
     def move_to(self, share: float) -> None:
         change, self.share = share - self.share, share
-        self.state.replicated.values += change * self.replicated
+        self.state.replicated += change * self.replicated
         for name, step in self.constants.items():
             self.state.constants[name] += change * step
         if self.levels is not None:
@@ -58,29 +58,29 @@ class Pass:
     def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
         self.design, self.feed, self.levels = design, feed, levels
         twins = levels.twins.sides if levels else {}
-        self.columns = {name: GlobalColumns(design, name, twins) for name in design.terms}
+        self.columns = {name: GlobalColumns(design, name, twins) for name in design.pieces}
         spec = design.spec
         gaussian = spec.response.family_name == "gaussian" and spec.response.additive
         self.quadratic = gaussian and spec.modelled == [MEAN]
 
     def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
         state = self.design.state
-        size = len(state.replicated.values)
+        size = len(state.replicated)
         gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), np.zeros(2)
         tally = Tally(state, with_held_out, corrections)
         if self.levels:
             self.levels.begin()
         for chunk in pass_chunks(self.design, self.feed):
             distribution, label = self.design.distribution(chunk), chunk.label
-            weights, problems = tally.add(chunk, distribution, label), []
+            weights, problems = tally.add(chunk.columns, distribution, label), []
             for name, columns in self.columns.items():
                 score, information = scored(distribution, name, label, corrections)
                 information = np.maximum(information, 1e-20) * weights
                 root = np.sqrt(information)
-                pull = (score * weights / (root + 1e-300)).astype(np.float32)
-                rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), pull)
+                residual = (score * weights / (root + 1e-300)).astype(np.float32)
+                rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), residual)
                 kernels.add_global_system(
-                    rows.columns, rows.entries, rows.root, rows.pull, gram, gradient
+                    rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
                 )
                 problems.append(rows)
                 curvature += information.sum(), np.sum(information * distribution.values[MEAN])
@@ -91,8 +91,9 @@ class Pass:
             reduction, twins = self.levels.reduction, self.levels.twins.shared
             sums, gradient[twins] = self.levels.twin_sums[:-1], self.levels.twin_sums[-1]
             gram[twins], gram[:, twins] = sums.T, sums
-        self.gradient = state.replicated.gradient(gradient - reduction[:-1, -1])
-        self.conditional, self.reduction, total = state.group.sum_all(gram, reduction, curvature)
+        self.conditional, self.reduction, self.gradient, total = state.group.sum_all(
+            gram, reduction, gradient - reduction[:-1, -1], curvature
+        )
         coupled = self.reduction[:-1, :-1]
         self.reduced = self.conditional - (coupled + coupled.T) / 2
         self.curvature, self.typical_mean = float(total[0]), float(total[1] / total[0])
@@ -106,13 +107,13 @@ class Pass:
                 "weights or offsets, or use the family's default link."
             )
         covariance = prior.posterior(self.reduced)
-        pressure = prior.matrix @ state.replicated.values
-        step = covariance @ (self.gradient - pressure)
-        decrement = float(step @ (self.gradient - pressure) + self.reduction[-1, -1])
+        prior_gradient = prior.matrix @ state.replicated
+        step = covariance @ (self.gradient - prior_gradient)
+        decrement = float(step @ (self.gradient - prior_gradient) + self.reduction[-1, -1])
         longest = np.inf if self.quadratic else _LONGEST_STEP
         typical = np.sqrt(max(step @ self.conditional @ step, 1e-300) / self.curvature)
         step *= min(1.0, longest / typical)
-        change = np.array([pressure @ step, 0.5 * step @ prior.matrix @ step])
+        change = np.array([prior_gradient @ step, 0.5 * step @ prior.matrix @ step])
         if self.levels:
             change += state.group.sum(self.levels.complete(step, covariance, longest))
         constants = tally.constant_steps()

@@ -1,7 +1,7 @@
 """Which keys have so few levels that they join the replicated weights."""
 
-from fastr_spark.spec.layout import ModelSpec
-from fastr_spark.train.features import described_sides
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.train.priors.features import described_sides
 
 _MOST_REPLICATED = 1200
 _ALWAYS_SMALL = 200

@@ -1,7 +1,10 @@
 """When penalties may move, when held-out rows join the fit, and when it has converged."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+from fastr_spark.train.stopping import Stopping
 
 _FIRST_FACTOR_UPDATE = 3
 _FIRST_STALL = 6
@@ -20,15 +23,36 @@ class Schedule:
 
     max_iter: int
     tol: float
-    patience: int
+    stopping: Stopping
     factorized: bool
     returns_held_out: bool
     closing_sweeps: int
     frozen: bool = False
-    best_loss: float | None = None
-    stalled: int = 0
     closing: int = 0
     last_loss: float | None = None
+    still_sweeps: int = 0
+
+    @property
+    def _is_judged(self) -> bool:
+        return self.stopping.best_loss < math.inf
+
+    def notes(self) -> dict[str, Any]:
+        """Under the names of the checkpoint format."""
+        return {
+            "frozen": self.frozen,
+            "closing": self.closing,
+            "last_loss": self.last_loss,
+            "best_loss": self.stopping.best_loss if self._is_judged else None,
+            "stalled": self.stopping.stalled if self._is_judged else self.still_sweeps,
+        }
+
+    def restore(self, notes: dict[str, Any]) -> None:
+        self.frozen, self.closing = notes["frozen"], notes["closing"]
+        self.last_loss = notes["last_loss"]
+        if notes["best_loss"] is None:
+            self.still_sweeps = notes["stalled"]
+        else:
+            self.stopping.best_loss, self.stopping.stalled = notes["best_loss"], notes["stalled"]
 
     def with_held_out(self, sweep: int) -> bool:
         out_of_time = sweep > self.max_iter - self.closing_sweeps
@@ -43,11 +67,9 @@ class Schedule:
         """What to do with a sweep's state, given the mean loss and weight of the held-out rows."""
         if loss is None or self.frozen or not self.factorized:
             return "go on"
-        gain = float("inf") if self.best_loss is None else self.best_loss - loss
-        self.stalled = 0 if gain > 20 * self.tol or sweep < _FIRST_STALL else self.stalled + 1
-        self.frozen = self.stalled >= self.patience
+        gain = self.stopping.judge(loss, may_stall=sweep >= _FIRST_STALL)
+        self.frozen = self.stopping.exhausted
         if gain > 0:
-            self.best_loss = loss
             return "keep"
         return "go back" if self.frozen and -gain * weight > _SIGNIFICANT_LOSS else "go on"
 
@@ -58,8 +80,8 @@ class Schedule:
         if not self.factorized:
             return change < self.tol
         moved = float("inf") if last is None else abs(last - train_loss)
-        if self.best_loss is not None:
-            return self.closing >= self.closing_sweeps and moved < 20 * self.tol
+        if self._is_judged:
+            return self.closing >= self.closing_sweeps and moved < self.stopping.least_gain
         # Twice in a row, since the loss may pass through a turning point.
-        self.stalled = self.stalled + 1 if moved < self.tol else 0
-        return self.stalled >= 2
+        self.still_sweeps = self.still_sweeps + 1 if moved < self.tol else 0
+        return self.still_sweeps >= 2

@@ -1,15 +1,19 @@
 """Sweeps of block-Newton passes, with the penalty weights estimated between them."""
 
-from dataclasses import asdict, astuple
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from fastr_spark.spec.arrays import Array
-from fastr_spark.spec.families.counts import Binomial
-from fastr_spark.spec.layout import GLOBAL, Block
-from fastr_spark.spec.terms import MEAN
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.families.counts import Binomial
+from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
+from fastr_spark.storage.checkpoints import copy_into
+from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
+from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.likelihood import Corrections, Tally
+from fastr_spark.train.newton import plan
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
     constrained_inverse,
@@ -18,12 +22,12 @@ from fastr_spark.train.newton.global_system import (
 from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
 from fastr_spark.train.newton.passes import Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
-from fastr_spark.train.newton.steering import keep_alive, turn_to_principal_axes
-from fastr_spark.train.priors import all_sides
-from fastr_spark.train.smoothing import SideMoments, Smoother, effective_degrees
+from fastr_spark.train.parallel.group import Group
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.priors.gaussian import all_sides
+from fastr_spark.train.priors.smoothing import SideMoments, Smoother, effective_degrees
 from fastr_spark.train.solver import Problem, Solver
-from fastr_spark.train.sorting import sorted_feed
-from fastr_spark.train.state import copy_into
+from fastr_spark.train.stopping import Stopping
 
 _MOST_HALVINGS = 12
 _YOUNG_SWEEPS = 4
@@ -34,6 +38,16 @@ _PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 1, 6, 1_000_000
 
 
 class Newton(Solver):
+    ends_at_last_iteration = True
+
+    @staticmethod
+    def new_model(spec: ModelSpec, group: Group, rows: int) -> AdditiveModel:
+        return AdditiveModel(spec, group, with_variances=True, joined=plan.joined_keys(spec, rows))
+
+    @staticmethod
+    def feed_rows(batch_size: int | None, usual: int) -> int:
+        return batch_size or usual
+
     @staticmethod
     def start_spread(rows_a_weight: float) -> float:
         # Estimated penalties can tighten later, but factors that start small never recover.
@@ -63,7 +77,10 @@ class Newton(Solver):
         self.schedule = Schedule(
             settings.max_iter,
             settings.tol,
-            settings.patience or (_PATIENCE_OF_SMALL_DATA if small else _PATIENCE),
+            Stopping(
+                settings.patience or (_PATIENCE_OF_SMALL_DATA if small else _PATIENCE),
+                20 * settings.tol,
+            ),
             state.spec.factorized,
             settings.returns_held_out,
             closing_sweeps=2 if small else 1,
@@ -228,11 +245,11 @@ class Newton(Solver):
 
     def notes(self) -> dict[str, Any]:
         return super().notes() | {
-            "schedule": asdict(self.schedule),
+            "schedule": self.schedule.notes(),
             "corrections": astuple(self.corrections),
         }
 
     def restore(self, notes: dict[str, Any]) -> None:
         super().restore(notes)
-        self.schedule = Schedule(**notes["schedule"])
+        self.schedule.restore(notes["schedule"])
         self.corrections = Corrections(*notes["corrections"])

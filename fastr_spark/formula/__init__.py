@@ -1,0 +1,1 @@
+"""Formula text to a syntax tree, and on to terms. No data and no numbers."""

@@ -1,0 +1,154 @@
+"""One pass over the rows: every check of their values, and what binding needs to know."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.errors import DataError
+from fastr_spark.formula import limits
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.request import Request
+from fastr_spark.frames.rules import finite_rule, outcome_rules
+from fastr_spark.model.binding import needing_values, variables_by_use
+from fastr_spark.model.families.response import Response
+from fastr_spark.model.profile import Moments, Profile, Values
+from fastr_spark.model.staging import Outcome, response_for
+
+_MOST_VALUES = 50_000
+
+
+class Rows:
+    """The user's rows, and expressions over them."""
+
+    def __init__(self, source: SparkSource, request: Request) -> None:
+        self.source, self.request = source, request
+        roles = request.roles
+        self.kinds = {name: source.kind(name) for name in request.columns}
+        for name, kind in self.kinds.items():
+            if kind == "null":
+                raise DataError(f"Column {name!r} holds nothing but nulls.")
+        self.outcome = Outcome(source, roles)
+        numbers, categories = variables_by_use(request.formula, self.kinds)
+        self.numbers = {each: F.nanvl(source.number(each), F.lit(None)) for each in numbers}
+        self.categories = {each: source.category(each) for each in categories}
+        self.keys = {key: [source.key(each) for each in key] for key in request.formula.keys}
+        self.missing = {name: source.is_missing(name) for name in request.required}
+        self.complete = ~reduce(or_, self.missing.values())
+        self.usable = self.complete & (self.outcome.weight > 0)
+        self.marked = F.lit(False)
+        if roles.validation:
+            self.marked = source.amount(roles.validation, "validation indicator") != 0
+        self.training = self.usable & ~self.marked
+        content = [source.raw(name) for name in request.columns if name != roles.weight]
+        self.hash = F.xxhash64(*content)
+        """Equal for rows that differ only in weight."""
+
+    @property
+    def frame(self) -> DataFrame:
+        return self.source.frame
+
+
+@dataclass(frozen=True)
+class Findings:
+    rows: int
+    """Usable ones, the marked validation rows among them."""
+    all_usable: bool
+    marked: int
+    dropped: dict[str, int]
+    checksum: str
+    profile: Profile
+    response: Response
+
+
+def examine(rows: Rows) -> Findings:
+    request, outcome, frame = rows.request, rows.outcome, rows.frame
+    floats = [name for name, kind in rows.kinds.items() if kind == "float"]
+    rules = [finite_rule(name, rows.source.raw(name)) for name in floats] + outcome_rules(
+        outcome, request.family.family
+    )
+    label, exposure = outcome.to_summarise(request.family)
+    values = [F.when(rows.training, each) for each in (label, exposure, *rows.numbers.values())]
+    weighted_hash = F.xxhash64(rows.hash, outcome.weight)
+    counts, missing, broken, sums, *moments = frame.agg(
+        F.struct(
+            F.count(F.lit(1)), *(F.count(F.when(each, 1)) for each in (rows.usable, rows.training))
+        ),
+        F.struct(*(F.count(F.when(each, 1)) for each in rows.missing.values())),
+        F.struct(*(rule.aggregates() for rule in rules)),
+        F.struct(F.bit_xor(weighted_hash), F.sum(F.pmod(weighted_hash, F.lit(1 << 24)))),
+        *(F.struct(F.min(each), F.max(each), F.avg(each), F.stddev_pop(each)) for each in values),
+    ).collect()[0]
+
+    total, usable, training = counts
+    for rule, found in zip(rules, broken, strict=True):
+        rule.enforce(*found)
+    dropped = {name: count for name, count in zip(rows.missing, missing, strict=True) if count}
+    listed = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
+    if dropped and request.refuses_missing:
+        raise DataError(f"The data has nulls or NaNs ({listed}), and handleInvalid is 'error'.")
+    if not total:
+        raise DataError("The data is empty: there are no rows to fit.")
+    if not training:
+        reason = f"has a null or NaN ({listed}), " if dropped else ""
+        raise DataError(
+            f"No rows are left to fit: each {reason}has weight 0, or is for validation."
+        )
+
+    seen = [Moments(*(float(number or 0) for number in each)) for each in moments]
+    if request.roles.weight or request.roles.trials:
+        seen = _weighted(frame, values, outcome.weight, seen)
+    response = response_for(request.family, *seen[:2])
+    profile = Profile(rows.kinds, dict(zip(rows.numbers, seen[2:], strict=True)))
+    for variable in needing_values(request.formula, profile):
+        profile.values[variable] = _values(
+            rows, rows.numbers[variable], profile.numbers[variable], training
+        )
+    for variable, text in rows.categories.items():
+        found = frame.where(rows.training & text.isNotNull()).select(text).distinct()
+        profile.categories[variable] = tuple(
+            row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect()
+        )
+    return Findings(
+        usable,
+        usable == total,
+        usable - training,
+        dropped,
+        f"{total}/{sums[0]}/{sums[1]}",
+        profile,
+        response,
+    )
+
+
+def _values(rows: Rows, number: Column, moments: Moments, count: int) -> Values:
+    kept = rows.frame.where(rows.training)
+    if (
+        count > _MOST_VALUES
+        and kept.agg(F.approx_count_distinct(number)).collect()[0][0] > _MOST_VALUES
+    ):
+        kept = kept.where(F.pmod(rows.hash, F.lit(-(-count // _MOST_VALUES))) == 0)
+    # Two lists in one row reach Python far sooner than as many rows.
+    totals = kept.groupBy(number.alias("point")).agg(F.sum(rows.outcome.weight).alias("weight"))
+    points, weights = totals.agg(*map(F.collect_list, totals.columns)).collect()[0]
+    distinct, places = np.unique([*points, moments.low, moments.high], return_inverse=True)
+    return Values(distinct, np.bincount(places, [*weights, 0.0, 0.0]))
+
+
+def _weighted(
+    frame: DataFrame, values: list[Column], weight: Column, plain: list[Moments]
+) -> list[Moments]:
+    """Summed around the plain means, which keeps the variance exact for large values."""
+    sums = []
+    for value, moments in zip(values, plain, strict=True):
+        away = value - moments.mean
+        powers = (F.when(value.isNotNull(), weight), weight * away, weight * away * away)
+        sums.append(F.struct(*map(F.sum, powers)))
+    found = []
+    for (total, first, second), moments in zip(frame.agg(*sums).collect()[0], plain, strict=True):
+        shift, square = (first / total, second / total) if total else (0.0, 0.0)
+        sd = max(square - shift**2, 0.0) ** 0.5
+        found.append(Moments(moments.low, moments.high, moments.mean + shift, sd))
+    return found

@@ -1,0 +1,190 @@
+"""The user's columns as Spark expressions. Fitting and scoring share them."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from fastr_spark.errors import DataError, suggestion
+from fastr_spark.formula.terms import Variable
+from fastr_spark.model.binding import CALENDAR_NAMES
+from fastr_spark.model.inputs import TIME_KINDS, Input
+from fastr_spark.model.staging import Source
+
+NUMBER_KINDS = ("integer", "decimal", "float")
+_DAY = 86400
+_FUNCTIONS: dict[str, Callable[..., Column]] = {
+    "exp": F.exp,
+    "fraction": lambda value: F.pmod(value, F.lit(1.0)),
+    "filled": lambda value: F.coalesce(F.nanvl(value, F.lit(0.0)), F.lit(0.0)),
+    "ratio": lambda above, below: F.when(below != 0, above / below),
+}
+_KINDS = (
+    (T.IntegralType, "integer"),
+    (T.DecimalType, "decimal"),
+    (T.FractionalType, "float"),
+    ((T.StringType, T.CharType, T.VarcharType), "string"),
+    (T.BooleanType, "boolean"),
+    (T.BinaryType, "binary"),
+    (T.DateType, "date"),
+    (T.TimestampType, "timestamp"),
+    (T.TimestampNTZType, "timestamp_ntz"),
+    (T.NullType, "null"),
+)
+
+
+def column(name: str) -> Column:
+    """A column by its literal name, dots and all."""
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def has_column(name: str, columns: Sequence[str]) -> bool:
+    return name.lower() in map(str.lower, columns)
+
+
+def resolve(name: str, columns: Sequence[str]) -> str:
+    """A column's spelling in the data. As in Spark, letter case does not count."""
+    matches = [each for each in columns if each.lower() == name.lower()]
+    if not matches:
+        raise DataError(f"The data has no column {name!r}. {suggestion(name, columns)}")
+    if len(matches) > 1:
+        raise DataError(
+            f"The column name {name!r} is ambiguous: the data has {matches}. Rename one."
+        )
+    return matches[0]
+
+
+def kind_of(frame: DataFrame, name: str) -> str:
+    found = frame.schema[resolve(name, frame.columns)].dataType
+    for spark_type, kind in _KINDS:
+        if isinstance(found, spark_type):
+            return kind
+    raise DataError(
+        f"Column {name!r} has the type {found.simpleString()}. A model takes numbers, strings, "
+        "booleans, binary, dates and timestamps."
+    )
+
+
+def string_array(values: Sequence[str]) -> Column:
+    return F.from_json(F.lit(json.dumps(list(values))), "array<string>")
+
+
+class SparkSource(Source):
+    """Reads variables from a DataFrame. Calendar helpers use `time_zone`, not the session's.
+
+    `names` gives the frame's name for a user's column, where the two differ.
+    """
+
+    def __init__(self, frame: DataFrame, time_zone: str, names: Mapping[str, str] | None = None):
+        self.frame, self.time_zone, self.names = frame, time_zone, names or {}
+        self._kinds: dict[str, str] = {}
+
+    def raw(self, name: str) -> Column:
+        return column(self.names.get(name) or resolve(name, self.frame.columns))
+
+    def kind(self, name: str) -> str:
+        if name not in self._kinds:
+            self._kinds[name] = kind_of(self.frame, self.names.get(name, name))
+        return self._kinds[name]
+
+    def is_missing(self, name: str) -> Column:
+        raw = self.raw(name)
+        return raw.isNull() | F.isnan(raw) if self.kind(name) == "float" else raw.isNull()
+
+    def amount(self, name: str, role: str) -> Column:
+        """A label, weight or offset, as a double."""
+        if self.kind(name) not in (*NUMBER_KINDS, "boolean", "null"):
+            raise DataError(
+                f"The {role} column {name!r} must hold numbers or booleans, not {self.kind(name)} "
+                "values. Cast it first."
+            )
+        return self.raw(name).cast("double")
+
+    def _require(self, name: str, fitted: str, accepted: Sequence[str]) -> None:
+        if self.kind(name) not in (*accepted, "null"):
+            raise DataError(
+                f"Column {name!r} held {fitted} values when the model was fitted, and now holds "
+                f"{self.kind(name)} values, which cannot match. Cast it to the same type."
+            )
+
+    def _wall_seconds(self, name: str) -> Column:
+        """Since 1970 on the clock of the model's time zone."""
+        raw, kind = self.raw(name), self.kind(name)
+        if kind == "timestamp":
+            return F.unix_micros(F.from_utc_timestamp(raw, self.time_zone)) / 1e6
+        if kind == "timestamp_ntz":
+            since = raw - F.lit("1970-01-01").cast("timestamp_ntz")
+            return since.cast("decimal(20,6)").cast("double")
+        if kind in ("date", "null"):
+            return F.unix_date(raw.cast("date")).cast("double") * _DAY
+        raise DataError(
+            f"weekday(), month() and hour() need a date or timestamp; {name!r} is {kind}."
+        )
+
+    def _calendar(self, variable: Variable) -> Column:
+        """Counted from 0: the hour with its fraction, Monday, January."""
+        seconds = self._wall_seconds(variable.column)
+        if variable.helper == "hour":
+            return F.pmod(seconds, F.lit(float(_DAY))) / 3600
+        days = F.floor(seconds / _DAY).cast("int")
+        if variable.helper == "weekday":
+            return F.pmod(days + 3, F.lit(7)).cast("double")
+        return (F.month(F.date_from_unix_date(days)) - 1).cast("double")
+
+    def number(self, variable: Variable, fitted: str | None = None) -> Column:
+        """A double in the unit of the kind that was `fitted`: days for dates, else seconds."""
+        name = variable.column
+        if variable.helper:
+            return self._calendar(variable)
+        fitted = fitted or self.kind(name)
+        if fitted not in TIME_KINDS:
+            self._require(name, fitted, (*NUMBER_KINDS, "boolean"))
+            return self.raw(name).cast("double")
+        self._require(name, fitted, TIME_KINDS)
+        if fitted == self.kind(name) == "timestamp":
+            return F.unix_micros(self.raw(name)) / 1e6
+        seconds = self._wall_seconds(name)
+        if fitted == "timestamp":
+            local = F.timestamp_micros((seconds * 1e6).cast("long"))
+            return F.unix_micros(F.to_utc_timestamp(local, self.time_zone)) / 1e6
+        return F.floor(seconds / _DAY).cast("double") if fitted == "date" else seconds
+
+    def key(self, variable: Variable, fitted: str | None = None) -> Column:
+        """A value that equals the level's in a table whose column was of the kind `fitted`."""
+        name = variable.column
+        if variable.helper:
+            whole = F.floor(self._calendar(variable)).cast("int")
+            names = CALENDAR_NAMES.get(variable.helper)
+            return F.get(string_array(names), whole) if names else whole
+        raw, kind = self.raw(name), self.kind(name)
+        fitted = fitted or kind
+        self._require(name, fitted, NUMBER_KINDS if fitted in NUMBER_KINDS else (fitted,))
+        if kind == "float" and fitted == "integer":
+            # pandas turns ids into floats beside a null. Past 2^53 they name no one id.
+            return F.when((F.abs(raw) < 2.0**53) & (raw == F.rint(raw)), raw.cast("long"))
+        return raw.cast("long") if kind == "integer" else raw
+
+    def category(self, variable: Variable, fitted: str | None = None) -> Column:
+        binary = not variable.helper and self.kind(variable.column) == "binary"
+        return as_text(self.key(variable, fitted), binary)
+
+    def position(self, each: Input) -> Column:
+        # By name, since pyspark 3.5's own wrapper takes no column as the value.
+        position = F.call_function(
+            "array_position",
+            string_array(each.levels or ()),
+            self.category(each.variable, each.kind),
+        )
+        return F.coalesce(position - 1, F.lit(-1)).cast("double")
+
+    def constant(self, value: float) -> Column:
+        return F.lit(value)
+
+    def call(self, function: str, *arguments: Column) -> Column:
+        return _FUNCTIONS[function](*arguments)
+
+
+def as_text(value: Column, binary: bool) -> Column:
+    return F.hex(value) if binary else value.cast("string")

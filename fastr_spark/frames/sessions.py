@@ -1,0 +1,41 @@
+"""What kind of Spark session this is."""
+
+import os
+import sys
+from contextlib import suppress
+
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+
+def is_classic(spark: SparkSession) -> bool:
+    return not type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+def is_local(spark: SparkSession) -> bool:
+    master = str(spark.sparkContext.master) if is_classic(spark) else ""
+    return master == "local" or master.startswith("local[")
+
+
+def use_own_python(spark: SparkSession) -> None:
+    """Local Spark would start whichever `python3` is on the PATH, which may lack this package."""
+    if is_local(spark) and "PYSPARK_PYTHON" not in os.environ:
+        spark.sparkContext.pythonExec = sys.executable
+
+
+def existing_session() -> SparkSession | None:
+    with suppress(PySparkException):
+        return SparkSession.active()
+    return None
+
+
+def current_session() -> SparkSession:
+    spark = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
+    use_own_python(spark)
+    return spark
+
+
+def setting(spark: SparkSession, name: str, default: str = "") -> str:
+    with suppress(Exception):  # Managed platforms hide some settings.
+        return str(spark.conf.get(name, None) or default)
+    return default

@@ -1,0 +1,137 @@
+"""From the user's DataFrame to Parquet rows of int32 codes and float32 values."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.frames import files
+from fastr_spark.frames.checks import Findings, Rows, examine
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.graphs import read_graph
+from fastr_spark.frames.levels import LevelIndex, index_levels, join_levels
+from fastr_spark.frames.request import Request
+from fastr_spark.model.arrays import HELD_OUT
+from fastr_spark.model.binding import bind, least_widths
+from fastr_spark.model.estimates import CODE
+from fastr_spark.model.layout import ModelSpec, check_widths, table_name
+from fastr_spark.model.staging import staged_values
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.settings import Settings
+
+_FILE_ROWS = 1 << 18
+_DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
+_TWIN_SAMPLE_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Prepared:
+    rows: Rows
+    usable: DataFrame
+    findings: Findings
+    indexes: dict[str, LevelIndex]
+    spec: ModelSpec
+
+
+@dataclass(frozen=True)
+class Staged:
+    files: tuple[tuple[Location, ...], ...]
+    dtypes: dict[str, str]
+    settings: Settings
+
+
+def check_schema(frame: DataFrame, request: Request) -> None:
+    """Every mistake that shows without reading a row."""
+    check_widths(least_widths(request.formula))
+    Rows(SparkSource(frame, request.time_zone), request)
+
+
+def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
+    """Copy the used columns, so that a computed input is evaluated once; check and index them."""
+    graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
+    neighbours = {name: read_graph(frame.sparkSession, name) for name in graphs}
+    names = {name: f"column{number}" for number, name in enumerate(request.columns)}
+    given = SparkSource(frame, request.time_zone)
+    used = frame.select(*(given.raw(name).alias(own) for name, own in names.items()))
+    plain = files.is_plain_scan(frame.select(*map(given.raw, names)))
+    copy = used if plain else files.write(used, folder / "input")
+    rows = Rows(SparkSource(copy, request.time_zone, names), request)
+    findings = examine(rows)
+    # Without the filter, Spark reads one key's columns alone to index it.
+    usable = copy if findings.all_usable else copy.where(rows.usable)
+    # Side by side, since planning a job leaves the executors idle.
+    with ThreadPoolExecutor(4) as pool:
+        jobs = {
+            table_name(n): pool.submit(index_levels, usable, ids, folder / "index" / table_name(n))
+            for n, ids in enumerate(rows.keys.values())
+        }
+    indexes = {name: job.result() for name, job in jobs.items()}
+    levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
+    profile = replace(findings.profile, levels=levels, graphs=neighbours)
+    spec = bind(request.formula, profile, findings.response, request.time_zone)
+    return Prepared(rows, usable, replace(findings, profile=profile), indexes, spec)
+
+
+def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
+    rows, spec, request = prepared.rows, prepared.spec, prepared.rows.request
+    count, values = prepared.findings.rows, staged_values(spec, rows.outcome)
+    columns = [value.cast("float").alias(name) for name, value in values.items()]
+
+    frame, settings = prepared.usable, request.settings
+    fraction, returns = _split(prepared, warm)
+    shuffles = settings.method.shuffles
+    if fraction or shuffles:
+        frame = frame.withColumn("lot", _lottery(prepared))
+    if prepared.findings.marked:
+        columns.append(rows.marked.alias(HELD_OUT))
+    elif fraction:
+        columns.append((F.pmod("lot", F.lit(1 << 20)) < fraction * (1 << 20)).alias(HELD_OUT))
+    for (name, index), ids in zip(prepared.indexes.items(), rows.keys.values(), strict=True):
+        frame = join_levels(frame, ids, files.joinable(index.frame, index.size), name, "inner")
+        columns.append(F.col(name + CODE).alias(name))
+    if shuffles:
+        parts = workers * -(-count // (workers * 8 * _FILE_ROWS))
+        frame = frame.repartition(parts, "lot").sortWithinPartitions("lot")
+
+    staged = frame.select(*columns)
+    file_rows = _FILE_ROWS if workers == 1 else min(_FILE_ROWS, count // (4 * workers) + 1)
+    files.write(staged, folder, maxRecordsPerFile=file_rows, compression="none")
+    dtypes = {name: _DTYPES[kind] for name, kind in staged.dtypes}
+    return Staged(_deal(folder, workers), dtypes, replace(settings, returns_held_out=returns))
+
+
+def _split(prepared: Prepared, warm: bool) -> tuple[float, bool]:
+    """The share of rows to hold out at random, and whether they join the fit in the end."""
+    request, count = prepared.rows.request, prepared.findings.rows
+    if request.roles.validation:
+        return 0.0, False
+    if request.validation_fraction is not None:
+        return request.validation_fraction, False
+    return request.settings.method.held_out(count, prepared.spec.factorized and not warm)
+
+
+def _lottery(prepared: Prepared) -> Column:
+    """A row's random number comes from its content, so that neither order nor partitions matter.
+
+    Where most rows have twins, that would hold out whole cells with one label, so position counts.
+    """
+    rows = prepared.rows
+    seed, total = F.lit(rows.request.settings.seed), prepared.findings.rows
+    drawn = prepared.usable.select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
+    count, distinct = drawn.agg(F.count("hash"), F.size(F.collect_set("hash"))).collect()[0]
+    # A sample holds both of two twins only by chance, hence the second factor.
+    if (1 - distinct / count) * (total / count) < 0.7:
+        return F.xxhash64(rows.hash, seed)
+    return F.xxhash64(rows.hash, seed, F.monotonically_increasing_id())
+
+
+def _deal(folder: Location, workers: int) -> tuple[tuple[Location, ...], ...]:
+    """Each file goes to the rank that has the fewest bytes so far."""
+    hands: list[list[Location]] = [[] for _ in range(workers)]
+    loads = [0] * workers
+    for name, size in folder.parquet_files().items():
+        rank = loads.index(min(loads))
+        hands[rank].append(folder / name)
+        loads[rank] += size
+    return tuple(map(tuple, hands))

@@ -1,0 +1,35 @@
+"""The compiled inner loops.
+
+Rows of a minibatch are described by four arrays:
+
+- `index`, `value` (slots, rows): the non-zero basis functions of every term;
+- `weights` (flat): the replicated weights, then the table rows that the minibatch looked up;
+- `base` (blocks, rows): where in `weights` each row's level starts.
+
+`pieces` describes the terms; see `PIECE`. Positions are unsigned, which spares numba its checks for
+negative indices.
+"""
+
+from fastr_spark.kernels.adam import adam_rows, row_room
+from fastr_spark.kernels.inverses import invert_levels
+from fastr_spark.kernels.levels import add_level_systems, gram_lines, level_scratch
+from fastr_spark.kernels.pieces import PIECE, cut_term
+from fastr_spark.kernels.routing import add_rows, claim_positions, deduplicate
+from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
+
+__all__ = [
+    "PIECE",
+    "adam_rows",
+    "add_global_system",
+    "add_level_systems",
+    "add_rows",
+    "backpropagate",
+    "claim_positions",
+    "cut_term",
+    "deduplicate",
+    "gram_lines",
+    "invert_levels",
+    "level_scratch",
+    "predict",
+    "row_room",
+]

@@ -1,0 +1,86 @@
+"""Adam's update of the rows that a minibatch touched."""
+
+import numpy as np
+
+from fastr_spark.kernels.compiler import compiled, i64, inner
+from fastr_spark.kernels.lanes import (
+    LANES,
+    aligned,
+    load,
+    prefetch,
+    square_root,
+    store,
+    total,
+    whole_vectors,
+)
+from fastr_spark.model.arrays import Array
+
+_ROWS_AHEAD = 6
+
+
+def row_room(width: int) -> Array:
+    return aligned((1, whole_vectors(width)), np.float32)
+
+
+@compiled
+def adam_rows(
+    weights: Array,
+    moments: Array,
+    powers: Array,
+    slots: Array,
+    slope: Array,
+    prior_gradient: Array,
+    shares: Array,
+    constraints: Array,
+    directions: Array,
+    step_size: float,
+    room: Array,
+) -> None:
+    """One Adam step on the rows `slots` alone, with the gradient `slope + shares * prior_gradient`.
+
+    `moments` is (levels, 2, width), and `powers` (levels, 2) holds each level's own powers of
+    the two decay rates. The weights keep a zero product with `constraints` (curves, width), by
+    moving along `directions`. `room` comes from `row_room`.
+    """
+    one, keep_first, keep_second = np.float32(1), np.float32(0.9), np.float32(0.99)
+    width = prior_gradient.shape[1]
+    for row in range(len(slots)):
+        ahead = i64(slots[min(row + _ROWS_AHEAD, len(slots) - 1)])
+        prefetch(weights, ahead * width, width)
+        prefetch(moments, 2 * ahead * width, 2 * width)
+        prefetch(powers, 2 * ahead, 1)
+        slot, line = i64(slots[row]), row * width
+        # The floor keeps the powers clear of denormal numbers, which are slow.
+        powers[slot, 0] = max(powers[slot, 0] * keep_first, np.float32(1e-9))
+        powers[slot, 1] = max(powers[slot, 1] * keep_second, np.float32(1e-9))
+        rate = np.float32(step_size) * np.sqrt(one - powers[slot, 1]) / (one - powers[slot, 0])
+        for d in range(0, width, LANES):
+            shrinkage = load(prior_gradient, line + d, width - d) * shares[row]
+            store(room, d, LANES, shrinkage + load(slope, row * slope.shape[1] + d, width - d))
+        for curve in range(len(constraints)):
+            _project(room, width, directions, constraints, curve)
+        for d in range(0, width, LANES):
+            count, at, gradient = width - d, 2 * slot * width + d, load(room, d, LANES)
+            first = load(moments, at, count) * keep_first + gradient * (one - keep_first)
+            second = load(moments, at + width, count) * keep_second
+            second = second + gradient * gradient * (one - keep_second)
+            store(moments, at, count, first)
+            store(moments, at + width, count, second)
+            change = first * rate / (square_root(second) + 1e-6)
+            store(room, d, LANES, load(weights, slot * width + d, count) - change)
+        for curve in range(len(constraints)):
+            _project(room, width, constraints, directions, curve)
+        for d in range(0, width, LANES):
+            store(weights, slot * width + d, width - d, load(room, d, LANES))
+
+
+@inner
+def _project(vector: Array, width: int, measures: Array, moves: Array, curve: int) -> None:
+    """`vector -= (measures[curve] @ vector) * moves[curve]`."""
+    sums = load(vector, 0, 0)
+    for d in range(0, width, LANES):
+        sums = load(vector, d, LANES) * load(measures, curve * width + d, width - d) + sums
+    amount = total(sums)
+    for d in range(0, width, LANES):
+        move = load(moves, curve * width + d, width - d) * amount
+        store(vector, d, LANES, load(vector, d, LANES) - move)

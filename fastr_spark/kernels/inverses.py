@@ -1,0 +1,92 @@
+"""Inverting each level's Newton system."""
+
+import numpy as np
+
+from fastr_spark.kernels.compiler import compiled, i64, inner, u64
+from fastr_spark.kernels.lanes import LANES, aligned, load, store, whole_vectors
+from fastr_spark.model.arrays import Array
+
+_PIVOTS = 4
+
+
+def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> None:
+    """`out[i]` is the leading (width, width) of `inverse(bordered + gram[i] + diag(diagonal[i]))`.
+
+    `gram` (levels, width or more, width) is read in its lower triangle alone. Past `width`, the
+    square matrix `bordered` may hold constraints.
+    """
+    size = -(-len(bordered) // _PIVOTS) * _PIVOTS
+    stride = whole_vectors(size)
+    padded, work = (aligned((size, stride), np.float64) for _ in range(2))
+    np.fill_diagonal(padded, 1)
+    padded[: len(bordered), : len(bordered)] = bordered
+    panel, pivots, scaled = (aligned((_PIVOTS, stride), np.float64) for _ in range(3))
+    _invert(gram, diagonal, padded, work, panel, pivots, scaled, out)
+
+
+@compiled
+def _invert(
+    gram: Array,
+    diagonal: Array,
+    prior: Array,
+    work: Array,
+    panel: Array,
+    pivots: Array,
+    scaled: Array,
+    out: Array,
+) -> None:
+    """Goodnight's sweep operator on the lower triangle, which ends as minus the inverse. It stays
+    in the L1 cache, and beats LAPACK at these sizes."""
+    (size, stride), (_, lines, width) = prior.shape, gram.shape
+    for level in range(len(gram)):
+        for i in range(size):
+            for j in range(0, i + 1, LANES):
+                data = load(gram, (level * lines + i) * width + j, width - j if i < width else 0)
+                store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
+        for i in range(u64(width)):
+            work[i, i] += diagonal[level, i]
+        for k in range(0, size, _PIVOTS):
+            _sweep(work, k, panel, pivots, scaled)
+        for i in range(u64(width)):
+            for j in range(i + u64(1)):
+                out[level, i, j] = out[level, j, i] = -work[i, j]
+
+
+@inner
+def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> None:
+    """On four pivots from `k`. `panel` holds their columns, `pivots` each column as it was at its
+    turn, and `scaled` the same over its diagonal element."""
+    size, stride = work.shape
+    for p in range(_PIVOTS):
+        for j in range(0, k + 1, LANES):
+            store(panel, p * stride + j, LANES, load(work, (k + p) * stride + j, LANES))
+        for i in range(u64(k + p), u64(size)):
+            panel[p, i] = work[i, u64(k + p)]
+    for p in range(_PIVOTS):
+        at = u64(k + p)
+        reciprocal = 1 / panel[p, at]
+        factors = panel[0, at], panel[1, at], panel[2, at], panel[3, at]
+        for j in range(0, stride, LANES):
+            column = load(panel, p * stride + j, LANES)
+            ratios = column * reciprocal
+            for q in range(_PIVOTS):
+                rest = load(panel, q * stride + j, LANES) - ratios * factors[q]
+                store(panel, q * stride + j, LANES, rest)
+            store(pivots, p * stride + j, LANES, column)
+            store(scaled, p * stride + j, LANES, ratios)
+            store(panel, p * stride + j, LANES, ratios)
+        for q in range(_PIVOTS):
+            panel[q, at] = factors[q] * reciprocal
+        panel[p, at] = -reciprocal
+    for j in range(0, size, LANES):
+        s0, s1 = load(scaled, j, LANES), load(scaled, stride + j, LANES)
+        s2, s3 = load(scaled, 2 * stride + j, LANES), load(scaled, 3 * stride + j, LANES)
+        for i in range(u64(j), u64(size)):
+            place = i64(i) * stride + j
+            rest = load(work, place, LANES) - s0 * pivots[0, i] - s1 * pivots[1, i]
+            store(work, place, LANES, rest - s2 * pivots[2, i] - s3 * pivots[3, i])
+    for p in range(_PIVOTS):
+        for j in range(0, k + 1, LANES):
+            store(work, (k + p) * stride + j, LANES, load(panel, p * stride + j, LANES))
+        for i in range(u64(k + _PIVOTS), u64(size)):
+            work[i, u64(k + p)] = panel[p, i]

@@ -1,0 +1,200 @@
+"""Vectors of 16 numbers for the compiled kernels.
+
+Ranks such as 3 or 10 are only known at run time, and LLVM's own vectoriser makes loops that
+short several times slower than one masked vector operation. It lowers these for any processor.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from fastr_spark.model.arrays import Array
+
+LANES = 16
+MOST_REPEATED = 4
+# Callers leave out an intrinsic's first argument, which type checkers cannot follow.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
+    if not isinstance(kind, Lanes):
+        return _spread(builder, context.cast(builder, value, kind, wanted.dtype))
+    if kind == wanted:
+        return value
+    resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
+    return resize(value, context.get_value_type(wanted))
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    data = context.make_array(kinds[0])(context, builder, values[0]).data
+    return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    limit = _spread(builder, count)
+    return builder.icmp_signed("<", ir.Constant(limit.type, list(range(LANES))), limit)
+
+
+def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = None) -> Any:
+    """A masked load or store, from the arguments (array, position, count)."""
+    # The caller's loops are vectorised already. Unrolling them only adds compile time.
+    builder.function.attributes.add("optsize")
+    builder.function.attributes.add("noinline")
+    dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
+    address = _address(context, builder, kinds, values)
+    mask = _first_lanes(builder, context.cast(builder, values[2], kinds[2], types.int32))
+    arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(dtype.bitwidth // 8), mask]
+    if stored is None:
+        action, result, arguments = "load", vector, [*arguments, ir.Constant(vector, None)]
+    else:
+        action, result, arguments = "store", ir.VoidType(), [stored, *arguments]
+    shape = f"v{LANES}f{dtype.bitwidth}"
+    signature = ir.FunctionType(result, [each.type for each in arguments])
+    name = f"llvm.masked.{action}.{shape}.p0{shape}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Up to 16 of the `count` numbers from a flat position of a contiguous array, then zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _masked(context, builder, signature.args, values)
+
+    return Lanes(array.dtype)(array, position, count), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
+    """The reverse of `load`. `value` may be a single number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        stored = _as_lanes(context, builder, values[3], value, Lanes(array.dtype))
+        _masked(context, builder, signature.args, values, stored)
+
+    return types.void(array, position, count, value), generate
+
+
+@intrinsic
+def repeated(typing: Any, matrix: Any, first: Any, last: Any, column: Any, times: Any) -> Any:
+    """Up to four numbers of a column, from line `first` to line `last`, each `times` times."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, values[0])
+        top, bottom, at, each = (
+            context.cast(builder, value, kind, types.intp)
+            for value, kind in zip(values[1:], signature.args[1:], strict=True)
+        )
+        result = None
+        for number in reversed(range(MOST_REPEATED)):
+            line = builder.add(top, top.type(number))
+            line = builder.select(builder.icmp_signed("<", line, bottom), line, bottom)
+            address = cgutils.get_item_pointer(context, builder, matrix, array, [line, at])
+            found = _spread(builder, builder.load(address))
+            end = builder.trunc(builder.mul(each, each.type(number + 1)), _INDEX)
+            result = builder.select(_first_lanes(builder, end), found, result or found)
+        return result
+
+    return Lanes(matrix.dtype)(matrix, first, last, column, times), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Start to bring `count` float32 numbers into the cache. They may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = _address(context, builder, signature.args, values)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+        reading, every_cache, data = _INDEX(0), _INDEX(3), _INDEX(1)
+        numbers = context.cast(builder, values[2], signature.args[2], types.int32)
+        stop = builder.add(numbers, _INDEX(LANES - 1))
+        with cgutils.for_range_slice(builder, _INDEX(0), stop, _INDEX(LANES), _INDEX) as (at, _):
+            address = builder.bitcast(builder.gep(first, [at]), cgutils.voidptr_t)
+            builder.call(function, [address, reading, every_cache, data])
+
+    return types.void(array, position, count), generate
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, size = values[0], LANES
+        while size > 1:
+            size //= 2
+            halves = [
+                ir.Constant(ir.VectorType(_INDEX, size), list(range(n, n + size)))
+                for n in (0, size)
+            ]
+            vector = builder.fadd(
+                *(builder.shuffle_vector(vector, vector, half) for half in halves)
+            )
+        return builder.extract_element(vector, _INDEX(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def square_root(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [values[0].type])
+        name = f"llvm.sqrt.v{LANES}f{lanes.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return lanes(lanes), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Lanes on the left; the right side is converted to match."""
+
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) else None
+
+    @lower_builtin(operation, Lanes, types.Any)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        other = _as_lanes(context, builder, values[1], signature.args[1], signature.args[0])
+        return getattr(builder, instruction)(values[0], other, flags=("contract",))
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def whole_vectors(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def aligned(shape: tuple[int, int], dtype: type) -> Array:
+    """Zeros that start on a cache line."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

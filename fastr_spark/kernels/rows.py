@@ -1,0 +1,108 @@
+"""The predictor, its gradient, and the global Newton system of some rows."""
+
+import numpy as np
+
+from fastr_spark.kernels.compiler import compiled, u64
+from fastr_spark.kernels.lanes import load, prefetch, repeated, store, total
+from fastr_spark.model.arrays import Array
+
+_ROWS_IN_CACHE = 64
+
+
+@compiled
+def predict(
+    pieces: Array, index: Array, value: Array, base: Array, weights: Array, eta: Array
+) -> None:
+    """Add the pieces to `eta` (rows,)."""
+    for first in range(0, len(eta), _ROWS_IN_CACHE):
+        rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(eta)))
+        for number in range(len(pieces)):
+            piece = pieces[number]
+            slot, last, dim, count, sides = (
+                piece.slot,
+                piece.last,
+                piece.dim,
+                piece.count,
+                piece.sides,
+            )
+            a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
+            if count == sides == 1:
+                for row in range(*rows):
+                    eta[row] += (
+                        value[slot, row] * weights[base[a, row] + start_a + index[slot, row]]
+                    )
+                continue
+            for row in range(*rows):
+                at = index[slot, row] * dim
+                product = repeated(value, slot, last, row, dim)
+                product = product * load(weights, base[a, row] + start_a + at, count)
+                if sides > 1:
+                    product = product * load(weights, base[b, row] + start_b + at, count)
+                    if sides > 2:
+                        at_c = base[piece.block_c, row] + piece.start_c + at
+                        product = product * load(weights, at_c, count)
+                    if number == len(pieces) - 1:
+                        ahead = min(row + u64(_ROWS_IN_CACHE), u64(len(eta) - 1))
+                        prefetch(weights, base[a, ahead], start_a + piece.width)
+                        prefetch(weights, base[b, ahead], start_b + piece.width)
+                eta[row] += total(product)
+
+
+@compiled
+def backpropagate(
+    pieces: Array, index: Array, value: Array, base: Array, weights: Array, slope: Array, out: Array
+) -> None:
+    """Add the derivative of `sum(slope * eta)` by `weights` to `out`."""
+    for first in range(0, len(slope), _ROWS_IN_CACHE):
+        rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(slope)))
+        for number in range(len(pieces)):
+            piece = pieces[number]
+            slot, last, dim, count, sides = (
+                piece.slot,
+                piece.last,
+                piece.dim,
+                piece.count,
+                piece.sides,
+            )
+            a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
+            if count == sides == 1:
+                for row in range(*rows):
+                    out[base[a, row] + start_a + index[slot, row]] += value[slot, row] * slope[row]
+                continue
+            for row in range(*rows):
+                at = index[slot, row] * dim
+                at_a = base[a, row] + start_a + at
+                gradient = repeated(value, slot, last, row, dim) * slope[row]
+                if sides > 1:
+                    at_b = base[b, row] + start_b + at
+                    one, other = load(weights, at_a, count), load(weights, at_b, count)
+                    if sides > 2:
+                        at_c = base[piece.block_c, row] + piece.start_c + at
+                        store(out, at_c, count, gradient * one * other + load(out, at_c, count))
+                        gradient = gradient * load(weights, at_c, count)
+                    store(out, at_b, count, gradient * one + load(out, at_b, count))
+                    gradient = gradient * other
+                    if number == len(pieces) - 1:
+                        ahead = min(row + u64(_ROWS_IN_CACHE), u64(len(slope) - 1))
+                        prefetch(out, base[a, ahead], start_a + piece.width)
+                        prefetch(out, base[b, ahead], start_b + piece.width)
+                store(out, at_a, count, gradient + load(out, at_a, count))
+
+
+@compiled
+def add_global_system(
+    columns: Array, entries: Array, root: Array, residual: Array, gram: Array, gradient: Array
+) -> None:
+    """Add `X'WX` and `X'g`. X has `entries` at `columns`, both (slots, rows); `root` is the
+    square root of W and `residual` is `g / root`."""
+    slots = len(columns)
+    for row in range(len(root)):
+        for one in range(slots):
+            column = columns[one, row]
+            entry = np.float64(entries[one, row]) * root[row]
+            gradient[column] += entry * residual[row]
+            entry *= root[row]
+            # Half of the diagonal and one triangle: the caller adds the transpose.
+            gram[column, column] += 0.5 * entry * entries[one, row]
+            for other in range(one):
+                gram[column, columns[other, row]] += entry * entries[other, row]

@@ -1,0 +1,1 @@
+"""The `pyspark.ml` face, and the course of a fit."""

@@ -1,0 +1,95 @@
+"""The `pyspark.ml` Estimator."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLWriter
+from pyspark.sql import DataFrame, SparkSession
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.formula.parser import shorthand
+from fastr_spark.frames.columns import resolve
+from fastr_spark.frames.request import Request
+from fastr_spark.ml import fitting, tracking
+from fastr_spark.ml.model import FaStRModel
+from fastr_spark.ml.params import FaStRParams
+from fastr_spark.model.binding import read_formula
+from fastr_spark.model.families import choose_family
+from fastr_spark.model.staging import Roles
+from fastr_spark.train.settings import Settings
+
+
+class FaStR(
+    Estimator[FaStRModel], FaStRParams, DefaultParamsReadable["FaStR"], DefaultParamsWritable
+):
+    """Factorized Structured Regression. `explainParams()` lists the keyword arguments.
+
+    >>> FaStR(labelCol="rating", userCol="user", itemCol="item", timeCol="ts").fit(ratings)
+    >>> FaStR(formula="sales ~ s(day) + fac(store)", family="poisson").fit(sales)
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> FaStRModel:
+        if not hasattr(dataset, "sparkSession"):
+            raise TypeError("fit takes a Spark DataFrame; make one with spark.createDataFrame.")
+        request, initial = (
+            self._request(dataset.sparkSession, partial(resolve, columns=dataset.columns)),
+            self._value("initialModel"),
+        )
+        if isinstance(initial, str):
+            initial = FaStRModel.load(initial)
+        workers, work_dir = self._value("numWorkers"), self._value("workDir")
+        fitted = fitting.fit(dataset, request, workers, work_dir, initial and initial._fitted)
+        model: FaStRModel = FaStRModel(fitted).setParams(**self._given())
+        model.setParams(labelCol=request.roles.label)
+        tracking.log_fit(model)
+        return model
+
+    def write(self) -> MLWriter:
+        if isinstance(self._value("initialModel"), FaStRModel):
+            raise FaStRError(
+                "To save this estimator, save its initialModel and give that path instead."
+            )
+        return super().write()
+
+    def _formula_text(self) -> str:
+        text, user, item, time = map(self._value, ("formula", "userCol", "itemCol", "timeCol"))
+        if text and (user or item or time or self._value("implicit")):
+            raise FaStRError(
+                "Give either formula, or userCol, itemCol, timeCol and implicit. In a formula, "
+                "implicit feedback is fz(user, item, implicit=True)."
+            )
+        if text:
+            return str(text)
+        if not (user and item):
+            raise FaStRError("Give formula, or labelCol with userCol, itemCol and perhaps timeCol.")
+        return shorthand(self._value("labelCol"), user, item, time, self._value("implicit"))
+
+    def _request(self, spark: SparkSession, spelling: Callable[[str], str]) -> Request:
+        """`spelling` gives a column's name as the data has it."""
+        text = self._formula_text()
+        family = choose_family(self._value("family"), self._value("link"))
+        # Once without the data, so that a typing mistake is never reported as a missing column.
+        read_formula(text, family.formula_parameters)
+        formula = read_formula(text, family.formula_parameters, spelling)
+        others = map(self._value, ("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"))
+        label = formula.label or spelling(self._value("labelCol"))
+        roles = Roles(label, *(name and spelling(name) for name in others))
+        if roles.trials and family.family.name != "binomial":
+            raise FaStRError(f"trialsCol is for family 'binomial', not {family.family.name!r}.")
+        names = ("solver", "maxIter", "tol", "seed", "batchSize", "stepSize", "patience")
+        return Request(
+            text,
+            formula,
+            family,
+            roles,
+            Settings(*map(self._value, names)),
+            time_zone=str(spark.conf.get("spark.sql.session.timeZone")),
+            validation_fraction=self._value("validationFraction"),
+            refuses_missing=self._value("handleInvalid") == "error",
+        )

@@ -1,0 +1,217 @@
+"""The course of a fit: check, prepare, stage, train, and attach the user's ids to the tables."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.cluster import preflight
+from fastr_spark.cluster.launch import launch
+from fastr_spark.cluster.progress import watching
+from fastr_spark.errors import ConvergenceWarning, FaStRError
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.levels import LevelIndex, id_columns, join_levels
+from fastr_spark.frames.request import Request
+from fastr_spark.frames.sessions import use_own_python
+from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
+from fastr_spark.log import logger
+from fastr_spark.model import estimates as stored
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.storage.fitted import FitInfo, Fitted
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
+from fastr_spark.train.feed.sizing import largest_term, worker_bytes
+from fastr_spark.train.settings import Settings
+from fastr_spark.train.task import Task, WarmStart
+
+_SHARD_SCHEMA = (
+    f"{stored.CODE} int, {stored.COUNT} double, {stored.WEIGHTS} binary, "
+    f"{stored.FACTOR_VARIANCES} binary, {stored.COVARIANCES} binary"
+)
+# Released checkpoints are found by a hash of this very spelling.
+_ROLES_TEXT = (
+    "Roles(label={label!r}, weight={weight!r}, offset={offset!r}, trials={trials!r}, "
+    "validation={validation!r})"
+)
+_SETTINGS_TEXT = (
+    "Settings(solver={solver!r}, max_iter={max_iter}, tol={tol}, seed={seed}, "
+    "batch_size={batch_size}, step_size={step_size}, patience={patience}, "
+    "returns_held_out={returns_held_out})"
+)
+
+
+def fit(
+    frame: DataFrame,
+    request: Request,
+    wanted_workers: int | None,
+    work_dir: str | None,
+    initial: Fitted | None,
+) -> Fitted:
+    spark, seconds = frame.sparkSession, {}
+    check_schema(frame, request)
+    if initial:
+        _check_initial(frame, request, initial)
+    use_own_python(spark)
+
+    @contextmanager
+    def timed(name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        seconds[name] = time.perf_counter() - started
+
+    with Workspace(work_dir) as workspace:
+        staging = workspace.staging
+        with timed("check"):
+            cluster = preflight.describe(spark, wanted_workers)
+            stays_here = cluster.local and (wanted_workers or 1) == 1
+            rooms = preflight.probe(spark, cluster, staging, stays_here)
+        with timed("index"):
+            prepared = prepare(frame, request, staging)
+        findings, solver = prepared.findings, request.settings.solver
+        for name, count in findings.dropped.items():
+            logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
+        # By now a new application's executors have all registered.
+        cluster = preflight.describe(spark, wanted_workers)
+        workers = cluster.workers(findings.rows, wanted_workers)
+        spec = _in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
+        prepared = replace(prepared, spec=spec)
+        needed = worker_bytes(spec, request.settings.method, workers)
+        preflight.check_memory(needed, largest_term(spec), workers, rooms)
+        with timed("stage"):
+            staged = stage(prepared, workers, initial is not None, staging / "rows")
+            warm_start = None
+            if initial:
+                warm_start = _stage_initial(prepared, initial, workers, staging / "initial")
+        (staging / "input").remove()
+
+        workspace.claim(_identity(prepared, staged.settings, workers, initial))
+        task = Task(
+            spec,
+            staged.settings,
+            staged.files,
+            staged.dtypes,
+            findings.rows,
+            staging / "shards",
+            workspace.progress,
+            workspace.checkpoints,
+            warm_start,
+            cluster.threads,
+        )
+        plural = "s" * (workers > 1)
+        logger.info(
+            "Fitting %s rows by %s on %d worker%s.", f"{findings.rows:,}", solver, workers, plural
+        )
+        unit = request.settings.method.unit
+        with timed("train"), watching(workspace.progress, unit, staged.settings.max_iter):
+            estimates = launch(spark, cluster, task)
+        with timed("tables"), ThreadPoolExecutor(4) as pool:
+            jobs = {
+                name: pool.submit(_attach_ids, index, task.output / name, workspace.tables / name)
+                for name, index in prepared.indexes.items()
+            }
+        schemas = {name: job.result() for name, job in jobs.items()}
+
+    _report(estimates, staged.settings, unit)
+    info = FitInfo(
+        workspace.id,
+        time.time(),
+        request.text,
+        findings.rows,
+        findings.dropped,
+        workers,
+        seconds,
+        schemas,
+    )
+    return Fitted(spec, estimates, request.roles, info, workspace.tables)
+
+
+class _Text(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fitted | None) -> str:
+    """All that a checkpoint depends on. The data's moments are left out, since their last digits
+    depend on the order in which Spark adds."""
+    request, findings = prepared.rows.request, prepared.findings
+    graphs = sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items())
+    family = request.family.family.name, request.family.link, request.family.fixed
+    roles = _Text(_ROLES_TEXT.format(**vars(request.roles)))
+    model = request.text, roles, family, request.time_zone, graphs
+    training = (
+        _Text(_SETTINGS_TEXT.format(**vars(settings))),
+        request.validation_fraction,
+        workers,
+        initial and initial.info.fit_id,
+    )
+    return repr((findings.checksum, model, training))
+
+
+def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
+    if estimates.resumed_from:
+        logger.info("Resumed from the checkpoint of %s %d.", unit, estimates.resumed_from)
+    if not estimates.converged:
+        message = (
+            f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise it; if "
+            "that does not help, look for terms that separate the labels or repeat each other."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+def _attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
+    """Write a level table under the user's ids, and return its schema."""
+    rows = files.read(index.frame.sparkSession, shards, _SHARD_SCHEMA)
+    table = rows.join(files.joinable(index.frame, index.size), stored.CODE)
+    files.write(table, folder, compression="none")
+    return table.schema.json()
+
+
+def _check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
+    before = initial.spec.response
+    if (before.family_name, before.mean.link) != (request.family.family.name, request.family.link):
+        raise FaStRError(
+            f"initialModel has family {before.family_name} with link {before.mean.link}; "
+            f"this fit has {request.family.family.name} with {request.family.link}. "
+            "They must be the same."
+        )
+    source = SparkSource(frame, request.time_zone)
+    for index in initial.spec.indexes:
+        if index.key in request.formula.keys:
+            for variable, kind in zip(index.key, index.kinds, strict=True):
+                source.key(variable, kind)
+
+
+def _in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
+    """Standardise as the earlier model did, so that its weights and penalties carry over."""
+    parameters = [
+        new if new.fixed or old.fixed else replace(new, shift=old.shift, unit=old.unit)
+        for new, old in zip(spec.response.parameters, earlier.response.parameters, strict=True)
+    ]
+    return replace(spec, response=replace(spec.response, parameters=tuple(parameters)))
+
+
+def _stage_initial(
+    prepared: Prepared, initial: Fitted, workers: int, folder: Location
+) -> WarmStart:
+    """Give the earlier model's levels their new codes, and split them by owner."""
+    earlier = {block.key: name for name, block in initial.spec.tables.items()}
+    for (name, index), key in zip(prepared.indexes.items(), prepared.rows.keys, strict=True):
+        if key in earlier:
+            table = files.level_table(index.frame.sparkSession, initial, earlier[key])
+            ids = [F.col(each) for each in id_columns(len(key))]
+            rows = join_levels(table, ids, files.joinable(index.frame, index.size), "new_", "inner")
+            code = F.col(f"new_{stored.CODE}")
+            owned = rows.select(
+                code.alias(stored.CODE),
+                stored.WEIGHTS,
+                stored.FACTOR_VARIANCES,
+                (code % workers).alias("owner"),
+            )
+            owned.write.partitionBy("owner").parquet((folder / name).spark_path)
+    return WarmStart(initial.spec, initial.estimates, folder)

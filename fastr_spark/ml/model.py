@@ -1,0 +1,146 @@
+"""The `pyspark.ml` Model."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from pyspark.ml import Model
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.frames.sessions import current_session
+from fastr_spark.ml import persistence
+from fastr_spark.ml.params import NAMES, FaStRParams
+from fastr_spark.reporting.effects import TABLES, Effects
+from fastr_spark.reporting.output import read_effects, write_effects
+from fastr_spark.reporting.summary import Summary
+from fastr_spark.scoring import evaluation
+from fastr_spark.scoring import transform as scoring
+from fastr_spark.scoring.recommend import recommend
+from fastr_spark.storage.fitted import Face, Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Path = str | os.PathLike[str]
+
+
+class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
+    """A fitted model. Get one from `FaStR.fit` or `FaStRModel.load`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__()
+        self._fitted = fitted
+
+    @property
+    def summary(self) -> Summary:
+        return Summary(self._fitted)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        columns = {kind: self._value(f"{kind}Col") for kind in scoring.OUTPUTS}
+        wanted = {kind: name for kind, name in columns.items() if name}
+        level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
+        return scoring.transform(self._fitted, dataset, wanted, level, probabilities)
+
+    def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
+        """Add one column a term. With `offset`, they sum to the parameter's linear predictor.
+
+        A column is named as its term is, or `effect(name)` if the data has that name already.
+        """
+        return scoring.contributions(self._fitted, dataset, parameter)
+
+    def evaluate(self, dataset: DataFrame) -> dict[str, float]:
+        """`rmse`, `mae`, `log_score`, `deviance` and, for labels of 0 and 1, `auc`."""
+        return evaluation.evaluate(self._fitted, dataset)
+
+    def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
+        """For each key, the share of these rows whose level is null or new to the model."""
+        return scoring.unseen_shares(self._fitted, dataset)
+
+    def effects(self) -> dict[str, DataFrame]:
+        """The tables that `docs/tables.md` describes. Nothing is computed until one is used."""
+        return Effects(self._fitted, current_session()).tables()
+
+    def curves(
+        self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
+    ) -> DataFrame:
+        """One term's curves. `levels` picks them by the key columns, and `vf` needs it."""
+        effects = Effects(
+            self._fitted, current_session() if levels is None else levels.sparkSession
+        )
+        return effects.curves_of(self._fitted.effect(term, parameter), levels)
+
+    def writeEffects(
+        self,
+        path: _Path | None = None,
+        table: str | None = None,
+        mode: str = "overwrite",
+        format: str | None = None,
+    ) -> list[str]:
+        """Write `path/curves` or the table `table_curves`, and so on. Returns their names."""
+        if (path is None) == (table is None):
+            raise FaStRError("writeEffects takes either path= or table=.")
+        return write_effects(self.effects(), os.fspath(path) if path else None, table, mode, format)
+
+    @staticmethod
+    def readEffects(path: _Path) -> dict[str, DataFrame]:
+        """The Parquet tables of the last `writeEffects` to `path` that finished."""
+        return read_effects(current_session(), os.fspath(path), TABLES)
+
+    def recommend(
+        self,
+        users: DataFrame,
+        k: int = 10,
+        time: Any = None,
+        exclude: DataFrame | None = None,
+        itemCol: str | None = None,
+        userCol: str | None = None,
+    ) -> DataFrame:
+        """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
+
+        `users` has the model's other columns; `time` fills the one that it lacks. `exclude` holds
+        the pairs of user and item to leave out, such as the training rows.
+        """
+        keys = itemCol or self._value("itemCol"), userCol or self._value("userCol")
+        return recommend(self._fitted, users, k, time, exclude, *keys, self._value("predictionCol"))
+
+    def plot(self, term: str = "history", parameter: str = MEAN) -> "Figure":
+        """A matplotlib figure of a term, or of the loss."""
+        from fastr_spark.reporting.plots import plot
+
+        return plot(self._fitted, current_session(), term, parameter)
+
+    def report(self) -> str:
+        """One self-contained HTML page, with the summary and a plot of each term."""
+        from fastr_spark.reporting.report import report
+
+        return report(self._fitted, current_session())
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader["FaStRModel"]:
+        return _Reader()
+
+
+class _Writer(MLWriter):
+    def __init__(self, model: FaStRModel) -> None:
+        super().__init__()
+        self.model = model
+
+    def save(self, path: _Path) -> None:
+        # Not through the base class, which deletes the old folder first, whatever it holds.
+        model = self.model
+        face = Face(model.uid, model._given())
+        persistence.save(model._fitted, face, os.fspath(path), self.shouldOverwrite)
+
+
+class _Reader(MLReader[FaStRModel]):
+    def load(self, path: _Path) -> FaStRModel:
+        fitted, face = persistence.load(os.fspath(path))
+        model = FaStRModel(fitted)
+        model._resetUid(face.uid)
+        model.setParams(**{name: value for name, value in face.params.items() if name in NAMES})
+        return model

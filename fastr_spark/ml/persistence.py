@@ -1,0 +1,62 @@
+"""Saving and loading through Spark."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+from pyspark.sql import SparkSession
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.frames import files
+from fastr_spark.frames.hadoop import locate
+from fastr_spark.frames.sessions import current_session, existing_session, is_local
+from fastr_spark.storage import models
+from fastr_spark.storage.fitted import Face, Fitted
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
+
+# Where a Pipeline or a tuner keeps a model within its own folder.
+_NESTED = re.compile(r"(/stages/\d+_[^/]+|/bestModel|/subModels(/fold\d+)?/\d+)+$")
+
+
+class _SparkTables:
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark, self.version = spark, spark.version
+
+    def write(self, fitted: Fitted, name: str, folder: Location) -> None:
+        files.write(files.level_table(self.spark, fitted, name), folder, compression="none")
+
+
+def save(fitted: Fitted, face: Face, path: str, overwrite: bool) -> None:
+    spark = current_session()
+    # Spark has just put the rest of a Pipeline on the default file system.
+    place = locate(spark, path, strict=bool(_NESTED.search(path)))
+    models.save(_SparkTables(spark), fitted, face, place, overwrite)
+
+
+def load(path: str) -> tuple[Fitted, Face]:
+    place = locate(existing_session(), path)
+    fitted, face = models.load(place)
+    # Overwriting a Pipeline deletes its folder before asking the stages to save. And tasks
+    # cannot read from where only the JVM can, which MLflow allows only during this call.
+    if fitted.spec.tables and (_NESTED.search(place.path) or not place.is_direct):
+        fitted = _with_own_tables(current_session(), fitted, place, face.params.get("workDir"))
+    return fitted, face
+
+
+def _with_own_tables(
+    spark: SparkSession, fitted: Fitted, place: Location, work_dir: str | None
+) -> Fitted:
+    """Copy the tables to the first place that executors see and that takes them."""
+    outermost = replace(place, path=_NESTED.sub("", place.path))
+    homes: list[str | None] = [None] * is_local(spark) + [f"{outermost}.work"] * place.is_direct
+    with suppress(OSError, FaStRError):
+        homes += [work_dir] * bool(work_dir and Location.of(work_dir).exists())
+    homes += ["/dbfs/tmp"] * ("DATABRICKS_RUNTIME_VERSION" in os.environ and os.path.isdir("/dbfs"))
+    for home in homes:
+        with suppress(OSError), Workspace(home) as workspace:
+            for name in fitted.spec.tables:
+                (fitted.folder / name).copy_to(workspace.tables / name)
+            return replace(fitted, folder=workspace.tables)
+    return fitted

@@ -1,0 +1,69 @@
+"""Constants, slopes and categories."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.model.bases.base import Basis, OneInput
+
+
+@dataclass(frozen=True)
+class Constant(Basis):
+    stored = "Constant"
+    size = 1
+    inputs = ()
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        return np.zeros((1, rows), np.int32), np.ones((1, rows), np.float32)
+
+
+@dataclass(frozen=True)
+class Linear(OneInput):
+    stored = "Linear input"
+    size = 1
+
+    @property
+    def divisor(self) -> float:
+        return self.input.scale
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        return np.zeros((1, rows), np.int32), columns[self.input.name][None]
+
+
+@dataclass(frozen=True)
+class Indicators(OneInput):
+    """One function a category. The code -1, an unknown category, has none."""
+
+    stored = "Indicators input"
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.input.levels or ()
+
+    @property
+    def size(self) -> int:
+        return max(len(self.levels), 1)
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        return self._one_hot(columns[self.input.name])
+
+    def _one_hot(self, codes: Array) -> tuple[Array, Array]:
+        return np.maximum(codes, 0).astype(np.int32)[None], (codes >= 0).astype(np.float32)[None]
+
+    def grid(self, points: int | None = None) -> dict[str, Array]:
+        return {self.input.name: np.arange(float(len(self.levels)))}
+
+
+@dataclass(frozen=True)
+class Contrasts(Indicators):
+    """Indicators of every category but the first, which is the reference."""
+
+    stored = "Contrasts input"
+
+    @property
+    def size(self) -> int:
+        return max(len(self.levels) - 1, 1)
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        return self._one_hot(columns[self.input.name] - 1)

@@ -1,0 +1,62 @@
+"""What a fit found, apart from the level tables. Weights are standardised, as in training."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastr_spark.model.arrays import Array
+
+# Columns of a level table. The last three are little-endian float32 bytes.
+CODE = "code"
+COUNT = "n"
+WEIGHTS = "weights"
+FACTOR_VARIANCES = "factor_variances"
+COVARIANCES = "covariances"
+"""Over `Block.pairs`: first given all other weights, then allowing for the global ones."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One sweep or epoch. Losses are the mean negative log likelihood of a row."""
+
+    iteration: int
+    train_loss: float
+    validation_loss: float | None
+    seconds: float
+    rows_per_second: float
+
+
+@dataclass(frozen=True)
+class TermEstimate:
+    edf: float | None
+    variance: float
+    """Of the term's contribution over the training rows, in the user's units."""
+    lam: dict[str, float]
+    sd: float | None
+
+
+@dataclass(frozen=True)
+class Estimates:
+    solver: str
+    converged: bool
+    history: tuple[Progress, ...]
+    loss: float
+    constants: dict[str, float]
+    """The standardised predictor of each parameter without a formula."""
+    terms: dict[str, TermEstimate]
+    precisions: dict[str, tuple[float, ...]]
+    resumed_from: int = 0
+    arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
+    """`docs/model-format.md` lists them."""
+
+    @property
+    def has_errors(self) -> bool:
+        return "covariance" in self.arrays
+
+    def unseen_row(self, table: str) -> dict[str, Array]:
+        """The prior, laid out as a row of a level table."""
+        row = {WEIGHTS: self.arrays[f"{table}/prior_mean"]}
+        if self.has_errors:
+            row[FACTOR_VARIANCES] = self.arrays[f"{table}/prior_factor_variances"]
+            row[COVARIANCES] = np.tile(self.arrays[f"{table}/prior_covariances"], 2)
+        return row

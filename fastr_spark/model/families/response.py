@@ -1,0 +1,128 @@
+"""From the solvers' standardised predictors to the label's distribution."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.families import FAMILIES, Family, FamilyChoice
+from fastr_spark.model.families.base import Values
+from fastr_spark.model.families.links import LINKS
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A distribution parameter, `link_inverse(shift + unit * eta)`.
+
+    `shift` and `unit` make `eta = 0` a fair start and `eta = 1` a large effect, for any data.
+    """
+
+    name: str
+    link: str
+    shift: float
+    unit: float = 1.0
+    low: float | None = None
+    high: float | None = None
+    fixed: bool = False
+
+    def predictor(self, eta: Array) -> Array:
+        return self.shift + self.unit * eta
+
+    def value(self, predictor: Array) -> Array:
+        value = LINKS[self.link].inverse(predictor)
+        if self.low is None and self.high is None:
+            return value
+        return np.clip(value, self.low, self.high)
+
+    def bounded(self, eta: float) -> float:
+        """`eta`, moved to where the parameter is within its bounds."""
+        value = self.value(self.predictor(np.array(eta)))
+        return float((LINKS[self.link].forward(value) - self.shift) / self.unit)
+
+
+@dataclass(frozen=True)
+class Response:
+    family_name: str
+    parameters: tuple[Parameter, ...]
+    """The mean comes first."""
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def mean(self) -> Parameter:
+        return self.parameters[0]
+
+    @property
+    def additive(self) -> bool:
+        """Whether the label is staged with its centre and offset already taken off."""
+        return self.family.shifts and self.mean.link == "identity"
+
+    def __getitem__(self, name: str) -> Parameter:
+        return next(parameter for parameter in self.parameters if parameter.name == name)
+
+    @cached_property
+    def staged(self) -> "Response":
+        """The response of the staged label."""
+        if not self.additive:
+            return self
+        return replace(self, parameters=(replace(self.mean, shift=0.0), *self.parameters[1:]))
+
+    def at(self, etas: Mapping[str, Array], offset: Array | None = None) -> "Distribution":
+        predictors = {each.name: each.predictor(etas[each.name]) for each in self.parameters}
+        if offset is not None:
+            predictors[MEAN] = predictors[MEAN] + offset
+        values = {each.name: each.value(predictors[each.name]) for each in self.parameters}
+        return Distribution(self, predictors, values)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The distributions of some rows' labels."""
+
+    response: Response
+    predictors: Values
+    values: Values
+
+    def log_density(self, y: Array) -> Array:
+        return self.response.family.log_density(y, self.values)
+
+    def score(self, name: str, y: Array) -> tuple[Array, Array]:
+        """The log density's derivative by a standardised predictor, and the information."""
+        parameter = self.response[name]
+        score, information = self.response.family.score(name, y, self.values)
+        slope = LINKS[parameter.link].slope(self.predictors[name], self.values[name])
+        slope = slope * parameter.unit
+        return score * slope, information * slope * slope
+
+
+def standardise(choice: FamilyChoice, mean: float, variance: float, offset: float) -> Response:
+    """The response for a label with these moments. `offset` is the offset's mean."""
+    family, link = choice.family, LINKS[choice.link]
+    spread = variance**0.5 if variance**0.5 > 1e-14 * abs(mean) else abs(mean) or 1.0
+    floor = None
+    if family.support.high == 1:
+        mean, spread = min(max(mean, 1e-6), 1 - 1e-6), min(spread, 0.5)
+    elif not (family.shifts and choice.link == "identity"):
+        mean = mean if mean > 0 else 1e-3 * spread
+        floor = 1e-8 * mean if link.has_units and not family.shifts else None
+    centre = float(link.forward(np.array(mean)))
+    unit = 1.0
+    if link.has_units:
+        unit = spread / abs(float(link.slope(np.array(centre), np.array(mean))))
+    parameters = [Parameter(MEAN, choice.link, centre - offset, unit, low=floor)]
+    starts = family.start(mean, spread**2)
+    for each in family.ancillaries:
+        size = spread if each.has_units else 1.0
+        low, high = each.low * size, each.high * size
+        start = choice.fixed.get(each.name, min(max(starts[each.name], low), high))
+        shift = float(LINKS[each.link].forward(np.array(start)))
+        if each.name in choice.fixed:
+            parameters.append(Parameter(each.name, each.link, shift, fixed=True))
+        else:
+            parameters.append(Parameter(each.name, each.link, shift, low=low, high=high))
+    return Response(family.name, tuple(parameters))

@@ -1,0 +1,207 @@
+"""A model bound to its data: the bases, and where each term's weights live."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.formula import limits
+from fastr_spark.formula.terms import Key, Term, key_text
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases import Basis
+from fastr_spark.model.families.response import Response
+from fastr_spark.model.inputs import Input
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A term with its basis. A `centred` one averages zero over the training rows."""
+
+    term: Term
+    basis: Basis
+    centred: bool = False
+    ridge_per_dimension: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.basis.size * self.term.dim
+
+
+@dataclass(frozen=True)
+class KeyIndex:
+    """A key as the data has it: column kinds, number of levels, and attribute bases."""
+
+    key: Key
+    kinds: tuple[str, ...]
+    levels: int
+    attributes: tuple[Basis, ...] = ()
+
+
+@dataclass(frozen=True)
+class Side:
+    """One effect's weights in one block, laid out as `[l * dim + d]` from `start`."""
+
+    effect: Effect
+    block: str
+    start: int
+    number: int = 0
+    """Which of the term's keys this is."""
+
+    @property
+    def term(self) -> Term:
+        return self.effect.term
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.effect.width)
+
+    @property
+    def name(self) -> str:
+        return f"{self.term.label}#{self.number}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """The weights without a key, or those of one level of a key. Factors come last."""
+
+    name: str
+    sides: tuple[Side, ...]
+    index: KeyIndex | None = None
+
+    @property
+    def levels(self) -> int:
+        return self.index.levels if self.index else 1
+
+    @property
+    def key(self) -> Key:
+        return self.index.key if self.index else ()
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.index.kinds if self.index else ()
+
+    @property
+    def attributes(self) -> tuple[Basis, ...]:
+        return self.index.attributes if self.index else ()
+
+    @cached_property
+    def width(self) -> int:
+        return sum(side.effect.width for side in self.sides)
+
+    @cached_property
+    def linear_width(self) -> int:
+        return sum(side.effect.width for side in self.sides if not side.term.factorized)
+
+    @property
+    def factor_width(self) -> int:
+        return self.width - self.linear_width
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """The pairs of linear weights that can meet in a row: the covariances worth keeping."""
+        meet = np.zeros((self.linear_width, self.linear_width), bool)
+        linear = [side for side in self.sides if not side.term.factorized]
+        for one in linear:
+            for other in linear:
+                meet[one.columns, other.columns] = one.term.parameter == other.term.parameter
+            meet[one.columns, one.columns] = one.effect.basis.overlap()
+        first, second = np.nonzero(np.triu(meet))
+        return first, second
+
+    @cached_property
+    def pair_positions(self) -> Array:
+        """(linear width, linear width): where each of `pairs` is kept, or -1."""
+        first, second = self.pairs
+        positions = np.full((self.linear_width, self.linear_width), -1)
+        positions[first, second] = positions[second, first] = np.arange(len(first))
+        return positions
+
+
+GLOBAL = "global"
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    effects: tuple[Effect, ...]
+    indexes: tuple[KeyIndex, ...]
+    response: Response
+    time_zone: str = "UTC"
+
+    @cached_property
+    def shared(self) -> Block:
+        """The weights without a key."""
+        return _block(GLOBAL, [(each, 0) for each in self.effects if not each.term.keys], None)
+
+    @cached_property
+    def tables(self) -> dict[str, Block]:
+        """One block a key, by the name of its staged column."""
+        tables = {}
+        for number, index in enumerate(self.indexes):
+            users = [effect for effect in self.effects if index.key in effect.term.keys]
+            users.sort(key=lambda effect: effect.term.factorized)
+            members = [(effect, effect.term.keys.index(index.key)) for effect in users]
+            tables[table_name(number)] = _block(table_name(number), members, index)
+        return tables
+
+    @cached_property
+    def sides(self) -> dict[str, list[Side]]:
+        """Each term's sides in the order of its keys, by the term's label."""
+        found: dict[str, list[Side]] = {effect.term.label: [] for effect in self.effects}
+        for block in (self.shared, *self.tables.values()):
+            for side in block.sides:
+                found[side.term.label].append(side)
+        return {label: sorted(each, key=lambda side: side.number) for label, each in found.items()}
+
+    @cached_property
+    def inputs(self) -> list[Input]:
+        bases = [effect.basis for effect in self.effects]
+        bases += [basis for index in self.indexes for basis in index.attributes]
+        return list(dict.fromkeys(each for basis in bases for each in basis.inputs))
+
+    @cached_property
+    def modelled(self) -> list[str]:
+        """The parameters that have a formula. The others are constants."""
+        return list(dict.fromkeys(effect.term.parameter for effect in self.effects))
+
+    def variance_columns(self, side: Side) -> slice:
+        """Where a factor's variances are among those of its table."""
+        start = side.start - self.tables[side.block].linear_width
+        return slice(start, start + side.effect.width)
+
+    @property
+    def level_weights(self) -> int:
+        return sum(block.levels * block.width for block in self.tables.values())
+
+    @property
+    def factorized(self) -> bool:
+        return any(effect.term.factorized for effect in self.effects)
+
+
+def table_name(number: int) -> str:
+    return f"key{number}"
+
+
+def check_widths(widths: dict[Term, int]) -> None:
+    """Refuse a block of too many weights, and name its largest term."""
+    blocks: dict[Key | None, dict[Term, int]] = {}
+    for term, width in widths.items():
+        for key in term.keys or (None,):
+            blocks.setdefault(key, {})[term] = width
+    for key, members in blocks.items():
+        limit = limits.LEVEL_WEIGHTS if key else limits.GLOBAL_WEIGHTS
+        if sum(members.values()) > limit:
+            largest = max(members, key=members.__getitem__)
+            owner = f"Each level of {key_text(key)} has" if key else "The terms without a key have"
+            raise FaStRError(
+                f"{owner} {sum(members.values()):,} weights, above the limit of {limit:,}. "
+                f"Shrink {largest.name}, which has {members[largest]:,}, by a lower k or dim."
+            )
+
+
+def _block(name: str, members: list[tuple[Effect, int]], index: KeyIndex | None) -> Block:
+    sides, start = [], 0
+    for effect, number in members:
+        sides.append(Side(effect, name, start, number))
+        start += effect.width
+    return Block(name, tuple(sides), index)

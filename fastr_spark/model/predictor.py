@@ -1,0 +1,216 @@
+"""A fitted model's terms, and their variances, for rows whose levels were looked up."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from fastr_spark.formula.terms import INTERCEPT, MEAN
+from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.model.bases import Basis, Linear
+from fastr_spark.model.estimates import WEIGHTS, Estimates
+from fastr_spark.model.families.response import Distribution
+from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
+
+
+def weights_at(index: Array, dim: int, flat: Any, first: Array) -> Any:
+    """(dim, slots, rows): one side's weights at each row's non-zero basis functions.
+
+    A row's level has its weights in `flat` from `first` (rows,) on, as `[l * dim + d]`.
+    """
+    return flat[first + index.astype(np.int64) * dim + np.arange(dim)[:, None, None]]
+
+
+def term_coefficients(index: Array, dim: int, sides: Sequence[tuple[Any, Array]]) -> Any:
+    """(slots, rows): `sum_d prod_k T_k[level_k, l, d]`, for each side's `flat` and `first`."""
+    return reduce(mul, (weights_at(index, dim, *side) for side in sides)).sum(0)
+
+
+def term_values(index: Array, value: Any, dim: int, sides: Sequence[tuple[Any, Array]]) -> Any:
+    """(rows,): the one definition of a term. `value` and the weights are NumPy arrays in scoring,
+    and torch tensors on a GPU. `kernels.predict` is its compiled form."""
+    return (term_coefficients(index, dim, sides) * value).sum(0)
+
+
+@dataclass
+class Levels:
+    """Each row's level of one key. The arrays are those of a level table, (rows, ...)."""
+
+    weights: Array
+    unseen: Array
+    factor_variances: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    covariances: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+class Predictor:
+    """`columns` holds the staged inputs: NaN for a null number, -1 for an unknown category."""
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        estimates: Estimates,
+        columns: Columns,
+        levels: Mapping[str, Levels],
+        rows: int,
+    ) -> None:
+        self.spec, self.estimates, self.rows, self.levels = spec, estimates, rows, levels
+        self.given = columns
+        self.columns = {
+            name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()
+        }
+        self.evaluated: dict[Basis, tuple[Array, Array]] = {}
+        self.weights = {name: self._with_attributes(name, each) for name, each in levels.items()}
+
+    def _with_attributes(self, name: str, levels: Levels) -> Array:
+        """An unseen level starts from its prior mean, which its attributes move."""
+        bases = self.spec.tables[name].attributes
+        if not bases or not levels.unseen.any():
+            return levels.weights
+        unseen = {column: values[levels.unseen] for column, values in self.columns.items()}
+        features = np.concatenate([basis.dense(unseen) for basis in bases], axis=1)
+        weights = levels.weights.copy()
+        weights[levels.unseen] += features @ self.estimates.arrays[f"{name}/attribute_weights"]
+        return weights
+
+    def _basis(self, basis: Basis) -> tuple[Array, Array]:
+        if basis not in self.evaluated:
+            self.evaluated[basis] = basis.evaluate(self.columns, self.rows)
+        return self.evaluated[basis]
+
+    def _gather(self, matrix: Array, start: int, effect: Effect) -> Array:
+        """(dim, slots, rows): each row's own line of `matrix`, at its non-zero functions."""
+        return weights_at(
+            self._basis(effect.basis)[0], effect.term.dim, *self._placed(matrix, start)
+        )
+
+    def _placed(self, matrix: Array, start: int) -> tuple[Array, Array]:
+        return matrix.ravel(), np.arange(self.rows) * matrix.shape[1] + start
+
+    def _undefined(self, effect: Effect) -> Array:
+        undefined = np.zeros(self.rows, bool)
+        for each in effect.basis.inputs:
+            if each.levels is None:
+                undefined |= ~np.isfinite(self.given[each.name])
+            elif not effect.term.penalised:
+                undefined |= self.given[each.name] < 0
+        return undefined
+
+    def term(self, effect: Effect) -> Array:
+        """(rows,), standardised; NaN where the row lacks what the term needs."""
+        sides, (index, value) = self.spec.sides[effect.term.label], self._basis(effect.basis)
+        if sides[0].block == GLOBAL:
+            placed = [(self.estimates.arrays[WEIGHTS], np.array(sides[0].start))]
+        else:
+            placed = [self._placed(self.weights[side.block], side.start) for side in sides]
+        total: Array = term_values(index, value, effect.term.dim, placed).astype(np.float64)
+        total[self._undefined(effect)] = np.nan
+        return total
+
+    def distribution(self, offset: Array | None) -> Distribution:
+        etas = {name: np.array(eta) for name, eta in self.estimates.constants.items()}
+        for effect in self.spec.effects:
+            etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
+        return self.spec.response.at(etas, offset)
+
+    def linear_in(self, block: Block) -> tuple[Array, Array]:
+        """The mean's standardised predictor as `rest + slopes @ weights`, for any level of one key.
+
+        `rest` is (rows,), and `slopes` (rows, width).
+        """
+        rest, slopes = np.zeros(self.rows), np.zeros((self.rows, block.width))
+        own = {side.effect: side for side in block.sides}
+        for effect in self.spec.effects:
+            if effect.term.parameter != MEAN:
+                continue
+            if effect not in own:
+                rest += self.term(effect)
+                continue
+            index, value = self._basis(effect.basis)
+            product, dim = value, effect.term.dim
+            for side in self.spec.sides[effect.term.label]:
+                if side != own[effect]:
+                    product = product * self._gather(self.weights[side.block], side.start, effect)
+            columns = own[effect].start + index * dim + np.arange(dim)[:, None, None]
+            slopes[np.arange(self.rows), columns] = product
+            rest[self._undefined(effect)] = np.nan
+        return rest, slopes
+
+    def contributions(self, parameter: str) -> dict[str, Array]:
+        """By term, in the user's units: a slope's contribution is the slope times the column."""
+        scaling, found = self.spec.response[parameter], {}
+        for effect in self.spec.effects:
+            if effect.term.parameter == parameter:
+                found[effect.term.name] = scaling.unit * self.term(effect)
+        found[INTERCEPT] += scaling.shift
+        for side in self.spec.shared.sides:
+            basis = side.effect.basis
+            if side.term.parameter == parameter and isinstance(basis, Linear):
+                slope = scaling.unit * self.estimates.arrays[WEIGHTS][side.start] / basis.divisor
+                found[side.term.name] += slope * basis.input.shift
+                found[INTERCEPT] -= slope * basis.input.shift
+        return found
+
+    def standard_error(self, parameter: str) -> Array:
+        """Of the linear predictor, in the user's units.
+
+        What the intercept does not know, a level with many rows makes up for. So the global
+        variance that is owed to level effects counts only as far as the row's levels are unknown.
+        """
+        arrays = self.estimates.arrays
+        index, value = self._linear_design(self.spec.shared, parameter)
+        conditional = _quadratic(index, value, lambda i, j: arrays["conditional"][i, j])
+        owed = _quadratic(index, value, lambda i, j: arrays["covariance"][i, j]) - conditional
+        variance, unknown, shares = conditional, np.zeros(self.rows), np.full(self.rows, 1e-300)
+        for name, block in self.spec.tables.items():
+            own, prior = self._level_variances(block, parameter, self.levels[name])
+            # A key's part in that variance is about its prior variance over its number of levels.
+            share = prior / block.levels
+            unknown += share * np.minimum(own / np.maximum(prior, 1e-300), 1) ** 2
+            variance, shares = variance + own, shares + share
+        for sides in self.spec.sides.values():
+            if len(sides) > 1 and sides[0].term.parameter == parameter:
+                variance = variance + self._factor_variance(sides)
+        total = np.maximum(variance + unknown / shares * owed, 0)
+        return self.spec.response[parameter].unit * np.sqrt(total)
+
+    def _linear_design(self, block: Block, parameter: str) -> tuple[Array, Array]:
+        indexes, values = [np.zeros((0, self.rows), np.int32)], [np.zeros((0, self.rows))]
+        for side in block.sides:
+            if side.term.parameter == parameter and not side.term.factorized:
+                index, value = self._basis(side.effect.basis)
+                indexes.append(index + side.start)
+                values.append(value)
+        return np.concatenate(indexes), np.concatenate(values)
+
+    def _level_variances(self, block: Block, parameter: str, levels: Levels) -> tuple[Array, Array]:
+        """Of a key's linear terms: the posterior variance given the rest, and the prior one."""
+        index, value = self._linear_design(block, parameter)
+        prior, rows = self.estimates.arrays[f"{block.name}/prior_covariances"], np.arange(self.rows)
+        return (
+            _quadratic(
+                index, value, lambda i, j: levels.covariances[rows, block.pair_positions[i, j]]
+            ),
+            _quadratic(index, value, lambda i, j: prior[block.pair_positions[i, j]]),
+        )
+
+    def _factor_variance(self, sides: list[Side]) -> Array:
+        """Neighbouring basis functions are taken to err together, as smooth curves do."""
+        effect, squares, moments = sides[0].effect, np.ones(()), np.ones(())
+        for side in sides:
+            start = self.spec.variance_columns(side).start
+            square = self._gather(self.weights[side.block], side.start, effect) ** 2
+            variance = self._gather(self.levels[side.block].factor_variances, start, effect)
+            squares, moments = squares * square, moments * (square + variance)
+        errors = np.sqrt(np.maximum(moments - squares, 0).sum(axis=0))
+        return (errors * np.abs(self._basis(effect.basis)[1])).sum(axis=0) ** 2
+
+
+def _quadratic(index: Array, value: Array, entry: Callable[[Array, Array], Array]) -> Array:
+    """(rows,): `x' M x` for sparse rows x, where `entry` reads M."""
+    total = np.zeros(index.shape[1])
+    for slot in range(len(index)):
+        total += value[slot] * (entry(index[slot], index) * value).sum(axis=0)
+    return total

@@ -1,0 +1,1 @@
+"""Effects tables, the summary, plots and the report."""

@@ -1,0 +1,281 @@
+"""Figures of the effects. The driver only ever gets summaries and a bounded sample of levels."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from fastr_spark.formula.terms import key_text
+from fastr_spark.frames import files
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import CODE
+from fastr_spark.model.layout import Effect
+from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
+from fastr_spark.reporting.effects import Effects
+from fastr_spark.storage.fitted import Fitted
+from fastr_spark.train.settings import METHODS
+
+_MOST_CURVES = 200
+_MOST_POINTS = 2000
+_MOST_BARS = 30
+_MOST_DIMENSIONS = 3
+_BLUE, _ORANGE = "#1f5fa8", "#d9730d"
+
+
+def plot(fitted: Fitted, spark: SparkSession, term: str, parameter: str) -> Figure:
+    if term in ("history", "loss") and term not in fitted.estimates.terms:
+        return plot_history(fitted)
+    return Plotter(Effects(fitted, spark)).figure(fitted.effect(term, parameter))
+
+
+def plot_history(fitted: Fitted) -> Figure:
+    figure, history = _figure("Loss"), fitted.estimates.history
+    axes, steps = figure.subplots(), [each.iteration for each in history]
+    axes.plot(
+        steps, [each.train_loss for each in history], ".-", color=_BLUE, label="training rows"
+    )
+    held_out = np.array([each.validation_loss for each in history], float)
+    if np.isfinite(held_out).any():
+        axes.plot(steps, held_out, ".-", color=_ORANGE, label="held-out rows")
+    axes.set(
+        xlabel=METHODS[fitted.estimates.solver].unit,
+        ylabel="negative log likelihood a row",
+    )
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.legend()
+    return figure
+
+
+class Plotter:
+    def __init__(self, effects: Effects) -> None:
+        self.effects, self.fitted = effects, effects.fitted
+
+    def figure(self, effect: Effect) -> Figure:
+        term = effect.term
+        grid = self.effects.grids.get(effect)
+        if grid and term.factorized:
+            return self._latent(grid)
+        figure = _figure(term.label)
+        if grid and not grid.axes:
+            self._level_effects(figure, grid)
+        else:
+            self.draw(figure.subplots(), effect)
+        return figure
+
+    def draw(self, axes: Axes, effect: Effect) -> None:
+        """The main panel of a coefficient, a smooth or a bundle of curves."""
+        term, estimates = effect.term, self.fitted.estimates
+        if not term.penalised:
+            own = [
+                c
+                for c in coefficients(self.fitted.spec, estimates)
+                if (c.parameter, c.term) == (term.parameter, term.name)
+            ]
+            _bars(
+                axes,
+                [c.name for c in own],
+                np.array([c.estimate for c in own]),
+                np.array([c.se for c in own], float),
+            )
+            return
+        grid = self.effects.grids[effect]
+        if not term.keys:
+            _smooth(axes, grid, *grid.of_global(estimates))
+        elif term.factorized:
+            curves = grid.of_sampled_pairs(estimates)
+            _bundle(
+                axes,
+                grid,
+                curves[:_MOST_CURVES],
+                np.quantile(curves, [0.05, 0.5, 0.95], axis=0),
+                curves.std(axis=0),
+            )
+        else:
+            sample = self.effects.level_effects(
+                grid, self._sample(grid.sides[0].block, _MOST_CURVES)
+            )
+            curves = _local(sample, "level", "point", "estimate").pivot(
+                index="level", columns="point", values="estimate"
+            )
+            summary = _local(
+                self.effects.curve_summary(grid), "point", "q05", "q50", "q95", "sd"
+            ).sort_values("point")
+            _bundle(
+                axes,
+                grid,
+                curves.to_numpy(),
+                summary[["q05", "q50", "q95"]].to_numpy().T,
+                summary["sd"].to_numpy(),
+            )
+
+    def _sample(self, table: str, most: int) -> DataFrame:
+        return (
+            files.level_table(self.effects.spark, self.fitted, table)
+            .orderBy(F.xxhash64(CODE))
+            .limit(most)
+        )
+
+    def _level_effects(self, figure: Figure, grid: Grid) -> None:
+        block = self.fitted.spec.tables[grid.sides[0].block]
+        rows, shown = self.effects.level_effects(grid), ("level", "estimate", "se")
+        if block.levels <= _MOST_BARS:
+            found, axes = _local(rows, *shown), figure.subplots()
+        else:
+            ends = [
+                rows.orderBy(order).limit(_MOST_BARS // 3)
+                for order in (F.asc("estimate"), F.desc("estimate"))
+            ]
+            found, (axes, cloud) = _local(ends[0].union(ends[1]), *shown), figure.subplots(1, 2)
+            sample = _local(
+                self.effects.level_effects(grid, self._sample(block.name, _MOST_POINTS)),
+                "n",
+                "estimate",
+            )
+            cloud.scatter(
+                sample["n"], sample["estimate"], s=6, alpha=0.4, color=_BLUE, linewidths=0
+            )
+            cloud.set(xscale="log", xlabel="rows of the level", ylabel="effect")
+            cloud.set_title(f"{len(sample):,} of {block.levels:,} levels", size="medium")
+            axes.set_title("lowest and highest", size="medium")
+        found = found.sort_values("estimate", ascending=False)
+        _bars(axes, list(found["level"]), found["estimate"].to_numpy(), found["se"].to_numpy(float))
+
+    def _latent(self, grid: Grid) -> Figure:
+        term, as_curves = grid.effect.term, _is_line(grid)
+        if grid.axes and not as_curves:
+            figure = _figure(term.label)
+            self.draw(figure.subplots(), grid.effect)
+            return figure
+        dimensions = min(term.dim, _MOST_DIMENSIONS) if as_curves else 1
+        figure = _figure(term.label, height=3 + 2.2 * dimensions if as_curves else 4.5)
+        cells = figure.add_gridspec(dimensions + as_curves, len(grid.sides))
+        if as_curves:
+            self.draw(figure.add_subplot(cells[0, :]), grid.effect)
+        for number, side in enumerate(grid.sides):
+            sample = self._sample(side.block, _MOST_CURVES if as_curves else _MOST_POINTS)
+            factors = self.effects.factors(grid, side, sample).select(
+                "curves" if as_curves else "values"
+            )
+            latent, key = (
+                np.array([row[0] for row in factors.collect()]),
+                _literal(key_text(term.keys[number])),
+            )
+            for dimension in range(dimensions):
+                axes = figure.add_subplot(cells[dimension + as_curves, number])
+                if as_curves:
+                    _lines(axes, grid.axes[0], latent[:, dimension])
+                    axes.set_title(f"{key}, latent curve {dimension + 1}", size="medium")
+                else:
+                    second = latent[:, 1] if term.dim > 1 else np.zeros(len(latent))
+                    axes.scatter(latent[:, 0], second, s=8, alpha=0.5, color=_BLUE, linewidths=0)
+                    axes.set(
+                        title=key, xlabel="factor 1", ylabel="factor 2" if term.dim > 1 else ""
+                    )
+        return figure
+
+
+def _figure(title: str, height: float = 4.5) -> Figure:
+    figure = _NotebookFigure(figsize=(9, height), layout="constrained")
+    figure.suptitle(_literal(title))
+    return figure
+
+
+class _NotebookFigure(Figure):
+    """Shows in a notebook without pyplot, which would keep every figure alive."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()
+
+
+def _literal(text: str, most: int = 100) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def _local(frame: DataFrame, *columns: str) -> pd.DataFrame:
+    return pd.DataFrame(frame.select(*columns).collect(), columns=list(columns))
+
+
+def _is_line(grid: Grid) -> bool:
+    return len(grid.axes) == 1 and grid.axes[0].kind != "region"
+
+
+def _positions(ruler: Any, axis: Axis) -> Array:
+    """Label one of a plot's axes, and return the coordinates for it."""
+    ruler.set_label_text(_literal(str(axis.input.variable)) + " (UTC)" * (axis.kind == "timestamp"))
+    if axis.kind == "number":
+        return axis.values
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    ruler.set_major_locator(locator)
+    ruler.set_major_formatter(dates.ConciseDateFormatter(locator))
+    days = axis.values if axis.kind == "date" else axis.values / 86400
+    return days + dates.date2num(np.datetime64("1970-01-01"))
+
+
+def _bars(axes: Axes, names: list[str], estimate: Array, se: Array) -> None:
+    """Estimates with their 95% intervals; of very many, those furthest from zero."""
+    kept = np.sort(np.argsort(-np.abs(estimate))[:_MOST_BARS])
+    reach = np.nan_to_num(Z_95 * se[kept])
+    axes.errorbar(estimate[kept], range(len(kept)), xerr=reach, fmt="o", color=_BLUE, markersize=4)
+    axes.set_yticks(range(len(kept)), [_literal(names[each], 40) for each in kept], size="small")
+    axes.axvline(0, color="grey", linewidth=0.6)
+    axes.set_xlabel("effect")
+    axes.invert_yaxis()
+
+
+def _smooth(axes: Axes, grid: Grid, estimate: Array, se: Array, label: str = "effect") -> None:
+    if _is_line(grid):
+        x = _positions(axes.xaxis, grid.axes[0])
+        axes.fill_between(
+            x, estimate - Z_95 * se, estimate + Z_95 * se, color=_BLUE, alpha=0.2, linewidth=0
+        )
+        axes.plot(x, estimate, color=_BLUE)
+        axes.axhline(0, color="grey", linewidth=0.6)
+        axes.set_ylabel(label)
+    elif len(grid.axes) == 1:
+        _bars(axes, list(grid.axes[0].input.levels or ()), estimate, se)
+        axes.set_xlabel(label)
+    else:
+        shape = (-1, len(np.unique(grid.axes[1].values)))
+        x, y = (
+            _positions(*each).reshape(shape)
+            for each in zip((axes.xaxis, axes.yaxis), grid.axes, strict=True)
+        )
+        reach = max(float(np.abs(estimate).max()), 1e-12)
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        mesh = axes.pcolormesh(x, y, estimate.reshape(shape), shading="gouraud", **colours)
+        axes.figure.colorbar(mesh, ax=axes, label=label)
+
+
+def _lines(axes: Axes, axis: Axis, curves: Array) -> Array:
+    x = _positions(axes.xaxis, axis)
+    axes.plot(
+        x, curves.T, color=_BLUE, linewidth=0.7, alpha=float(np.clip(15 / len(curves), 0.15, 0.8))
+    )
+    return x
+
+
+def _bundle(axes: Axes, grid: Grid, curves: Array, quantiles: Array, sd: Array) -> None:
+    if not _is_line(grid):
+        _smooth(axes, grid, sd, np.nan * sd, label="standard deviation across levels")
+        return
+    x = _lines(axes, grid.axes[0], curves)
+    axes.plot(x, quantiles[1], color=_ORANGE, linewidth=2, label="median")
+    axes.plot(x, quantiles[[0, 2]].T, color=_ORANGE, linestyle="--", label=["5% and 95%", "_"])
+    axes.set_ylabel("effect")
+    axes.legend(title=f"{len(curves):,} curves shown", fontsize="small", title_fontsize="small")

@@ -1,1 +1,0 @@
-"""What a fitted model gives: store, scoring, effects, recommendations, report."""

@@ -1,0 +1,22 @@
+"""A level's numbers as bytes. Spark moves one binary cell far faster than an array of floats."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from fastr_spark.model.arrays import Array
+
+
+def pack(rows: Array) -> pa.Array:
+    """One binary cell for each line of (levels, ...)."""
+    data = np.ascontiguousarray(rows, "<f4")
+    offsets = np.arange(len(data) + 1, dtype=np.int32) * (4 * int(np.prod(data.shape[1:])))
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data.tobytes())]
+    return pa.Array.from_buffers(pa.binary(), len(data), buffers)
+
+
+def unpack(cells: Iterable[bytes], width: int) -> Array:
+    """(levels, width), read-only."""
+    cells = list(cells)
+    return np.frombuffer(b"".join(cells), "<f4").reshape(len(cells), width)

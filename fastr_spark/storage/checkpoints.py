@@ -1,0 +1,102 @@
+"""Checkpoints: one file a rank, and a marker that says they are all there."""
+
+import io
+import json
+import time
+import zipfile
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastr_spark.model.arrays import Array
+from fastr_spark.storage.locations import Location
+
+FORMAT_VERSION = 1
+MARKER = "latest.json"
+_MOST_TIME_SHARE = 0.05
+_NOTES = "notes"
+
+
+class Ranks(Protocol):
+    rank: int
+
+    def sum(self, values: float) -> Array: ...
+
+    def max(self, values: float) -> Array: ...
+
+
+def copy_into(targets: dict[str, Array], sources: dict[str, Array]) -> None:
+    for name, array in targets.items():
+        array[...] = sources[name]
+
+
+class Resumable(Protocol):
+    def arrays(self) -> dict[str, Array]:
+        """Restored by writing into them."""
+
+    def notes(self) -> dict[str, Any]:
+        """The rest of the state, as JSON values."""
+
+    def restore(self, notes: dict[str, Any]) -> None: ...
+
+
+class Checkpoints:
+    """The folder's name is a fingerprint of the data and settings, so no other fit finds it."""
+
+    def __init__(self, folder: Location | None, group: Ranks) -> None:
+        self.folder, self.group = folder, group
+        self.next_due = 0.0
+        self.latest: int | None = None
+
+    def _file(self, folder: Location, iteration: int) -> Location:
+        return folder / f"iteration-{iteration}-rank-{self.group.rank}.npz"
+
+    def save(self, iteration: int, solver: Resumable) -> None:
+        """Skips its turn while writing would take over a twentieth of the time."""
+        if self.folder is None or self.group.max(time.monotonic() < self.next_due):
+            return
+        started = time.monotonic()
+        notes = np.frombuffer(json.dumps(solver.notes()).encode(), np.uint8)
+        with self._file(self.folder, iteration).create() as stream:
+            arrays: dict[str, Any] = solver.arrays() | {_NOTES: notes}
+            np.savez(_Unseekable(stream), **arrays)
+        self.group.sum(0)
+        if self.group.rank == 0:
+            marker = {"format_version": FORMAT_VERSION, "iteration": iteration}
+            (self.folder / MARKER).publish(json.dumps(marker))
+        self.group.sum(0)
+        if self.latest is not None:
+            self._file(self.folder, self.latest).remove()
+        self.latest = iteration
+        self.next_due = started + (time.monotonic() - started) / _MOST_TIME_SHARE
+
+    def resume(self, solver: Resumable) -> int:
+        """The iterations already done. If any rank's file is damaged, all start afresh."""
+        if self.folder is None:
+            return 0
+        arrays, iteration, stored = solver.arrays(), 0, {}
+        try:
+            marker = (self.folder / MARKER).read_json()
+            if marker["format_version"] == FORMAT_VERSION:
+                with self._file(self.folder, marker["iteration"]).open() as stream:
+                    stored = dict(np.load(stream, allow_pickle=False))
+                if all(stored[name].shape == array.shape for name, array in arrays.items()):
+                    iteration = int(marker["iteration"])
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            iteration = 0
+        if self.group.max(iteration == 0):
+            return 0
+        copy_into(arrays, stored)
+        solver.restore(json.loads(stored[_NOTES].tobytes()))
+        self.latest = iteration
+        return iteration
+
+
+class _Unseekable(io.RawIOBase):
+    """Makes the zip writer go straight through, since shared storage has no random writes."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream = stream
+
+    def write(self, data: Any) -> int:
+        return int(self.stream.write(data))

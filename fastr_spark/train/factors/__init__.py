@@ -1,0 +1,1 @@
+"""What only factorized terms need."""

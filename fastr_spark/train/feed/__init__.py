@@ -1,0 +1,1 @@
+"""A worker's rows: read through Petastorm, and sorted on its own disk."""

@@ -1,0 +1,94 @@
+"""One rank's staged rows, read through Petastorm."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import TypeAlias
+
+import numpy as np
+from pyarrow import parquet
+
+from fastr_spark.errors import StorageError
+from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader
+from fastr_spark.train.parallel.group import Group
+
+Batch: TypeAlias = dict[str, Array]
+
+
+def length(batch: Columns) -> int:
+    return len(next(iter(batch.values())))
+
+
+def select(batch: Columns, rows: slice | Array) -> Batch:
+    return {name: values[rows] for name, values in batch.items()}
+
+
+def slices(total: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+class Feed:
+    """Every rank yields the same number of batches, empty if need be, so collectives line up."""
+
+    def __init__(
+        self, files: Sequence[Readable], dtypes: dict[str, str], group: Group, batch_rows: int
+    ) -> None:
+        self.dtypes, self.group, self.batch_rows = dtypes, group, batch_rows
+        self.files: list[Readable] = []
+        self.row_groups = self.rows = 0
+        for file in files:
+            with file.open() as stream:
+                footer = parquet.read_metadata(stream)
+            if footer.num_rows:
+                self.files.append(file)
+                self.row_groups += footer.num_row_groups
+                self.rows += footer.num_rows
+        self.total_rows = int(group.sum(self.rows))
+        self.steps = int(group.max(-(-self.rows // batch_rows)))
+
+    def batches(self, shuffle: np.random.Generator | None = None) -> Iterator[Batch]:
+        """One pass. The files come in stored order, or shuffled."""
+        files = self.files
+        if shuffle is not None:
+            files = [files[position] for position in shuffle.permutation(len(files))]
+        with closing(_Stream(files, self.row_groups, self.dtypes)) as stream:
+            for step in range(self.steps):
+                size = (step + 1) * self.rows // self.steps - step * self.rows // self.steps
+                yield stream.take(size)
+            stream.check_finished()
+
+
+class _Stream:
+    """Cuts Petastorm's row groups into batches, and refuses a pass of the wrong length."""
+
+    def __init__(self, files: Sequence[Readable], row_groups: int, dtypes: dict[str, str]) -> None:
+        self.reader = batch_reader(files) if files else None
+        self.row_groups_left, self.dtypes = row_groups, dtypes
+        self.rest: Batch = {name: np.empty(0, dtype) for name, dtype in dtypes.items()}
+
+    def take(self, size: int) -> Batch:
+        batch = {name: np.empty(size, dtype) for name, dtype in self.dtypes.items()}
+        filled = 0
+        while filled < size:
+            if not length(self.rest):
+                if not self.row_groups_left or self.reader is None:
+                    raise StorageError(
+                        "A pass over the staged rows ended early. Were they changed?"
+                    )
+                self.rest = next(self.reader)._asdict()
+                self.row_groups_left -= 1
+            count = min(size - filled, length(self.rest))
+            for name, values in batch.items():
+                values[filled : filled + count] = self.rest[name][:count]
+            self.rest = select(self.rest, slice(count, None))
+            filled += count
+        return batch
+
+    def check_finished(self) -> None:
+        if self.row_groups_left or length(self.rest):
+            raise StorageError("A pass over the staged rows found too many. Were they changed?")
+
+    def close(self) -> None:
+        if self.reader is not None:
+            self.reader.stop()
+            self.reader.join()

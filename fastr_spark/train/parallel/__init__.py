@@ -1,0 +1,1 @@
+"""The model as a torch module under DDP, and its sharded tables."""

@@ -1,0 +1,169 @@
+"""From a minibatch to the arrays that the kernels take."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastr_spark import kernels
+from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT, Array, Columns
+from fastr_spark.model.bases import Basis
+from fastr_spark.model.families.response import Distribution
+from fastr_spark.model.layout import GLOBAL, Side
+from fastr_spark.train.feed.batches import Batch, Feed, length, select, slices
+from fastr_spark.train.parallel.routes import Route
+
+if TYPE_CHECKING:
+    from fastr_spark.train.parallel.module import AdditiveModel
+
+# Few enough rows for NumPy's temporaries to stay in the cache.
+CHUNK_ROWS = 1 << 14
+
+
+def row_weights(columns: Columns, with_held_out: bool = True) -> Array:
+    weights = columns[WEIGHT].astype(np.float64) if WEIGHT in columns else np.ones(length(columns))
+    if HELD_OUT in columns and not with_held_out:
+        weights[columns[HELD_OUT]] = 0
+    return weights
+
+
+@dataclass
+class Chunk:
+    """Some rows of a minibatch. The module `kernels` describes the arrays."""
+
+    columns: Batch
+    index: Array
+    value: Array
+    base: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return self.base.shape[1]
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.index, self.value, self.base, self.weights
+
+    @property
+    def label(self) -> Array:
+        return self.columns[LABEL].astype(np.float64)
+
+    def predict(self, pieces: Array) -> Array:
+        eta = np.zeros(len(self))
+        kernels.predict(pieces, *self.arrays, eta)
+        return eta
+
+
+class Design:
+    """The model's terms as tables of numbers."""
+
+    def __init__(self, state: "AdditiveModel") -> None:
+        self.state, self.spec = state, state.spec
+        self.blocks = [GLOBAL, *self.spec.tables]
+        self.slots: dict[Basis, slice] = {}
+        self.slot_count = 0
+        for basis in dict.fromkeys(effect.basis for effect in self.spec.effects):
+            self.slots[basis] = slice(self.slot_count, self.slot_count + basis.slots)
+            self.slot_count += basis.slots
+        self.pieces = {name: self.table(self.sides_of(name)) for name in self.spec.modelled}
+
+    def sides_of(self, parameter: str) -> list[list[Side]]:
+        """Each term's sides. Factorized terms come last, as they do in a table's row."""
+        terms = [each for each in self.spec.sides.values() if each[0].term.parameter == parameter]
+        return sorted(terms, key=len)
+
+    def table(self, terms: Sequence[Sequence[Side]], slots: slice | None = None) -> Array:
+        """The kernels' `pieces`, from each term's sides."""
+        lines: list[tuple[int, ...]] = []
+        for sides in terms:
+            effect, places = sides[0].effect, []
+            for side in sides:
+                factors = self.spec.tables[side.block].factor_width if side.term.factorized else 0
+                places.append((self.blocks.index(side.block), side.start, side.start + factors))
+            span = slots or self.slots[effect.basis]
+            lines += kernels.cut_term(
+                span, effect.basis.adjacent, effect.term.dim, effect.width, places
+            )
+        return np.array(lines, kernels.PIECE)
+
+    def distribution(self, chunk: Chunk, etas: dict[str, Array] | None = None) -> Distribution:
+        etas = etas or {name: chunk.predict(each) for name, each in self.pieces.items()}
+        return self.state.distribution(chunk.columns, etas)
+
+
+class Lookup:
+    """A minibatch with the table rows that it needs. Every rank must make one in step."""
+
+    def __init__(self, design: Design, batch: Batch) -> None:
+        self.design, self.batch = design, batch
+        state = design.state
+        self.routes = {
+            name: Route(batch[name], state.tables[name].block.levels, state.group)
+            for name in state.sharded
+        }
+        self.spans: dict[str, slice] = {}
+        self.replicated = end = len(state.replicated)
+        for name, route in self.routes.items():
+            self.spans[name] = slice(end, end := end + route.count * self._row_width(name))
+        self.weights = np.empty(end, np.float32)
+
+    def fetch(self) -> "Lookup":
+        """Fill `weights`: the replicated ones, then each sharded key's rows."""
+        state = self.design.state
+        self.weights[: self.replicated] = state.replicated
+        for name, route in self.routes.items():
+            route.fetch(state.tables[name].rows, out=self.rows_of(name, self.weights))
+        return self
+
+    def _row_width(self, name: str) -> int:
+        return self.design.state.tables[name].rows.shape[1]
+
+    def rows_of(self, name: str, flat: Array) -> Array:
+        """One key's part of an array that is laid out like `weights`."""
+        return flat[self.spans[name]].reshape(-1, self._row_width(name))
+
+    def chunks(self) -> Iterator[Chunk]:
+        for rows in slices(length(self.batch), CHUNK_ROWS):
+            positions = {name: route.inverse[rows] for name, route in self.routes.items()}
+            yield self.chunk(select(self.batch, rows), positions)
+
+    def whole(self) -> Chunk:
+        return self.chunk(self.batch, {name: route.inverse for name, route in self.routes.items()})
+
+    def chunk(self, columns: Batch, positions: Columns) -> Chunk:
+        """`positions` gives each row's place among the looked-up levels of each sharded key."""
+        design, count = self.design, length(columns)
+        index = np.empty((design.slot_count, count), np.uint32)
+        value = np.empty((design.slot_count, count), np.float32)
+        for basis, slots in design.slots.items():
+            index[slots], value[slots] = basis.evaluate(columns, count)
+        base = np.zeros((len(design.blocks), count), np.uint32)
+        for line, name in zip(base[1:], design.blocks[1:], strict=True):
+            if name in self.routes:
+                places, span = positions[name], self.spans[name]
+            else:
+                places, span = columns[name], design.state.spans[name]
+            line[:] = places * self._row_width(name) + span.start
+        return Chunk(columns, index, value, base, self.weights)
+
+
+def pass_chunks(design: Design, feed: Feed) -> Iterator[Chunk]:
+    """A pass during which no weight changes.
+
+    Tables with no more levels than a batch has rows are looked up once. That takes no more memory,
+    and the ranks need not wait for each other at every batch.
+    """
+    state = design.state
+    levels = {name: state.tables[name].block.levels for name in state.sharded}
+    if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
+        for batch in feed.batches():
+            yield from Lookup(design, batch).fetch().chunks()
+        return
+    whole = Lookup(design, {name: np.arange(n, dtype=np.int32) for name, n in levels.items()})
+    whole.fetch()
+    for batch in feed.batches():
+        for rows in slices(length(batch), CHUNK_ROWS):
+            columns = select(batch, rows)
+            positions = {n: route.inverse.take(columns[n]) for n, route in whole.routes.items()}
+            yield whole.chunk(columns, positions)

@@ -1,0 +1,64 @@
+"""Level weights, sharded by rows."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.layout import Block
+from fastr_spark.train.feed.batches import slices
+from fastr_spark.train.parallel.group import Group
+from fastr_spark.train.parallel.routes import owned_codes
+
+
+class Table(nn.Module):
+    """This rank's shard of one key's embedding table. Its gradient is sparse.
+
+    `rows` (levels, width [+ factor width]) is what a lookup fetches: the weights and, under
+    newton, the factors' posterior variances.
+    """
+
+    def __init__(self, block: Block, group: Group, with_variances: bool) -> None:
+        super().__init__()
+        self.block = block
+        self.codes = owned_codes(block.levels, group)
+        size = len(self.codes)
+        self.rows = np.zeros((size, block.width + with_variances * block.factor_width), np.float32)
+        self.embedding = nn.Parameter(torch.from_numpy(self.rows))
+        """The same memory as `rows`."""
+        self.covariances = np.zeros((size, 2 * with_variances, len(block.pairs[0])), np.float32)
+        self.counts = np.zeros((size, 2))
+        self.features = np.zeros((size, 0), np.float32)
+        self.feature_weights = np.zeros((0, block.width))
+
+    @property
+    def weights(self) -> Array:
+        return self.rows[:, : self.block.width]
+
+    @property
+    def factor_variances(self) -> Array:
+        return self.rows[:, self.block.width :]
+
+    @property
+    def staged_rows(self) -> Array:
+        return self.counts[:, 0].astype(np.int64)
+
+    @property
+    def training_weight(self) -> Array:
+        return self.counts[:, 1]
+
+    def deviations(self, slots: slice | Array) -> Array:
+        """(levels, width): the weights less their prior means."""
+        rows = self.rows[slots] if isinstance(slots, slice) else self.rows.take(slots, axis=0)
+        weights = rows[:, : self.block.width]
+        if not self.features.shape[1]:
+            return weights
+        return weights - self.features[slots] @ self.feature_weights.astype(np.float32)
+
+    def deviation_squares(self, columns: slice = slice(None)) -> Array:
+        """The sum of the deviations' outer products, over this rank's levels with rows."""
+        squares = np.zeros((self.weights[:, columns].shape[1],) * 2)
+        for levels in slices(len(self.codes), 1 << 14):
+            rows = self.deviations(levels)[:, columns][self.training_weight[levels] > 0]
+            squares += rows.T.astype(np.float64) @ rows
+        return squares

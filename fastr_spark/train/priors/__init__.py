@@ -1,0 +1,1 @@
+"""Penalties as priors: their weights, and their means."""

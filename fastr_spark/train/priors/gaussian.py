@@ -1,0 +1,153 @@
+"""Penalties as Gaussian priors on the standardised weights."""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from fastr_spark.errors import FaStRError
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases import Multiplied
+from fastr_spark.model.layout import Block, Side
+from fastr_spark.model.penalties import Penalty, free_directions, penalties_of, weight_for_df
+from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.survey import Survey
+
+# A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
+FLOOR = 1e-4
+PRODUCT = "product"
+_COUNT_BINS = 400
+
+
+class SidePrior:
+    """The prior of one side of one term. A `fixed` one follows `lam=` or `df=`."""
+
+    def __init__(self, side: Side, survey: Survey, state: AdditiveModel) -> None:
+        self.side, self.state = side, state
+        effect, term = side.effect, side.term
+        mean = survey.means.get(effect.basis, np.zeros(0))
+        if isinstance(effect.basis, Multiplied):
+            mean = survey.means[effect.basis.first]
+        self.penalties = penalties_of(effect, mean)
+        self.constraint = mean if effect.centred else None
+        self.free = free_directions(effect.width, self.constraint)
+        starts = [penalty.prior_sd**-2 for penalty in self.penalties]
+        self.names = [penalty.name for penalty in self.penalties]
+        if term.product_penalty:
+            # This one is summed over rows rather than levels, so it is not among `penalties`.
+            self.names.append(PRODUCT)
+            starts.append(0.1)
+        self.precisions = np.array(starts)
+        self.fixed = not term.estimated
+        self.lam = np.zeros(0)
+        if term.df is not None:
+            self.lam = self._lam_for_df(term.df, survey)
+        elif term.lam is not None:
+            if len(term.lam) not in (1, len(starts)):
+                raise FaStRError(
+                    f"lam= of {term.name} takes one number, or one for each of its penalties: "
+                    f"{', '.join(self.names)}."
+                )
+            self.lam = np.broadcast_to(term.lam, len(starts))
+        self.follow_dispersion()
+
+    @property
+    def precision_per_lam(self) -> float:
+        parameter = self.state.spec.response[self.side.term.parameter]
+        dispersion = self.state.dispersion() if parameter.name == MEAN else 1.0
+        return (parameter.unit / self.side.effect.basis.divisor) ** 2 / dispersion
+
+    def follow_dispersion(self) -> None:
+        if self.fixed:
+            self.precisions[:] = self.lam * self.precision_per_lam
+
+    def weighted(self) -> Iterator[tuple[float, Penalty]]:
+        return zip(self.precisions, self.penalties, strict=False)
+
+    def matrix(self) -> Array:
+        floor = FLOOR * np.eye(self.side.effect.width)
+        return sum((weight * penalty.matrix for weight, penalty in self.weighted()), floor)
+
+    def covariance(self) -> Array:
+        return self.free @ np.linalg.inv(self.free.T @ self.matrix() @ self.free) @ self.free.T
+
+    def row_information(self, survey: Survey, others: float | None = None) -> Array:
+        """(width, width): what one typical row tells about a level's weights. `others` is the mean
+        square of what multiplies a factor; by default, what the priors start from."""
+        term = self.side.term
+        response = self.state.spec.response.staged
+        etas = dict.fromkeys(self.state.spec.modelled, 0.0) | self.state.constants
+        typical = response.at({name: np.array([eta]) for name, eta in etas.items()})
+        information = float(np.mean(typical.score(term.parameter, typical.values[MEAN])[1]))
+        if others is None:
+            others = (
+                self.penalties[0].prior_sd ** (2 * len(term.keys) - 2) if term.factorized else 1
+            )
+        return (
+            information * others * np.kron(survey.grams[self.side.effect.basis], np.eye(term.dim))
+        )
+
+    def level_weights(self, survey: Survey) -> tuple[Array, Array]:
+        """A histogram of the levels' training weights: its values, and the levels at each."""
+        if self.side.block not in self.state.tables:
+            return np.array([survey.weight]), np.ones(1)
+        weights = self.state.tables[self.side.block].training_weight
+        weights = weights[weights > 0]
+        bins = np.clip(8 * np.log2(weights) + 80, 0, _COUNT_BINS - 1).astype(np.int64)
+        totals, counts = self.state.group.sum_all(
+            np.bincount(bins, weights, _COUNT_BINS), np.bincount(bins, minlength=_COUNT_BINS)
+        )
+        return totals[counts > 0] / counts[counts > 0], counts[counts > 0]
+
+    def _lam_for_df(self, df: float, survey: Survey) -> Array:
+        """`df` counts for one average level of a curve or factor, and otherwise for the term."""
+        term = self.side.term
+        amounts, counts = self.level_weights(survey)
+        if term.smooth or term.factorized:
+            counts = counts / counts.sum()
+        gram = self.free.T @ self.row_information(survey) @ self.free
+        penalty = self.free.T @ sum(each.matrix for each in self.penalties) @ self.free
+        weight = weight_for_df(term.name, gram, penalty, df, amounts, counts)
+        precisions = np.full(len(self.names), weight)
+        if term.product_penalty:
+            precisions[-1] = weight * counts.sum() / (counts @ amounts)
+        return precisions / self.precision_per_lam
+
+
+class BlockPrior:
+    """The prior of the global weights, or of one level of a key."""
+
+    def __init__(self, block: Block, survey: Survey, state: AdditiveModel) -> None:
+        self.block = block
+        self.sides = [SidePrior(side, survey, state) for side in block.sides]
+        centred = [prior for prior in self.sides if prior.constraint is not None]
+        self.constraints = np.zeros((len(centred), block.width))
+        self.directions = np.zeros((len(centred), block.width))
+        for line, prior in enumerate(centred):
+            self.constraints[line, prior.side.columns] = prior.constraint
+            self.directions[line, prior.side.columns] = 1
+
+    def matrix(self) -> Array:
+        return linalg.block_diag(*(prior.matrix() for prior in self.sides))
+
+    def covariance(self) -> Array:
+        return linalg.block_diag(*(prior.covariance() for prior in self.sides))
+
+    def centred(self, rows: Array) -> Array:
+        """(levels, width) weights with each centred curve's mean taken off."""
+        means = rows @ self.constraints.T.astype(rows.dtype)
+        return rows - means @ self.directions.astype(rows.dtype)
+
+
+Priors: TypeAlias = dict[str, BlockPrior]
+
+
+def make_priors(state: AdditiveModel, survey: Survey) -> Priors:
+    blocks = (state.spec.shared, *state.spec.tables.values())
+    return {block.name: BlockPrior(block, survey, state) for block in blocks}
+
+
+def all_sides(priors: Priors) -> list[SidePrior]:
+    return [prior for block in priors.values() for prior in block.sides]

@@ -1,0 +1,62 @@
+"""Penalty weights by the Fellner-Schall update, and effective degrees of freedom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastr_spark.model.arrays import Array
+from fastr_spark.train.priors.gaussian import SidePrior
+
+_BOUNDS = (1e-4, 1e12)
+
+
+@dataclass(frozen=True)
+class SideMoments:
+    """Sums over the levels, each (width, width)."""
+
+    levels: int
+    prior: Array
+    posterior: Array
+    squares: Array
+    """Of the weights' deviations from their prior means."""
+    product: Array | None = None
+    """For a product penalty: its prior trace, its posterior trace, and its value."""
+
+
+def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
+    used = np.sum(moments.posterior * prior.matrix())
+    if moments.product is not None:
+        used += prior.precisions[-1] * moments.product[1]
+    return max(float(moments.levels * prior.free.shape[1] - used), 0.0)
+
+
+class Smoother:
+    """Updates one side's penalty weights. The plain update creeps where the data say little, so
+    the step grows, up to `most_gain` times, for as long as it keeps its direction."""
+
+    def __init__(self, prior: SidePrior, most_gain: float = 1.0, most_factor: float = 2.0) -> None:
+        self.prior, self.most_gain, self.longest = prior, most_gain, np.log(most_factor)
+        self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
+        """The last plain step, and the gain on it."""
+
+    def update(self, moments: SideMoments) -> None:
+        prior = self.prior
+        matrices = [penalty.matrix for penalty in prior.penalties]
+        explained = [np.sum((moments.prior - moments.posterior) * each) for each in matrices]
+        sizes = [np.sum(moments.squares * each) for each in matrices]
+        if moments.product is not None:
+            explained.append(moments.product[0] - moments.product[1])
+            sizes.append(moments.product[2])
+        degrees, penalties = prior.precisions * explained, prior.precisions * sizes
+        step = np.log(np.maximum(degrees, 1e-12) / np.maximum(penalties, 1e-12))
+        # A penalty that leaves nothing has nothing more to do, and its ratio is rounding.
+        step[(degrees < 1e-3) & (penalties < 1e-3) & (step > -0.05)] = 0
+
+        last, gain = self.memory
+        shrinkage = np.divide(step, last, out=np.zeros_like(step), where=last != 0)
+        # The secant rule: a gain that shrank the step to a share r needs 1 / (1 - r) times more.
+        gain[:] = np.clip(gain / np.clip(1 - shrinkage, 0.5, 4), 1, self.most_gain)
+        last[:] = step
+        change = np.exp(np.clip(gain * step, -self.longest, self.longest))
+        in_use = prior.precisions > 0
+        prior.precisions[:] = np.clip(prior.precisions * change, *_BOUNDS) * in_use

@@ -1,0 +1,73 @@
+"""How to train, and what the driver must know of each solver. Importing this loads no torch."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from fastr_spark.model.layout import Block
+
+
+class Method(ABC):
+    unit: str
+    """What one iteration is called."""
+    shuffles: bool
+    """Whether Spark must stage the rows in random order."""
+    home: tuple[str, str]
+    """The module and class of its `Solver`."""
+
+    def solver_class(self) -> Any:
+        return getattr(import_module(self.home[0]), self.home[1])
+
+    @abstractmethod
+    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
+        """The share of rows to hold out by default, and whether they join the fit in the end."""
+
+    @abstractmethod
+    def level_bytes(self, block: Block) -> int:
+        """The memory of one level, without its features."""
+
+
+class _Newton(Method):
+    unit, shuffles, home = "sweep", False, ("fastr_spark.train.newton.solver", "Newton")
+
+    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
+        # Fewer than a thousand held-out rows say too little to stop a fit by.
+        if not learns_factors or rows < 10_000:
+            return 0.0, False
+        return min(0.1 * rows, 200_000) / rows, True
+
+    def level_bytes(self, block: Block) -> int:
+        return 4 * (2 * block.width + block.factor_width + 2 * len(block.pairs[0])) + 48
+
+
+class _Adam(Method):
+    unit, shuffles, home = "epoch", True, ("fastr_spark.train.adam.solver", "Adam")
+
+    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
+        return 0.1 * (rows >= 500), False
+
+    def level_bytes(self, block: Block) -> int:
+        return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.
+
+
+METHODS: dict[str, Method] = {"newton": _Newton(), "adam": _Adam()}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`None` leaves a choice to the solver."""
+
+    solver: str = "newton"
+    max_iter: int = 100
+    tol: float = 1e-4
+    seed: int = 0
+    batch_size: int | None = None
+    step_size: float = 0.03
+    patience: int | None = None
+    returns_held_out: bool = False
+    """Whether the held-out rows only guard the fit, and join it for the last sweeps."""
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.solver]

@@ -1,0 +1,163 @@
+"""Thin data and hard numbers, under both solvers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.local import fit, rmse
+from tests.truth import EQUATION_4, ratings
+
+DATA = ratings(1200, users=20, items=10)
+ADDITIVE = "y ~ x + s(t) + fac(user) + vc(s(t), by=user)"
+
+
+def near(solver, exact=1e-3, noisy=0.08):
+    """Adam ends within its minibatch noise of an answer."""
+    return exact if solver == "newton" else noisy
+
+
+def test_a_constant_covariate_changes_nothing(solver):
+    model = fit(DATA.assign(c=7.0), "y ~ x + c + s(c)", solver=solver)
+    line = np.polyval(np.polyfit(DATA["x"], DATA["y"], 1), DATA["x"])
+    assert rmse(model.predict(DATA.assign(c=9.0)), line) < near(solver)
+
+
+def test_three_distinct_times_give_their_means(solver):
+    data = DATA.assign(t=np.arange(1200) % 3, y=DATA["x"] * 0.1 + (np.arange(1200) % 3 == 1))
+    means = data.groupby("t")["y"].transform("mean")
+    assert rmse(fit(data, "y ~ s(t, k=10)", solver=solver).predict(data), means) < 0.02
+
+
+def test_a_key_with_one_level(solver):
+    data = DATA.assign(user=0, item=0)
+    expected = fit(data, "y ~ x + s(t)").predict(data)
+    assert rmse(fit(data, EQUATION_4, solver=solver).predict(data), expected) < 0.08
+
+
+def test_every_level_seen_once(solver):
+    model = fit(
+        DATA.assign(user=np.arange(1200), item=np.arange(1200)),
+        EQUATION_4,
+        solver=solver,
+        max_iter=30,
+    )
+    unseen = DATA.assign(user=-1, item=-1)
+    assert rmse(model.predict(unseen), fit(DATA, "y ~ x + s(t)").predict(DATA)) < 0.25
+
+
+@pytest.mark.parametrize(
+    ("family", "value"),
+    [
+        ("gaussian", 3.5),
+        ("gaussian", 0),
+        ("poisson", 0),
+        ("bernoulli", 1),
+        ("gamma", 2),
+        ("beta", 0.25),
+    ],
+)
+def test_a_constant_label_is_predicted(solver, family, value):
+    model = fit(DATA.assign(y=value), EQUATION_4, family=family, solver=solver, max_iter=15)
+    assert model.predict(DATA) == pytest.approx(value, abs=0.02)
+
+
+def test_collinear_columns(solver):
+    data = DATA.assign(
+        twice=2 * DATA["x"] + 1, kind=(DATA["user"] % 2).astype(str), odd=DATA["user"] % 2
+    )
+    expected = fit(data, "y ~ x + odd + s(t)").predict(data)
+    found = fit(data, "y ~ x + twice + kind + odd + t + s(t)", solver=solver).predict(data)
+    assert rmse(found, expected) < near(solver, 0.02)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_handful_of_rows(solver, rows):
+    found = fit(DATA[:rows], EQUATION_4, solver=solver, max_iter=20).predict(DATA[:rows])
+    assert rmse(found, DATA["y"][:rows]) <= DATA["y"][:rows].std(ddof=0) + 0.01
+
+
+def test_users_only_in_the_validation_rows_get_the_prior_mean(solver):
+    model = fit(DATA, EQUATION_4, solver=solver, held_out=DATA["user"] == 3, max_iter=5)
+    own = DATA[DATA["user"] == 3]
+    assert np.array_equal(model.predict(own), model.predict(own.assign(user=-1)))
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e9)])
+def test_rescaling_a_gaussian_label_rescales_the_answer(solver, factor, shift):
+    plain = fit(DATA, EQUATION_4, solver=solver, max_iter=8)
+    scaled = fit(DATA.assign(y=DATA["y"] * factor + shift), EQUATION_4, solver=solver, max_iter=8)
+    assert (scaled.predict(DATA) - shift) / factor == pytest.approx(plain.predict(DATA), abs=2e-3)
+    assert scaled.term("fac(user)").sd / factor == pytest.approx(
+        plain.term("fac(user)").sd, rel=1e-2
+    )
+
+
+@pytest.mark.parametrize("family", ["poisson", "negbin", "tweedie"])
+def test_counts_that_mix_zero_and_a_million(solver, family):
+    big = DATA["user"] % 2 == 1
+    data = DATA.assign(y=np.random.default_rng(0).poisson(1e6, 1200) * big)
+    found = fit(data, "y ~ x + fac(user)", family=family, solver=solver).predict(data)
+    assert found[big] == pytest.approx(1e6, rel=near(solver, 1e-3, 0.03))
+    assert found[~big].max() < 1
+
+
+def test_separable_labels_stay_finite(solver):
+    data = DATA.assign(y=(DATA["x"] > 0).astype(float))
+    model = fit(data, ADDITIVE, family="bernoulli", solver=solver, max_iter=30)
+    assert np.isfinite(model.estimates.arrays["weights"]).all()
+    assert np.mean((model.predict(data) > 0.5) == data["y"]) > 0.97
+
+
+def test_labels_without_noise_are_fitted_exactly():
+    data = DATA.assign(y=DATA["x"] + DATA["user"] % 5 + DATA["item"] % 3)
+    assert rmse(fit(data, "y ~ x + fac(user) + fac(item)").predict(data), data["y"]) < 1e-4
+
+
+def test_a_weight_of_2_is_a_repeated_row_and_0_a_missing_one(solver):
+    weights = np.arange(1200) % 3
+    weights[[DATA["t"].idxmin(), DATA["t"].idxmax()]] = 1
+    formula = EQUATION_4 if solver == "newton" else ADDITIVE
+    weighted = fit(DATA.assign(w=weights), formula, weight="w", solver=solver, max_iter=30)
+    repeated = fit(DATA.loc[DATA.index.repeat(weights)], formula, solver=solver, max_iter=30)
+    assert rmse(weighted.predict(DATA), repeated.predict(DATA)) < near(solver)
+
+
+def test_a_poisson_offset_equals_the_weighted_rate_model(solver):
+    random = np.random.default_rng(0)
+    exposure = random.uniform(0.5, 20, 1200)
+    counts = random.poisson(exposure * np.exp(0.5 * DATA["mean"]))
+    data = pd.concat([DATA, pd.DataFrame({"log": np.log(exposure), "exposure": exposure})], axis=1)
+    offset = fit(data.assign(y=counts), ADDITIVE, family="poisson", offset="log", solver=solver)
+    rates = fit(
+        data.assign(y=counts / exposure),
+        ADDITIVE,
+        family="poisson",
+        weight="exposure",
+        solver=solver,
+    )
+    assert rmse(
+        np.log(offset.predict(data, offset="log") / exposure), np.log(rates.predict(data))
+    ) < near(solver)
+
+
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("gaussian", "log"),
+        ("gamma", "inverse"),
+        ("gamma", "identity"),
+        ("poisson", "sqrt"),
+        ("poisson", "identity"),
+        ("bernoulli", "cloglog"),
+    ],
+)
+def test_other_links_give_the_group_means(solver, family, link):
+    random, group = np.random.default_rng(0), np.arange(1200) % 3
+    y = (
+        random.random(1200) < 0.2 + 0.2 * group
+        if family == "bernoulli"
+        else random.poisson(200 + 300 * group)
+    )
+    data = pd.DataFrame({"group": group.astype(str), "y": y.astype(float)})
+    found = fit(data, "y ~ group", family=f"{family}(link={link})", solver=solver).predict(data)
+    assert found == pytest.approx(data.groupby("group")["y"].transform("mean"), rel=near(solver))

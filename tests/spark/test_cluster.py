@@ -1,0 +1,230 @@
+"""Barrier stages, spark-submit on a standalone cluster, lost processes, and Spark Connect."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyspark
+import pytest
+
+import fastr_spark
+from fastr_spark import FaStR
+from fastr_spark.cluster import preflight
+from fastr_spark.cluster.launch import run_on_workers
+from fastr_spark.errors import ClusterError
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
+from tests import standalone
+from tests.frames import predictions
+from tests.local import rmse
+from tests.standalone import alive, started, wait_until
+from tests.truth import EQUATION_4, ratings
+
+ROOT = Path(fastr_spark.__file__).parent.parent
+DATA = ratings()
+ELASTIC = [
+    "dynamicAllocation.enabled=true",
+    "dynamicAllocation.shuffleTracking.enabled=true",
+    "dynamicAllocation.minExecutors=2",
+    "sql.ansi.enabled=false",
+]
+
+
+def test_an_exception_on_one_rank_reaches_the_user(spark, tmp_path):
+    def work(group):
+        if group.rank == 1:
+            raise KeyError("the real cause")
+        return group.sum(1.0)
+
+    with pytest.raises(KeyError, match="the real cause") as caught:
+        run_on_workers(spark, 3, Location.of(tmp_path / "first"), work)
+    assert "On worker 1" in caught.value.__notes__[0]
+    assert (
+        run_on_workers(
+            spark,
+            2,
+            Location.of(tmp_path / "second"),
+            lambda group: float(group.sum(group.rank + 1)),
+        )
+        == 3
+    )
+
+
+def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):
+    cluster, folder = preflight.Cluster(2, 1, local=False), Location.of(tmp_path)
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(ClusterError, match="do not see .*Set workDir"),
+    ):
+        patch.setattr(Location, "publish", lambda self, text: None)
+        preflight.probe(spark, cluster, folder, in_process=False)
+    monkeypatch.setattr(preflight, "_NEEDED", ("absent_library",))
+    with pytest.raises(ClusterError, match="cannot import absent_library. Install"):
+        preflight.probe(spark, cluster, folder, in_process=False)
+
+
+def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, monkeypatch):
+    claim, folders = Workspace.claim, []
+
+    def note_and_stop(self, identity):
+        claim(self, identity)
+        folders.append(self.checkpoints)
+        raise InterruptedError
+
+    monkeypatch.setattr(Workspace, "claim", note_and_stop)
+    other_rows = ratings_frame.replace(float(DATA["y"][0]), 0.0)
+    for rows, seed in (
+        (ratings_frame, 0),
+        (ratings_frame.repartition(3), 0),
+        (ratings_frame, 1),
+        (other_rows, 0),
+    ):
+        with pytest.raises(InterruptedError):
+            FaStR(formula="y ~ x", workDir=tmp_path, seed=seed).fit(rows)
+    assert folders[0] == folders[1] and len(set(folders)) == 3
+
+
+def test_a_fit_clears_a_dead_twins_folder_but_not_a_finished_ones(tmp_path):
+    dead, finished, late = (Workspace(str(tmp_path)) for _ in range(3))
+    for each in (dead, finished, late):
+        (each.tables / "table").publish("")
+        each.claim("the same fit")
+    finished.predecessors.clear()
+    for each in (finished, late):
+        each.__exit__(None)
+    assert (dead.folder.exists(), finished.tables.exists()) == (False, True)
+
+
+def python_workers(nodes):
+    return [
+        each
+        for node in nodes
+        for each in alive(node.children(recursive=True))
+        if "python" in each.name()
+    ]
+
+
+def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tmp_path):
+    DATA.to_parquet(tmp_path / "rows.parquet")
+    package = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fastr_spark")
+    sweeps, work = 60, tmp_path / "model.work"
+    fit = [
+        "--input",
+        "rows.parquet",
+        "--formula",
+        EQUATION_4,
+        "--workers",
+        2,
+        "--max-iter",
+        sweeps,
+        "--tol",
+        0,
+    ]
+
+    def training():
+        return len(list(work.glob("fit-*/staging/progress/*.json")))
+
+    with standalone.cluster(tmp_path) as (url, nodes):
+
+        def submit(job, *flags, options=()):
+            command = [
+                "bash",
+                standalone.SPARK_HOME / "bin" / "spark-submit",
+                "--master",
+                url,
+                *options,
+            ]
+            command += [
+                "--conf",
+                "spark.ui.enabled=false",
+                "--conf",
+                "spark.sql.shuffle.partitions=2",
+            ]
+            command += [
+                ROOT / "jobs" / f"{job}.py",
+                "--model",
+                "model",
+                "--summary",
+                "summary.json",
+                *flags,
+            ]
+            return started(command, tmp_path / "driver.log", cwd=tmp_path)
+
+        def outcome(driver, seconds=240):
+            code = driver.wait(seconds)
+            wait_until(lambda: not python_workers(nodes), 60)
+            return code, json.loads((tmp_path / "summary.json").read_text())
+
+        with submit("fit", *fit) as driver:
+            wait_until(lambda: training() >= 2, 300)
+            max(python_workers(nodes), key=lambda each: each.memory_info().rss).kill()
+            code, summary = outcome(driver, seconds=60)
+        assert code == 3 and "worker was lost" in summary["error"]["message"]
+        assert not list(work.glob("fit-*"))
+
+        with submit("fit", *fit) as driver:
+            wait_until(lambda: training() >= 2, 300)
+            children = driver.children(recursive=True)
+            driver.kill()
+            wait_until(lambda: not alive(children) and not python_workers(nodes), 60)
+        assert not (tmp_path / "model").exists()
+
+        # The last try runs as ordinary tasks, on the two executors that are guaranteed.
+        elastic = [f"--conf=spark.{each}" for each in ELASTIC]
+        with submit("fit", *fit, options=["--py-files", package, *elastic]) as driver:
+            code, summary = outcome(driver)
+        assert (code, summary["iterations"]) == (0, sweeps) and summary["resumed_from"] >= 2
+        assert summary["workers"] == 2 and not work.exists()
+        one_core = ["--total-executor-cores", 1]
+        with submit(
+            "predict", "--input", "rows.parquet", "--output", "scored", options=one_core
+        ) as driver:
+            assert outcome(driver)[0] == 0
+        with submit("effects", "--output", "effects", options=one_core) as driver:
+            assert outcome(driver)[0] == 0
+
+    unbroken = FaStR(formula=EQUATION_4, maxIter=sweeps, tol=0.0).fit(ratings_frame)
+    found = pd.read_parquet(tmp_path / "scored")["prediction"]
+    assert np.abs(found - predictions(unbroken, ratings_frame)).max() < 1e-3 * found.std()
+    assert len(pd.read_parquet(tmp_path / "effects" / "levels")) == 90
+
+
+CONNECT = """
+import sys
+from pyspark.sql import SparkSession
+from fastr_spark import FaStR
+from fastr_spark import FaStRModel
+
+spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
+rows = spark.read.parquet(sys.argv[2] + "/rows.parquet")
+FaStR(formula=sys.argv[3], numWorkers=2, maxIter=15).fit(rows).save("model")
+model = FaStRModel.load("model")
+model.transform(rows).write.parquet(sys.argv[2] + "/scored.parquet")
+assert model.effects()["curves"].count() == 61 * 50
+assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count() == 4
+"""
+
+
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 ships no Connect server")
+def test_spark_connect(ratings_model, ratings_frame, tmp_path):
+    DATA.to_parquet(tmp_path / "rows.parquet")
+    port = standalone.free_port()
+    server = ["bash", standalone.SPARK_HOME / "bin" / "spark-submit", "--master", "local[2]"]
+    for name, value in (
+        ("connect.grpc.binding.address", "127.0.0.1"),
+        ("connect.grpc.binding.port", port),
+        ("ui.enabled", "false"),
+        ("sql.shuffle.partitions", 2),
+    ):
+        server += ["--conf", f"spark.{name}={value}"]
+    server += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
+    with started(server, tmp_path / "server.log", cwd=tmp_path):
+        wait_until(lambda: "Connect server started" in (tmp_path / "server.log").read_text(), 120)
+        client = [sys.executable, "-c", CONNECT, f"sc://127.0.0.1:{port}", tmp_path, EQUATION_4]
+        with started(client, tmp_path / "client.log", cwd=tmp_path) as process:
+            assert process.wait(300) == 0, (tmp_path / "client.log").read_text()[-3000:]
+    found = pd.read_parquet(tmp_path / "scored.parquet")["prediction"]
+    assert rmse(found, predictions(ratings_model, ratings_frame)) < 1e-5

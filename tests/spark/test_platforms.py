@@ -1,0 +1,300 @@
+"""Outside systems: default file systems, MLflow, memory limits, meetings and packaging."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pyspark.ml import PipelineModel
+
+from fastr_spark import FaStR, FaStRModel
+from fastr_spark.cluster import memory, preflight, rendezvous
+from fastr_spark.cluster.launch import run_on_workers
+from fastr_spark.errors import ClusterError
+from fastr_spark.ml import persistence
+from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
+from tests.frames import predictions, setting
+from tests.runtimes.run import pins
+
+ROOT = Path(__file__).parent.parent.parent
+
+
+@pytest.fixture
+def hadoop(spark):
+    """Sets Hadoop's settings for one test. pyspark has no public way to."""
+    configuration, before = spark.sparkContext._jsc.hadoopConfiguration(), {}
+
+    def change(settings):
+        for name, value in settings.items():
+            before.setdefault(name, configuration.get(name))
+            configuration.set(name, value)
+
+    yield change
+    for name, value in before.items():
+        configuration.unset(name) if value is None else configuration.set(name, value)
+
+
+@pytest.fixture
+def mlflow(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
+    import mlflow.spark
+
+    monkeypatch.setattr(mlflow.spark._HadoopFileSystem, "_filesystem", None)
+    mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
+    return mlflow
+
+
+def test_a_path_without_a_scheme_is_on_the_default_file_system(
+    ratings_model, ratings_frame, tmp_path, hadoop, mlflow, monkeypatch
+):
+    expected, shared = predictions(ratings_model, ratings_frame), tmp_path / "dfs"
+    ratings_model.save(tmp_path / "on the driver")
+    shared.mkdir()
+    hadoop({"fs.viewfs.mounttable.one.link./mounted": shared.as_uri()})
+    hadoop({"fs.defaultFS": "viewfs://one/"})
+    monkeypatch.setenv("MLFLOW_DFS_TMP", "/mounted/scratch")
+
+    ratings_model.save("/mounted/a/model")
+    ratings_model.writeEffects("/mounted/effects")
+    assert (shared / "a/model/manifest.json").exists() and (shared / "effects/curves").exists()
+    with mlflow.start_run():
+        uri = mlflow.spark.log_model(ratings_model, "model", pip_requirements=[]).model_uri
+    assert list((tmp_path / "runs").rglob("stages/*/manifest.json"))
+    assert not os.path.exists("/mounted")
+    for loaded in (
+        FaStRModel.load("/mounted/a/model"),
+        FaStRModel.load(tmp_path / "on the driver"),
+        mlflow.spark.load_model(uri),
+    ):
+        assert np.array_equal(predictions(loaded, ratings_frame), expected)
+
+
+def test_a_file_system_that_only_spark_reaches(ratings_model, ratings_frame, tmp_path, hadoop):
+    """Spelt as MLflow spells it on Databricks, where it is readable only during the load."""
+    (tmp_path / "store").mkdir()
+    hadoop(
+        {
+            "fs.mlflowdbfs.impl": "org.apache.hadoop.fs.viewfs.ViewFileSystemOverloadScheme",
+            "fs.viewfs.mounttable.default.link./artifacts?run_id=7&path=": (
+                tmp_path / "store"
+            ).as_uri(),
+        }
+    )
+    path = "mlflowdbfs:///artifacts?run_id=7&path=/model/sparkml/stages/0_FaStRModel_1"
+    for _ in range(2):
+        ratings_model.write().overwrite().save(path)
+    loaded = FaStRModel.load(path)
+    (tmp_path / "store" / "model").rename(tmp_path / "out of reach")
+    assert np.array_equal(
+        predictions(loaded, ratings_frame), predictions(ratings_model, ratings_frame)
+    )
+
+
+def test_a_pipeline_on_a_cluster_can_replace_its_own_folder(
+    ratings_model, ratings_frame, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(persistence, "is_local", lambda spark: False)
+    path = str(tmp_path / "pipeline")
+    PipelineModel([PipelineModel([ratings_model])]).save(path)
+    loaded = PipelineModel.load(path)
+    loaded.write().overwrite().save(path)
+    assert list(tmp_path.glob("pipeline.work/fit-*/tables"))
+    for each in (loaded, PipelineModel.load(path)):
+        assert np.array_equal(
+            predictions(each, ratings_frame), predictions(ratings_model, ratings_frame)
+        )
+
+
+def test_autologging_leaves_room_for_our_record(ratings_frame, mlflow):
+    import mlflow.pyspark.ml
+
+    mlflow.pyspark.ml.autolog(log_datasets=False, log_post_training_metrics=False)
+    try:
+        with mlflow.start_run() as run:
+            FaStR(formula="y ~ x").fit(ratings_frame)
+    finally:
+        mlflow.pyspark.ml.autolog(disable=True)
+    logged = mlflow.get_run(run.info.run_id).data
+    assert (logged.params["labelCol"], logged.params["fastr.labelCol"]) == ("label", "y")
+    assert "train_loss" in logged.metrics and "fastr.model_uri" in logged.tags
+
+
+KILLED_DRIVER = """
+import os, sys
+from fastr_spark.storage.workspace import Workspace
+with Workspace(sys.argv[1]) as workspace:
+    (workspace.tables / "key0" / "part.parquet").publish("")
+os._exit(9)
+"""
+
+
+def test_a_killed_drivers_tables_go_and_a_live_ones_stay(tmp_path):
+    with Workspace(str(tmp_path)) as alive:
+        (alive.tables / "key0" / "part.parquet").publish("")
+    subprocess.run([sys.executable, "-c", KILLED_DRIVER, tmp_path])
+    elsewhere = {age: tmp_path / f"fit-{age:032x}" for age in (1, 8)}
+    for days, folder in elsewhere.items():
+        (folder / "tables").mkdir(parents=True)
+        (folder / "owner.json").write_text(json.dumps({"machine": "another", "pid": 2**22}))
+        for path in folder.iterdir():
+            os.utime(path, (time.time() - 86400 * days,) * 2)
+    assert len(list(tmp_path.iterdir())) == 4
+    with Workspace(str(tmp_path)):
+        pass
+    assert set(tmp_path.iterdir()) == {Path(alive.folder.path), elsewhere[1]}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/pod/task", {"pod/memory.max": "3000", "pod/task/memory.max": "max"}),
+        ("0::/", {"memory.max": "3000"}),
+        ("3:cpu:/\n2:memory:/docker/hidden", {"memory/memory.limit_in_bytes": "3000"}),
+    ],
+)
+def test_a_containers_limit_is_found(tmp_path, membership, files):
+    assert memory.container_limit(tmp_path) == float("inf")
+    named = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (named | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert memory.container_limit(tmp_path) == 3000
+
+
+def test_a_worker_gets_one_machines_memory_at_most(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 4)
+    monkeypatch.setattr(memory, "container_limit", lambda: 2e9)
+    rooms = memory.machine_rooms(slots=400, task_cpus=1, whole_cluster=False)
+    preflight.check_memory(1.9e9, "fac(a)", 1, rooms)
+    preflight.check_memory(0.4e9, "fac(a)", 400, rooms)
+    for needed, workers in ((2.1e9, 1), (0.6e9, 400)):
+        with pytest.raises(ClusterError, match="container's memory limit"):
+            preflight.check_memory(needed, "fac(a)", workers, rooms)
+
+
+def test_yarns_overhead_bounds_a_worker(caplog):
+    settings = {"spark.master": "yarn", "spark.executor.memory": "8g", "spark.executor.cores": "2"}
+    rooms = memory.executor_rooms(settings.get, 1)
+    preflight.check_memory(1e9, "fac(a)", 2, rooms)
+    assert "can count on 0.4 GB. Raise spark.executor.memoryOverhead" in caplog.text
+    with pytest.raises(ClusterError, match="can have 4.7 GB"):
+        preflight.check_memory(5e9, "fac(a)", 2, rooms)
+    caplog.clear()
+    roomy = memory.executor_rooms((settings | {"spark.executor.memoryOverhead": "2048"}).get, 1)
+    preflight.check_memory(1e9, "fac(a)", 2, roomy)
+    assert not caplog.text
+
+
+DYNAMIC, LEAST = {"dynamicAllocation.enabled": "true"}, "dynamicAllocation.minExecutors"
+TAG, ONE_CORE = "databricks.clusterUsageTags.cluster", {"executor.cores": "1"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "slots"),
+    [
+        (DYNAMIC, 1),
+        (DYNAMIC | ONE_CORE | {LEAST: "1", "task.cpus": "0.5"}, 2),
+        (DYNAMIC | ONE_CORE | {LEAST: "2"}, 2),
+        (ONE_CORE | {f"{TAG}ScalingType": "autoscaling", f"{TAG}MinWorkers": "2"}, 2),
+    ],
+)
+def test_an_elastic_cluster_counts_its_guaranteed_slots(
+    spark, monkeypatch, caplog, settings, slots
+):
+    monkeypatch.setattr(preflight, "is_local", lambda spark: False)
+    monkeypatch.setattr(
+        preflight, "setting", lambda _, name, default="": settings.get(name[6:], default)
+    )
+    cluster = preflight.describe(spark, 3)
+    assert (cluster.elastic, cluster.threads, cluster.workers(10**9, 3)) == (True, 1, slots)
+    assert "minExecutors" in caplog.text
+
+
+def test_tasks_that_share_a_gpu_meet_without_nccl(tmp_path, monkeypatch):
+    import torch
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
+    meeting = rendezvous.Meeting(Location.of(tmp_path), 1)
+    with rendezvous.process_group(meeting, 0, "localhost", gpu="0") as group:
+        assert (group.device, torch.distributed.get_backend(group.handle)) == ("cuda:0", "gloo")
+
+
+@pytest.mark.parametrize("barrier", [True, False])
+def test_workers_without_slots_give_up(spark, tmp_path, barrier):
+    """Another job holds two of the three slots."""
+    gate = tmp_path / "open"
+
+    def hold(batches):
+        (tmp_path / f"held-{os.getpid()}").touch()
+        for _ in range(600):
+            time.sleep(0.1 * (not gate.exists()))
+        yield from batches
+
+    other = threading.Thread(target=spark.range(0, 2, 1, 2).mapInArrow(hold, "id long").collect)
+    other.start()
+    try:
+        while len(list(tmp_path.glob("held-*"))) < 2 and other.is_alive():
+            time.sleep(0.05)
+        with (
+            setting(spark, "spark.fastr.meetingSeconds", "2"),
+            pytest.raises(ClusterError, match="Only [01] of 2 workers .* no task slot"),
+        ):
+            run_on_workers(spark, 2, Location.of(tmp_path / "meeting"), print, barrier)
+    finally:
+        gate.touch()
+        other.join()
+
+
+@pytest.mark.parametrize("listens", [False, True])
+def test_a_worker_that_cannot_connect_says_so(tmp_path, listens):
+    """Rank 0's port is closed, or is open and never answers."""
+    meeting = rendezvous.Meeting(Location.of(tmp_path), 2, seconds=1.5)
+    with socket.socket() as mute:
+        mute.bind(("127.0.0.1", 0))
+        if listens:
+            mute.listen()
+        meeting.post("host-0", "localhost")
+        meeting.post("leader", mute.getsockname())
+        with (
+            pytest.raises(ClusterError, match="Worker 1 on localhost cannot connect.*TCP port"),
+            rendezvous.process_group(meeting, 1, "localhost"),
+        ):
+            pass
+    assert "cannot connect" in meeting.failure()
+
+
+def test_parallel_fits_take_turns_for_the_slots():
+    from fastr_spark.cluster.launch import _Slots
+
+    slots, seen = _Slots(), []
+
+    def fit(_):
+        with slots.holding(2, 5):
+            time.sleep(0.02)
+            seen.append(slots.used)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(fit, range(6)))
+    assert len(seen) == 6 and max(seen) <= 4
+
+
+def test_the_oldest_runtime_tests_every_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    assert not any(each.startswith("pyspark") for each in project["dependencies"])
+    bounds = {
+        each.replace(">=", "==")
+        for each in project["dependencies"] + extras["spark"] + extras["mlflow"]
+    }
+    assert bounds - set(pins("15.4")[1]) == {"petastorm==0.12.1"}

@@ -1,0 +1,211 @@
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyspark.ml import Pipeline, PipelineModel
+
+from fastr_spark import FaStR, FaStRModel
+from fastr_spark.errors import StorageError
+from fastr_spark.formula.terms import Variable
+from fastr_spark.frames import files
+from fastr_spark.storage import models, schema
+from fastr_spark.storage.locations import Location
+from tests.frames import predictions
+from tests.local import make_task
+from tests.spark.test_contract import EDGES, TERMS, make
+from tests.stored.make_checkpoints import train_with_checkpoints
+
+SAMPLES = Path(__file__).parent.parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def original(ratings_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("original") / "model"
+    ratings_model.copy().setPredictionCol("prediction").setConfidenceLevel(0.8).save(path)
+    return path
+
+
+@pytest.fixture
+def saved(original, tmp_path):
+    return Path(shutil.copytree(original, tmp_path / "model"))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_loaded_model_is_the_saved_one(saved, ratings_model, ratings_frame):
+    loaded = FaStRModel.load(saved)
+    assert np.array_equal(
+        predictions(loaded, ratings_frame), predictions(ratings_model, ratings_frame)
+    )
+    assert (str(loaded.summary), loaded.uid) == (str(ratings_model.summary), ratings_model.uid)
+    assert loaded.getConfidenceLevel() == 0.8
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.sampled_from(sorted(TERMS)), min_size=1, max_size=4, unique=True),
+    st.floats(1e-200, 1e100),
+)
+def test_any_description_survives_json(tmp_path_factory, terms, unit):
+    data = make(terms[0], "gaussian", rows=50)
+    folder = tmp_path_factory.mktemp("description")
+    spec = make_task(
+        data.assign(x=data["x"] * unit), "y ~ " + " + ".join(terms), folder, graphs={"chain": EDGES}
+    )[0].spec
+    copy = schema.decode(json.loads(json.dumps(schema.encode(spec))))
+    assert copy == spec
+    assert [each.name for each in copy.inputs] == [each.name for each in spec.inputs]
+
+
+def test_format_version_1_still_opens(spark):
+    """`stored/make_sample.py` wrote the model, and what it predicted then."""
+    rows = spark.read.parquet(str(SAMPLES / "v1" / "expected.parquet"))
+    model = FaStRModel.load(SAMPLES / "v1" / "model").setSeCol("se")
+    found = pd.DataFrame(
+        model.transform(rows).select("prediction", "expected", "se", "expected_se").collect()
+    )
+    assert found[[0, 2]].to_numpy() == pytest.approx(found[[1, 3]].to_numpy(), abs=1e-5)
+    assert model.curves("vc(s(day), by=user)").count() == 6 * 30
+
+
+def test_released_pipelines_still_open(spark):
+    """`stored/make_pipelines.py` wrote them."""
+    folder = SAMPLES / "pipelines-v1"
+    rows = spark.read.parquet(str(folder / "expected.parquet"))
+    expected = pd.read_parquet(folder / "expected.parquet")["expected"]
+    assert predictions(PipelineModel.load(str(folder / "model")), rows) == pytest.approx(expected)
+    refitted = Pipeline.load(str(folder / "pipeline")).fit(rows)
+    assert predictions(refitted, rows) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_schema_covers_every_field_and_outlives_a_rename(monkeypatch):
+    for kind in schema.SCHEMA:
+        kept = {each.name for each in dataclasses.fields(kind) if each.compare}
+        assert set(schema.fields_of(kind).values()) == kept
+    record = schema.encode(Variable("$type", "hour"))
+    renamed = dataclasses.make_dataclass("Column", ["name", "function"])
+    monkeypatch.setitem(schema.SCHEMA, renamed, "Variable column=name helper=function")
+    monkeypatch.setitem(schema._CLASSES, "Variable", renamed)
+    assert schema.decode(record) == renamed("$type", "hour")
+    assert schema.encode(renamed("$type", "hour")) == record
+    assert schema.decode(schema.encode({"$type": 1})) == {"$type": 1}
+
+
+def test_a_released_checkpoints_folder_is_found(spark, tmp_path):
+    """Release ab8e0fa gave this name to the checkpoint of this fit, which success removes."""
+    folder = tmp_path / "checkpoint-0456bc8dd0e23bb2af4d0a3358ba8531"
+    folder.mkdir()
+    rows = spark.read.parquet(str(SAMPLES / "pipelines-v1" / "expected.parquet"))
+    FaStR(formula="y ~ t", workDir=tmp_path).fit(rows)
+    assert not folder.exists()
+
+
+def test_version_1_checkpoints_still_resume(solver, tmp_path):
+    """`stored/make_checkpoints.py` wrote them."""
+    folder = shutil.copytree(SAMPLES / "checkpoints-v1" / solver, tmp_path / "stored")
+    resumed, fresh = (
+        train_with_checkpoints(solver, each, 4) for each in (folder, tmp_path / "new")
+    )
+    assert (resumed.resumed_from, fresh.resumed_from) == (1, 0)
+    assert resumed.loss == pytest.approx(fresh.loss, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "pattern", ["manifest.json", "data-*/arrays.parquet", "data-*/key1/*.parquet"]
+)
+@pytest.mark.parametrize("harm", ["truncated", "missing"])
+def test_a_damaged_file_is_named(saved, pattern, harm):
+    file = next(saved.glob(pattern))
+    file.unlink() if harm == "missing" else file.write_bytes(file.read_bytes()[:100])
+    with pytest.raises(StorageError, match=file.name):
+        FaStRModel.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 99}, "format version 99.*Upgrade"),
+        ({"spec": {"$type": "os.system", "command": "true"}}, "damaged"),
+        ({"data": "../elsewhere"}, "damaged"),
+    ],
+)
+def test_a_manifest_from_elsewhere_is_refused(saved, change, message):
+    manifest = saved / models.MANIFEST
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | change))
+    with pytest.raises(StorageError, match=message):
+        FaStRModel.load(saved)
+
+
+def test_only_a_model_is_ever_overwritten(ratings_model, saved, tmp_path):
+    (tmp_path / "thesis").mkdir()
+    (tmp_path / "thesis" / "manifest.json").write_text("{}")
+    before = contents(tmp_path)
+    with pytest.raises(StorageError, match="not a FaStR model"):
+        ratings_model.write().overwrite().save(tmp_path / "thesis")
+    with pytest.raises(StorageError, match="already exists"):
+        ratings_model.save(saved)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("failing_write", [1, 3])
+def test_a_full_disk_leaves_the_old_model_whole(ratings_model, saved, monkeypatch, failing_write):
+    create, writes, before = Location.create, [], contents(saved)
+
+    def create_until_full(self):
+        writes.append(self)
+        return (
+            open("/dev/full", "wb", buffering=0) if len(writes) == failing_write else create(self)
+        )
+
+    monkeypatch.setattr(Location, "create", create_until_full)
+    with pytest.raises(StorageError, match="No space left.*unchanged"):
+        ratings_model.write().overwrite().save(saved)
+    assert {p: data for p, data in contents(saved).items() if "metadata" not in str(p)} == {
+        p: data for p, data in before.items() if "metadata" not in str(p)
+    }
+
+
+def test_a_save_whose_tables_went_elsewhere_is_refused(ratings_model, saved, monkeypatch):
+    monkeypatch.setattr(files, "write", lambda *arguments, **options: None)
+    with pytest.raises(StorageError, match="use a shared path.*unchanged"):
+        ratings_model.write().overwrite().save(saved)
+
+
+def test_a_reader_outlives_an_overwrite_and_old_data_is_cleared(
+    ratings_model, ratings_frame, saved
+):
+    reader = FaStRModel.load(saved)
+    reader.write().overwrite().save(saved)
+    assert np.array_equal(
+        predictions(reader, ratings_frame), predictions(ratings_model, ratings_frame)
+    )
+    ratings_model.write().overwrite().save(saved)
+    assert len(list(saved.glob("data-*"))) == 2
+
+
+def test_locations_reach_uris_through_fsspec():
+    folder = Location.of("memory://bucket/a b#c")
+    (folder / "note.json").publish('{"a": 1}')
+    assert list(folder.children()) == ["note.json"] and (folder / "note.json").read_json() == {
+        "a": 1
+    }
+    folder.remove()
+    assert not (folder / "note.json").exists()
+
+
+def test_databricks_paths_have_a_spelling_for_each_side(monkeypatch):
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
+    for text, local, for_spark in (
+        ("/dbfs/a", "/dbfs/a", "dbfs:/a"),
+        ("dbfs:/a", "/dbfs/a", "dbfs:/a"),
+        ("/Volumes/c/s/v", "/Volumes/c/s/v", "dbfs:/Volumes/c/s/v"),
+    ):
+        assert (Location.of(text).path, Location.of(text).spark_path) == (local, for_spark)
