@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fastr_spark.errors import ConvergenceWarning, FaStRError
+from fastr_spark.errors import ConvergenceWarning, FaStRError, FitWarning
 
 if TYPE_CHECKING:
     from fastr_spark.ml.estimator import FaStR
     from fastr_spark.ml.model import FaStRModel
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel"]
+__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel", "FitWarning"]
 
 _HOMES = {"FaStR": "fastr_spark.ml.estimator", "FaStRModel": "fastr_spark.ml.model"}
 

@@ -44,6 +44,10 @@ class ConvergenceWarning(UserWarning):
     """The fit stopped at `maxIter`, before its convergence rule was met."""
 
 
+class FitWarning(UserWarning):
+    """Some of the fit's numbers are not to be trusted as they stand. It says what to do."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the nearest choice, or else lists the first few."""
     known = list(choices)

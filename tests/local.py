@@ -2,7 +2,7 @@
 the workers are the real ones."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +63,7 @@ def staged_inputs(spec, frame):
 
 def make_task(
     frame, formula, folder, family="gaussian", workers=1, weight=None, offset=None,
-    held_out=None, graphs=None, shares=None, **settings,
+    held_out=None, graphs=None, shares=None, precision=False, **settings,
 ):  # fmt: skip
     """A task, and each table's levels in the order of their codes."""
     choice, source = choose_family(family), PandasSource(frame)
@@ -89,6 +89,7 @@ def make_task(
         points, places = np.unique(source.number(each), return_inverse=True)
         profile.values[each] = Values(points, np.bincount(places, outcome.weight))
     spec = bind(parsed, profile, response_for(choice, *map(moments, outcome.to_summarise(choice))))
+    spec = replace(spec, weight_unit=outcome.repeats.mean() if precision else None)
     columns = {name: each.astype(np.float32) for name, each in staged_values(spec, outcome).items()}
     columns |= {} if held_out is None else {HELD_OUT: np.asarray(held_out)}
     indexes = dict(zip(spec.tables, levels.values(), strict=True))

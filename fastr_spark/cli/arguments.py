@@ -19,7 +19,7 @@ FIT_PARAMS = {
         ("formula", "labelCol", "userCol", "itemCol", "timeCol", "family", "link"), str
     ),
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
-    **dict.fromkeys(("solver", "handleInvalid", "initialModel"), str),
+    **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel"), str),
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }

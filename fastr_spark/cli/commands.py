@@ -106,6 +106,7 @@ class Commands:
             "converged": summary.converged,
             "iterations": summary.iterations,
             "loss": summary.loss,
+            "warnings": summary.warnings,
         }
         history = [asdict(each) for each in model._fitted.estimates.history]
         return facts | {"resumed_from": summary.resumedFrom, "history": history, "effects": effects}

@@ -23,6 +23,7 @@ from fastr_spark.errors import (
     ConvergenceWarning,
     DivergenceError,
     FaStRError,
+    FitWarning,
     StorageError,
     last_line,
 )
@@ -79,7 +80,8 @@ def _run(args: Namespace) -> dict[str, Any]:
     ):
         if not args.verbose:
             warnings.simplefilter("ignore")
-            warnings.simplefilter("always", ConvergenceWarning)
+            for kind in (ConvergenceWarning, FitWarning):
+                warnings.simplefilter("always", kind)
             warnings.showwarning = lambda message, *where, **more: logger.warning(
                 "warning: %s", message
             )

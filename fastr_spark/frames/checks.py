@@ -14,6 +14,12 @@ from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.rules import finite_rule, outcome_rules
 from fastr_spark.model.binding import needing_values, variables_by_use
+from fastr_spark.model.cautions import (
+    label_cautions,
+    lookalike_caution,
+    lookalikes,
+    weight_cautions,
+)
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.profile import Moments, Profile, Values
 from fastr_spark.model.staging import Outcome, response_for
@@ -62,6 +68,8 @@ class Findings:
     checksum: str
     profile: Profile
     response: Response
+    weight_unit: float | None
+    cautions: tuple[str, ...]
 
 
 def examine(rows: Rows) -> Findings:
@@ -73,13 +81,15 @@ def examine(rows: Rows) -> Findings:
     label, exposure = outcome.to_summarise(request.family)
     values = [F.when(rows.training, each) for each in (label, exposure, *rows.numbers.values())]
     weighted_hash = F.xxhash64(rows.hash, outcome.weight)
-    counts, missing, broken, sums, *moments = frame.agg(
+    repeats = F.when(rows.training, outcome.repeats)
+    counts, missing, broken, sums, weights, *moments = frame.agg(
         F.struct(
             F.count(F.lit(1)), *(F.count(F.when(each, 1)) for each in (rows.usable, rows.training))
         ),
         F.struct(*(F.count(F.when(each, 1)) for each in rows.missing.values())),
         F.struct(*(rule.aggregates() for rule in rules)),
         F.struct(F.bit_xor(weighted_hash), F.sum(F.pmod(weighted_hash, F.lit(1 << 24)))),
+        F.struct(F.avg(repeats), F.bool_and(repeats == F.rint(repeats))),
         *(F.struct(F.min(each), F.max(each), F.avg(each), F.stddev_pop(each)) for each in values),
     ).collect()[0]
 
@@ -112,6 +122,14 @@ def examine(rows: Rows) -> Findings:
         profile.categories[variable] = tuple(
             row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect()
         )
+    roles, cautions = request.roles, label_cautions(request.roles.label, seen[0])
+    if roles.weight:
+        cautions += weight_cautions(
+            roles.weight, weights[0], weights[1], request.weight_type, request.family.family
+        )
+    for variable, levels in profile.categories.items():
+        if pair := lookalikes(levels):
+            cautions.append(lookalike_caution(str(variable), pair))
     return Findings(
         usable,
         usable == total,
@@ -120,6 +138,8 @@ def examine(rows: Rows) -> Findings:
         f"{total}/{sums[0]}/{sums[1]}",
         profile,
         response,
+        weights[0] if roles.weight and request.weight_type == "precision" else None,
+        tuple(cautions),
     )
 
 

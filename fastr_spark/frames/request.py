@@ -18,6 +18,8 @@ class Request:
     time_zone: str
     validation_fraction: float | None = None
     refuses_missing: bool = False
+    weight_type: str | None = None
+    """None if the user has not said."""
 
     @property
     def required(self) -> list[str]:

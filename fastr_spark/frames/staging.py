@@ -10,10 +10,12 @@ from fastr_spark.frames import files
 from fastr_spark.frames.checks import Findings, Rows, examine
 from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.graphs import read_graph
-from fastr_spark.frames.levels import LevelIndex, index_levels, join_levels
+from fastr_spark.frames.levels import LevelIndex, id_columns, index_levels, join_levels
+from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import bind, least_widths
+from fastr_spark.model.cautions import column_cautions, lookalike_caution
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import ModelSpec, check_widths, table_name
 from fastr_spark.model.staging import staged_values
@@ -32,6 +34,7 @@ class Prepared:
     findings: Findings
     indexes: dict[str, LevelIndex]
     spec: ModelSpec
+    cautions: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,23 @@ def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
     levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
-    return Prepared(rows, usable, replace(findings, profile=profile), indexes, spec)
+    spec = replace(spec, weight_unit=findings.weight_unit)
+    cautions = *findings.cautions, *column_cautions(spec, profile), *_id_cautions(spec, indexes)
+    findings = replace(findings, profile=profile)
+    return Prepared(rows, usable, findings, indexes, spec, tuple(dict.fromkeys(cautions)))
+
+
+def _id_cautions(spec: ModelSpec, indexes: dict[str, LevelIndex]) -> list[str]:
+    """Each text column is looked at once, in the smallest index that has it."""
+    places = {}
+    for name, block in sorted(spec.tables.items(), key=lambda pair: -pair[1].levels):
+        for variable, kind, column in zip(
+            block.key, block.kinds, id_columns(len(block.key)), strict=True
+        ):
+            if kind == "string":
+                places[str(variable)] = indexes[name], column
+    pairs = {name: find_lookalikes(*place) for name, place in places.items()}
+    return [lookalike_caution(name, pair) for name, pair in pairs.items() if pair]
 
 
 def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:

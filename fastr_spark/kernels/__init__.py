@@ -16,13 +16,23 @@ from fastr_spark.kernels.levels import add_level_systems, gram_lines, level_scra
 from fastr_spark.kernels.pieces import PIECE, cut_term
 from fastr_spark.kernels.routing import add_rows, claim_positions, deduplicate
 from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
+from fastr_spark.kernels.sparse import (
+    add_cross_product,
+    add_normal_product,
+    add_quadratic_forms,
+    add_squared_products,
+)
 
 __all__ = [
     "PIECE",
     "adam_rows",
+    "add_cross_product",
     "add_global_system",
     "add_level_systems",
+    "add_normal_product",
+    "add_quadratic_forms",
     "add_rows",
+    "add_squared_products",
     "backpropagate",
     "claim_positions",
     "cut_term",

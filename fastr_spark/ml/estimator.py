@@ -92,4 +92,5 @@ class FaStR(
             time_zone=str(spark.conf.get("spark.sql.session.timeZone")),
             validation_fraction=self._value("validationFraction"),
             refuses_missing=self._value("handleInvalid") == "error",
+            weight_type=self._given().get("weightType"),
         )

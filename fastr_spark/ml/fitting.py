@@ -8,27 +8,25 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
-from fastr_spark.errors import ConvergenceWarning, FaStRError
+from fastr_spark.errors import ConvergenceWarning, FitWarning
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource
-from fastr_spark.frames.levels import LevelIndex, id_columns, join_levels
+from fastr_spark.frames.levels import LevelIndex
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
 from fastr_spark.log import logger
+from fastr_spark.ml import warm_start
 from fastr_spark.model import estimates as stored
-from fastr_spark.model.layout import ModelSpec
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.feed.sizing import largest_term, worker_bytes
 from fastr_spark.train.settings import Settings
-from fastr_spark.train.task import Task, WarmStart
+from fastr_spark.train.task import Task
 
 _SHARD_SCHEMA = (
     f"{stored.CODE} int, {stored.COUNT} double, {stored.WEIGHTS} binary, "
@@ -56,7 +54,7 @@ def fit(
     spark, seconds = frame.sparkSession, {}
     check_schema(frame, request)
     if initial:
-        _check_initial(frame, request, initial)
+        warm_start.check_initial(frame, request, initial)
     use_own_python(spark)
 
     @contextmanager
@@ -79,15 +77,18 @@ def fit(
         # By now a new application's executors have all registered.
         cluster = preflight.describe(spark, wanted_workers)
         workers = cluster.workers(findings.rows, wanted_workers)
-        spec = _in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
+        if initial and (reason := warm_start.why_cold(prepared.spec, initial.spec)):
+            logger.warning("The fit starts afresh rather than from initialModel: %s.", reason)
+            initial = None
+        spec = warm_start.in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
         needed = worker_bytes(spec, request.settings.method, workers)
         preflight.check_memory(needed, largest_term(spec), workers, rooms)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
-            warm_start = None
+            start = None
             if initial:
-                warm_start = _stage_initial(prepared, initial, workers, staging / "initial")
+                start = warm_start.stage_initial(prepared, initial, workers, staging / "initial")
         (staging / "input").remove()
 
         workspace.claim(_identity(prepared, staged.settings, workers, initial))
@@ -100,7 +101,7 @@ def fit(
             staging / "shards",
             workspace.progress,
             workspace.checkpoints,
-            warm_start,
+            start,
             cluster.threads,
         )
         plural = "s" * (workers > 1)
@@ -117,6 +118,7 @@ def fit(
             }
         schemas = {name: job.result() for name, job in jobs.items()}
 
+    estimates = replace(estimates, cautions=(*prepared.cautions, *estimates.cautions))
     _report(estimates, staged.settings, unit)
     info = FitInfo(
         workspace.id,
@@ -150,12 +152,16 @@ def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fit
         workers,
         initial and initial.info.fit_id,
     )
-    return repr((findings.checksum, model, training))
+    # Later settings count only where they are set, so that released checkpoints are still found.
+    later = ["precision"] * (request.weight_type == "precision")
+    return repr((findings.checksum, model, training, *later))
 
 
 def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
     if estimates.resumed_from:
         logger.info("Resumed from the checkpoint of %s %d.", unit, estimates.resumed_from)
+    for caution in estimates.cautions:
+        warnings.warn(caution, FitWarning, stacklevel=5)
     if not estimates.converged:
         message = (
             f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise it; if "
@@ -170,48 +176,3 @@ def _attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
     table = rows.join(files.joinable(index.frame, index.size), stored.CODE)
     files.write(table, folder, compression="none")
     return table.schema.json()
-
-
-def _check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
-    before = initial.spec.response
-    if (before.family_name, before.mean.link) != (request.family.family.name, request.family.link):
-        raise FaStRError(
-            f"initialModel has family {before.family_name} with link {before.mean.link}; "
-            f"this fit has {request.family.family.name} with {request.family.link}. "
-            "They must be the same."
-        )
-    source = SparkSource(frame, request.time_zone)
-    for index in initial.spec.indexes:
-        if index.key in request.formula.keys:
-            for variable, kind in zip(index.key, index.kinds, strict=True):
-                source.key(variable, kind)
-
-
-def _in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
-    """Standardise as the earlier model did, so that its weights and penalties carry over."""
-    parameters = [
-        new if new.fixed or old.fixed else replace(new, shift=old.shift, unit=old.unit)
-        for new, old in zip(spec.response.parameters, earlier.response.parameters, strict=True)
-    ]
-    return replace(spec, response=replace(spec.response, parameters=tuple(parameters)))
-
-
-def _stage_initial(
-    prepared: Prepared, initial: Fitted, workers: int, folder: Location
-) -> WarmStart:
-    """Give the earlier model's levels their new codes, and split them by owner."""
-    earlier = {block.key: name for name, block in initial.spec.tables.items()}
-    for (name, index), key in zip(prepared.indexes.items(), prepared.rows.keys, strict=True):
-        if key in earlier:
-            table = files.level_table(index.frame.sparkSession, initial, earlier[key])
-            ids = [F.col(each) for each in id_columns(len(key))]
-            rows = join_levels(table, ids, files.joinable(index.frame, index.size), "new_", "inner")
-            code = F.col(f"new_{stored.CODE}")
-            owned = rows.select(
-                code.alias(stored.CODE),
-                stored.WEIGHTS,
-                stored.FACTOR_VARIANCES,
-                (code % workers).alias("owner"),
-            )
-            owned.write.partitionBy("owner").parquet((folder / name).spark_path)
-    return WarmStart(initial.spec, initial.estimates, folder)

@@ -64,7 +64,13 @@ class FaStRParams(Params):
     )
     family = _param("family", "The label's distribution.", default="gaussian")
     link = _param("link", "The mean's link, if not the family's default.")
-    weightCol = _param("weightCol", "How many times each row counts.")
+    weightCol = _param("weightCol", "Each row's weight; see weightType.")
+    weightType = _param(
+        "weightType",
+        "'frequency': a weight repeats its row. 'precision': as R's weights=.",
+        _one_of("frequency", "precision"),
+        "frequency",
+    )
     offsetCol = _param("offsetCol", "Added to the mean's linear predictor.")
     trialsCol = _param(
         "trialsCol", "For family binomial: the trials that the label counts successes in."

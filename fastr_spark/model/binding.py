@@ -6,14 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
 from fastr_spark.formula.parser import parse_formula
-from fastr_spark.formula.terms import MEAN, Formula, Term, Variable
+from fastr_spark.formula.terms import MEAN, Formula, Margin, Term, Variable
 from fastr_spark.model import bases
 from fastr_spark.model.bases.markov import bind_field
+from fastr_spark.model.bases.uneven import UnevenSpline, may_be_crowded, uneven_knots
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.inputs import Input
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
 from fastr_spark.model.profile import Profile
 
+_REMOTE = 20
 CATEGORY_KINDS = ("string", "boolean", "binary")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -59,11 +61,12 @@ def variables_by_use(
 
 def needing_values(formula: Formula, profile: Profile) -> list[Variable]:
     """The variables whose splines ask for more than their moments."""
-    margins = [m for term in formula.terms if term.shape.has_splines for m in term.shape.margins]
     asking = [
         margin.variable
-        for margin in margins
-        if bases.SPLINES[margin.spline].needs_values(margin, profile.numbers[margin.variable])
+        for term in formula.terms
+        for margin in term.shape.margins * term.shape.has_splines
+        if _may_be_uneven(term, margin, profile)
+        or bases.SPLINES[margin.spline].needs_values(margin, profile.numbers[margin.variable])
     ]
     return list(dict.fromkeys(asking))
 
@@ -77,7 +80,12 @@ def bind(
     formula: Formula, profile: Profile, response: Response, time_zone: str = "UTC"
 ) -> ModelSpec:
     effects = tuple(
-        Effect(term, _basis(term, profile), _is_centred(term, formula), _has_ridges(term, profile))
+        Effect(
+            term,
+            _basis(term, formula, profile),
+            _is_centred(term, formula, profile),
+            _has_ridges(term, profile),
+        )
         for term in formula.terms
     )
     check_widths({effect.term: effect.width for effect in effects})
@@ -102,7 +110,7 @@ def _has_ridges(term: Term, profile: Profile) -> bool:
     return plain and all(profile.levels[key] >= 3 * term.dim for key in term.keys)
 
 
-def _is_centred(term: Term, formula: Formula) -> bool:
+def _is_centred(term: Term, formula: Formula, profile: Profile) -> bool:
     """A smooth is centred where another term carries its mean."""
     if not term.smooth or term.factorized:
         return False
@@ -115,12 +123,12 @@ def _is_centred(term: Term, formula: Formula) -> bool:
         columns = [margin.variable for margin in other.shape.margins]
         if other_key == key and columns == multiplier and not other.shape.times:
             return True
-        if not other_key and not multiplier and set(columns) == key:
+        if not multiplier and set(columns) == key and _is_contrast(other, profile.kinds):
             return True
     return False
 
 
-def _basis(term: Term, profile: Profile) -> bases.Basis:
+def _basis(term: Term, formula: Formula, profile: Profile) -> bases.Basis:
     shape = term.shape
     if shape.kind == "constant":
         return bases.Constant()
@@ -129,15 +137,41 @@ def _basis(term: Term, profile: Profile) -> bases.Basis:
     if _is_contrast(term, profile.kinds):
         basis = bases.Contrasts(_category(variable, profile))
     elif shape.kind == "column":
-        basis = _linear(variable, profile, centre=not term.keys)
+        basis = _linear(
+            variable, profile, centre=not term.keys or _is_remote(term, formula, profile)
+        )
     elif shape.kind == "mrf":
         basis = bind_field(term, variable, profile)
     else:
-        splines = [bases.SPLINES[margin.spline].bind(margin, profile) for margin in shape.margins]
+        splines = [_spline(term, margin, profile) for margin in shape.margins]
         basis = bases.Tensor(*splines) if len(splines) == 2 else splines[0]
     if shape.times:
         basis = bases.Multiplied(basis, _linear(shape.times, profile, centre=False))
     return basis
+
+
+def _is_remote(slope: Term, formula: Formula, profile: Profile) -> bool:
+    """Whether a random slope's zero lies so far off that it cannot be meant, as 1970 is for dates.
+    Only beside that key's `fac`, which then takes the value at the mean."""
+    seen = profile.numbers[slope.shape.margins[0].variable]
+    return abs(seen.mean) > _REMOTE * seen.sd > 0 and any(
+        (other.parameter, other.keys, other.shape.kind) == (slope.parameter, slope.keys, "constant")
+        for other in formula.terms
+    )
+
+
+def _may_be_uneven(term: Term, margin: Margin, profile: Profile) -> bool:
+    """A fixed `lam=` was chosen for even knots, and keeps them."""
+    plain = margin.spline == "ps" and term.lam is None
+    return plain and may_be_crowded(profile.numbers[margin.variable])
+
+
+def _spline(term: Term, margin: Margin, profile: Profile) -> bases.Spline:
+    if _may_be_uneven(term, margin, profile):
+        knots = uneven_knots(profile.values[margin.variable], margin.size)
+        if knots is not None:
+            return UnevenSpline.through(knots, margin, profile)
+    return bases.SPLINES[margin.spline].bind(margin, profile)
 
 
 def _category(variable: Variable, profile: Profile) -> Input:

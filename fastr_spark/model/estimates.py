@@ -46,6 +46,9 @@ class Estimates:
     terms: dict[str, TermEstimate]
     precisions: dict[str, tuple[float, ...]]
     resumed_from: int = 0
+    aliased: tuple[int, ...] = ()
+    """The global weights that could not be estimated."""
+    cautions: tuple[str, ...] = ()
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

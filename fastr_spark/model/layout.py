@@ -127,6 +127,8 @@ class ModelSpec:
     indexes: tuple[KeyIndex, ...]
     response: Response
     time_zone: str = "UTC"
+    weight_unit: float | None = None
+    """The mean of precision weights, by which staging divides them. None for repeats."""
 
     @cached_property
     def shared(self) -> Block:
@@ -163,6 +165,16 @@ class ModelSpec:
     def modelled(self) -> list[str]:
         """The parameters that have a formula. The others are constants."""
         return list(dict.fromkeys(effect.term.parameter for effect in self.effects))
+
+    @cached_property
+    def coefficient_names(self) -> dict[int, str]:
+        """Of the intercepts, slopes and contrasts, by their position among the global weights."""
+        return {
+            side.start + number: name
+            for side in self.shared.sides
+            if not side.term.penalised
+            for number, name in enumerate(side.effect.basis.names(side.term.name))
+        }
 
     def variance_columns(self, side: Side) -> slice:
         """Where a factor's variances are among those of its table."""

@@ -168,7 +168,7 @@ class Predictor:
             own, prior = self._level_variances(block, parameter, self.levels[name])
             # A key's part in that variance is about its prior variance over its number of levels.
             share = prior / block.levels
-            unknown += share * np.minimum(own / np.maximum(prior, 1e-300), 1) ** 2
+            unknown += share * np.clip(own / np.maximum(prior, 1e-300), 0, 1) ** 2
             variance, shares = variance + own, shares + share
         for sides in self.spec.sides.values():
             if len(sides) > 1 and sides[0].term.parameter == parameter:

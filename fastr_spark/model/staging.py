@@ -100,5 +100,5 @@ def staged_values(spec: ModelSpec, outcome: Outcome) -> dict[str, Vector]:
     elif roles.offset:
         values[OFFSET] = outcome.offset
     if roles.weight or roles.trials:
-        values[WEIGHT] = outcome.weight
+        values[WEIGHT] = outcome.weight / (spec.weight_unit or 1.0)
     return values

@@ -106,7 +106,7 @@ class Coefficient:
 
 def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
     """Intercepts, slopes for one unit of a column, and contrasts."""
-    names, lines = [], []
+    names, lines, places = [], [], []
     for side in spec.shared.sides:
         term, basis = side.term, side.effect.basis
         unit = spec.response[term.parameter].unit
@@ -114,9 +114,11 @@ def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
             for number, level in enumerate(basis.levels[1:]):
                 names.append((term, f"{term.name}={level}"))
                 lines.append({side.start + number: unit})
+                places.append(side.start + number)
         elif not term.smooth:
             names.append((term, term.name))
             lines.append({side.start: unit / basis.divisor})
+            places.append(side.start)
             if isinstance(basis, Linear):
                 intercept = names.index((Term(term.parameter, INTERCEPT), INTERCEPT))
                 lines[intercept][side.start] = -unit * basis.input.shift / basis.divisor
@@ -124,6 +126,8 @@ def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
     for row, line in zip(matrix, lines, strict=True):
         row[list(line)] = list(line.values())
     values, errors = _combine(matrix, estimates.arrays[WEIGHTS], estimates.arrays.get("covariance"))
+    unknown = np.isin(places, estimates.aliased)
+    values, errors = np.where(unknown, np.nan, [values, errors])
     return [
         Coefficient(
             term.parameter,

@@ -35,6 +35,9 @@ class Summary:
             each.name: self._typical(each.name) for each in spec.response.parameters[1:]
         }
         """Those beside the mean. One with a formula is given at its intercept."""
+        if spec.weight_unit and SCALE in self.parameters:  # As in R, that of a row of weight 1.
+            self.parameters[SCALE] *= spec.weight_unit**spec.response.family.weight_power
+        self.warnings = list(estimates.cautions)
         self.scale = self.parameters.get(SCALE, 1.0)
         """The residual standard deviation of a Gaussian; `docs/families.md` has the others."""
         degrees = [each.edf for each in estimates.terms.values() if each.edf is not None]
@@ -97,7 +100,9 @@ class Summary:
             if name not in spec.modelled
         ]
         if self.family == "gaussian" and spec.response.additive and SCALE not in spec.modelled:
-            facts.insert(0, f"R-sq.(adj) = {1 - (self.scale / spec.response.mean.unit) ** 2:.3f}")
+            facts.insert(
+                0, f"R-sq.(adj) = {1 - (self._typical(SCALE) / spec.response.mean.unit) ** 2:.3f}"
+            )
         facts += [] if self.edf is None else [f"edf = {self.edf:,.1f}"]
         unit = METHODS[self.solver].unit + "s"
         state = "converged" if self.converged else "NOT converged"
@@ -112,7 +117,7 @@ class Summary:
         ):
             if counts:
                 foot.append(f"{title}: " + ", ".join(f"{name} {n:,}" for name, n in counts.items()))
-        return head, tables, foot
+        return head, tables, foot + [f"Warning: {each}" for each in self.warnings]
 
     def __repr__(self) -> str:
         head, tables, foot = self._sections()

@@ -17,8 +17,9 @@ from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, has_column
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.frames.sessions import use_own_python
-from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.arrays import OFFSET, WEIGHT, Array
 from fastr_spark.model.estimates import CODE, WEIGHTS
+from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.families.links import LINKS
 from fastr_spark.model.inputs import Input
@@ -156,6 +157,9 @@ def transform(
     extras = scorer.offset()
     if "quantiles" in wanted and fitted.roles.trials:
         extras[TRIALS] = scorer.source.amount(fitted.roles.trials, "trials")
+    weight, unit = fitted.roles.weight, fitted.spec.weight_unit
+    if unit and weight and has_column(weight, frame.columns) and response.family.weight_power:
+        extras[WEIGHT] = scorer.source.amount(weight, "weight") / unit
     parameters = [each.name for each in response.parameters] if "parameters" in wanted else []
     quantiles = {f"q{n}": p for n, p in enumerate(probabilities)} if "quantiles" in wanted else {}
     fields = (
@@ -167,6 +171,8 @@ def transform(
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         distribution = predictor.distribution(numbers(given, OFFSET))
         eta, values = distribution.predictors[MEAN], dict(distribution.values)
+        if (precision := numbers(given, WEIGHT)) is not None:
+            values[SCALE] = values[SCALE] / precision**response.family.weight_power
         found = {"prediction": values[MEAN], "linkPrediction": eta} | values
         se = predictor.standard_error(MEAN) if errors else np.nan * eta
         ends = [

@@ -34,6 +34,9 @@ class Resumable(Protocol):
     def arrays(self) -> dict[str, Array]:
         """Restored by writing into them."""
 
+    def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
+        """The arrays of an earlier release, as this one lays them out."""
+
     def notes(self) -> dict[str, Any]:
         """The rest of the state, as JSON values."""
 
@@ -79,7 +82,7 @@ class Checkpoints:
             marker = (self.folder / MARKER).read_json()
             if marker["format_version"] == FORMAT_VERSION:
                 with self._file(self.folder, marker["iteration"]).open() as stream:
-                    stored = dict(np.load(stream, allow_pickle=False))
+                    stored = solver.upgraded(dict(np.load(stream, allow_pickle=False)))
                 if all(stored[name].shape == array.shape for name, array in arrays.items()):
                     iteration = int(marker["iteration"])
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):

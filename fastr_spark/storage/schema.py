@@ -28,13 +28,13 @@ SCHEMA: dict[type, str] = {
     Input: "Input variable kind shift scale wraps levels",
     layout.Effect: "Effect term basis centred ridge_per_dimension",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
-    layout.ModelSpec: "ModelSpec effects indexes response time_zone",
+    layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit",
     response.Parameter: "Parameter name link shift unit low high fixed",
     response.Response: "Response family_name parameters",
     estimates.Progress: "Progress iteration train_loss validation_loss seconds rows_per_second",
     estimates.TermEstimate: "TermEstimate edf variance lam sd",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from",
+    "resumed_from aliased cautions",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"
 _CLASSES = {line.split()[0]: kind for kind, line in SCHEMA.items()}

@@ -10,6 +10,7 @@ from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.storage.cells import pack
 from fastr_spark.storage.locations import Location
+from fastr_spark.train.checks.basis_size import BasisSizes
 from fastr_spark.train.factors.pair_sample import PairSample
 from fastr_spark.train.factors.rotation import canonical_rotations
 from fastr_spark.train.feed.batches import slices
@@ -30,7 +31,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
             seen = table.training_weight[levels] > 0
             shard = {
                 columns.CODE: table.codes[levels][seen].astype(np.int32),
-                columns.COUNT: table.training_weight[levels][seen],
+                columns.COUNT: table.counts[levels, int(state.spec.weight_unit is None)][seen],
                 columns.WEIGHTS: pack(table.weights[levels][seen]),
                 columns.FACTOR_VARIANCES: pack(table.factor_variances[levels][seen]),
                 columns.COVARIANCES: pack(table.covariances[levels][seen]),
@@ -41,7 +42,9 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
                 )
 
 
-def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float], dict[str, Array]]:
+def measure_terms(
+    solver: Solver, sizes: BasisSizes
+) -> tuple[Tally, dict[str, float], dict[str, Array]]:
     """One more pass: the final loss, each term's variance, and samples of the pairs' curves."""
     design, spec = solver.design, solver.state.spec
     tables = {label: design.table([sides]) for label, sides in spec.sides.items()}
@@ -57,7 +60,9 @@ def measure_terms(solver: Solver) -> tuple[Tally, dict[str, float], dict[str, Ar
             sample.add(chunk.columns)
         values = np.stack([chunk.predict(table) for table in tables.values()])
         etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
-        weights = tally.add(chunk.columns, design.distribution(chunk, etas), chunk.label)
+        distribution, label = design.distribution(chunk, etas), chunk.label
+        weights = tally.add(chunk.columns, distribution, label)
+        sizes.add(chunk.columns, distribution, label, weights)
         sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
     means, squares = solver.group.sum(sums).T / tally.finish().weight
     variances = dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))

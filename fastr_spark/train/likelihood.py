@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import HELD_OUT, Array, Columns
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
@@ -14,13 +13,10 @@ from fastr_spark.train.parallel.module import AdditiveModel
 
 @dataclass(frozen=True)
 class Corrections:
-    """What the weights' own uncertainty does to the score. Both are zero for a plain gradient."""
+    """What the weights' own uncertainty does to the score. It is zero for a plain gradient."""
 
     leverage: float = 0.0
     """The share of the rows that the mean has used up, by which residuals are too small."""
-    level_variance: float = 0.0
-    """The posterior variance of a row's level effects, under a logit link."""
-    typical_mean: float = 0.0
 
 
 NO_CORRECTIONS = Corrections()
@@ -34,11 +30,6 @@ def scored(
     if parameter == SCALE and (leverage := corrections.leverage):
         # As REML does.
         return score + leverage * np.sqrt(information / 2), information * (1 - leverage)
-    if parameter == MEAN and corrections.level_variance:
-        # The Laplace term that glmer has; without it slopes are too flat. It is centred, so that
-        # the predictions still add up to the labels.
-        excess = distribution.values[MEAN] - corrections.typical_mean
-        return score + corrections.level_variance * information * excess, information
     return score, information
 
 
@@ -63,10 +54,13 @@ class Tally:
         if HELD_OUT in rows and not self.with_held_out:
             held_out = row_weights(rows) - weights
             self.losses[1] += loss @ held_out, held_out.sum()
+        self.add_scores(distribution, label, weights)
+        return weights
+
+    def add_scores(self, distribution: Distribution, label: Array, weights: Array) -> None:
         for sums, name in zip(self.scores, self.free, strict=True):
             score, information = scored(distribution, name, label, self.corrections)
             sums += score @ weights, (information * weights).sum()
-        return weights
 
     def finish(self) -> "Tally":
         self.losses, self.scores = self.state.group.sum_all(self.losses, self.scores)

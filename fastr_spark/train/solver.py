@@ -73,6 +73,12 @@ class Solver(ABC):
             arrays[f"precisions/{number}"] = prior.precisions
         return arrays | {f"ridges/{name}": each.ridges for name, each in self.prior_means.items()}
 
+    def cautions(self) -> list[str]:
+        return []
+
+    def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
+        return stored
+
     def notes(self) -> dict[str, Any]:
         return {"constants": dict(self.state.constants)}
 

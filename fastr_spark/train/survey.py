@@ -7,6 +7,7 @@ import numpy as np
 from fastr_spark import kernels
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases import Basis, Multiplied
+from fastr_spark.train.checks.collinearity import UnpenalisedColumns
 from fastr_spark.train.feed.batches import Feed, length, select, slices
 from fastr_spark.train.parallel.design import CHUNK_ROWS, row_weights
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -20,33 +21,50 @@ class Survey:
     """(L,): the mean of each basis function."""
     grams: dict[Basis, Array]
     """(L, L): the mean of their products."""
+    aliased: tuple[int, ...]
+    """The global weights whose columns earlier ones determine. They stay at zero."""
+    collinear: tuple[int, ...]
+    """Those whose columns the others nearly determine."""
 
 
 def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     """Also fills each table's `counts`."""
-    bases = [effect.basis for effect in state.spec.effects if effect.term.penalised]
+    spec = state.spec
+    bases = [effect.basis for effect in spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]
     sums = {basis: (np.zeros((basis.size, basis.size)), np.zeros(basis.size)) for basis in bases}
-    total = 0.0
+    columns, totals = UnpenalisedColumns(spec), np.zeros(2)
     for batch in feed.batches():
         weights = row_weights(batch, with_held_out)
-        total += weights.sum()
+        # As in mgcv, precision weights do not move a smooth's centre.
+        repeats = weights if spec.weight_unit is None else 1.0 * (weights > 0)
+        totals += weights.sum(), repeats.sum()
         for name, table in state.tables.items():
             route = Route(batch[name], table.block.levels, state.group)
             counts = [route.totals(np.ones(len(weights))), route.totals(weights)]
             route.add(np.stack(counts, axis=1), table.counts)
         for rows in slices(length(batch), CHUNK_ROWS):
+            part = select(batch, rows)
+            columns.add(part, weights[rows])
             for basis, (gram, mean) in sums.items():
-                _add_moments(basis, select(batch, rows), weights[rows], gram, mean)
-    total = float(state.group.sum(total))
-    means = {basis: state.group.sum(mean) / total for basis, (_, mean) in sums.items()}
+                _add_moments(basis, part, weights[rows], repeats[rows], gram, mean)
+    total, count = state.group.sum(totals).tolist()
+    means = {basis: state.group.sum(mean) / count for basis, (_, mean) in sums.items()}
     grams = {basis: state.group.sum(gram + gram.T) / total for basis, (gram, _) in sums.items()}
-    return Survey(total, means, grams)
+    return Survey(total, means, grams, *columns.dependent(state.group))
 
 
-def _add_moments(basis: Basis, columns: Columns, weights: Array, gram: Array, mean: Array) -> None:
+def _add_moments(
+    basis: Basis, columns: Columns, weights: Array, repeats: Array, gram: Array, mean: Array
+) -> None:
     index, value = basis.evaluate(columns, len(weights))
-    root = np.sqrt(weights).astype(np.float32)
+    root = np.sqrt(weights)
+    for_mean = (repeats / np.maximum(root, 1e-300)).astype(np.float32)
     kernels.add_global_system(
-        index.astype(np.uint32), value.astype(np.float32), root, root, gram, mean
+        index.astype(np.uint32),
+        value.astype(np.float32),
+        root.astype(np.float32),
+        for_mean,
+        gram,
+        mean,
     )

@@ -15,6 +15,8 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Estimates, Progress
 from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.train import export
+from fastr_spark.train.checks.basis_size import BasisSizes
+from fastr_spark.train.checks.cautions import cautions
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.feed.sizing import feed_rows
 from fastr_spark.train.parallel.group import Group
@@ -41,7 +43,8 @@ def train(task: Task, group: Group) -> Estimates:
         run = _Run(task, solver)
         resumed_from = run.iterate()
         edf, covariances = solver.finish()
-        tally, variances, pairs = export.measure_terms(solver)
+        sizes = BasisSizes(task.spec)
+        tally, variances, pairs = export.measure_terms(solver, sizes)
         export.write_tables(solver.state, task.output)
         if solver.ends_at_last_iteration:
             run.history[-1] = replace(
@@ -58,6 +61,11 @@ def train(task: Task, group: Group) -> Estimates:
                 p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)
             },
             resumed_from=resumed_from,
+            aliased=solver.problem.survey.aliased,
+            cautions=(
+                *cautions(solver, covariances.get("covariance")),
+                *sizes.cautions(group, edf),
+            ),
             arrays=export.model_arrays(solver, unseen_features) | covariances | pairs,
         )
 
@@ -115,6 +123,9 @@ class _Run:
 
     def arrays(self) -> dict[str, Array]:
         return self.solver.arrays()
+
+    def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
+        return self.solver.upgraded(stored)
 
     def notes(self) -> dict[str, Any]:
         return self.solver.notes() | {"history": [asdict(each) for each in self.history]}

@@ -8,10 +8,12 @@ import numpy as np
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Spline
-from fastr_spark.model.profile import Profile
+from fastr_spark.model.profile import Moments, Profile
 
 # As mgcv's P-splines do, so that both have the same knots.
 KNOT_MARGIN = 0.001
+_MOST_STEPS = 1500
+_TURNS = (1, 2 * math.pi, 7, 12, 24, 60, 360, 1440)
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,18 @@ class CyclicSpline(BSpline):
     takes_period = True
 
     @classmethod
+    def needs_values(cls, margin: Margin, moments: Moments) -> bool:
+        return not margin.period
+
+    @classmethod
     def bind(cls, margin: Margin, profile: Profile) -> Spline:
         axis = replace(profile.over_range(margin.variable), wraps=True)
         if period := margin.period:
             axis = replace(axis, shift=math.floor(axis.shift / period) * period, scale=period)
+        else:
+            axis = replace(
+                axis, scale=axis.scale + _last_step(profile.values[margin.variable].points)
+            )
         return cls(axis, margin.size)
 
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
@@ -74,6 +84,18 @@ class CyclicSpline(BSpline):
 
     def overlap(self) -> Array:
         return np.minimum(self._distances(), self.k - self._distances()) < self.slots
+
+
+def _last_step(points: Array) -> float:
+    """From the last value round to the first. Steps such as months 1 to 12 have one more to go,
+    unless they span a whole turn, as hours 0 to 24 do."""
+    gaps = np.diff(points)
+    if not len(gaps) or len(gaps) > _MOST_STEPS:
+        return 0.0
+    steps = gaps / gaps.min()
+    regular = np.allclose(steps, np.round(steps), rtol=1e-4) and steps.sum() <= 2 * len(gaps)
+    whole_turn = points[0] <= 0 and np.isclose(points[-1] - points[0], _TURNS, rtol=1e-3).any()
+    return float(gaps.min()) if regular and not whole_turn else 0.0
 
 
 def _cubic_pieces(position: Array) -> tuple[Array, Array]:

@@ -47,6 +47,10 @@ class Basis(ABC):
         """What the user's multiplying columns were divided by in staging."""
         return 1.0
 
+    def names(self, term: str) -> list[str]:
+        """Of its weights, if they are shown as coefficients."""
+        return [term]
+
     def roughness(self, order: int = 2) -> list[Array]:
         """Difference penalties, each (L, L)."""
         return []
@@ -101,12 +105,12 @@ class Spline(OneInput):
         """Whether `bind` reads the profile's `values`, which cost another pass over the rows."""
         return False
 
-    def _spread(self, points: int) -> Array:
+    def spread(self, points: int) -> Array:
         """Staged values from one end of the range to the other."""
         return np.linspace(0.0, 1.0, points)
 
     def grid(self, points: int | None = None) -> dict[str, Array]:
-        grid = self._spread(points or max(CURVE_POINTS, 3 * self.size))
+        grid = self.spread(points or max(CURVE_POINTS, 3 * self.size))
         if self.input.kind == "date" and not self.input.variable.helper:
             days = np.unique(np.round(self.input.unstage(grid)))
             grid = (days - self.input.shift) / self.input.scale

@@ -84,5 +84,5 @@ class CubicRegression(Spline):
     def overlap(self) -> Array:
         return np.ones((self.size, self.size), bool)
 
-    def _spread(self, points: int) -> Array:
+    def spread(self, points: int) -> Array:
         return np.interp(np.linspace(0, self.size - 1, points), range(self.size), self.knots)

@@ -65,5 +65,8 @@ class Contrasts(Indicators):
     def size(self) -> int:
         return max(len(self.levels) - 1, 1)
 
+    def names(self, term: str) -> list[str]:
+        return [f"{term}={level}" for level in self.levels[1:]] or [term]
+
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         return self._one_hot(columns[self.input.name] - 1)

@@ -47,6 +47,9 @@ class Family(ABC):
     ancillaries: ClassVar[tuple[Ancillary, ...]] = ()
     shifts: ClassVar[bool] = False
     """Whether adding a number to the label only moves the mean."""
+    discrete: ClassVar[bool] = False
+    weight_power: ClassVar[float] = 0.0
+    """A precision weight w divides the scale by this power of w; 0 if it has no such scale."""
 
     @abstractmethod
     def log_density(self, y: Array, at: Values) -> Array: ...

@@ -10,7 +10,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.families.base import SCALE, Ancillary, Family, Support, Values, trigamma
 
 # Staged labels are float32, so a smaller residual scale would be rounding alone.
-_RESIDUAL_SCALE = Ancillary(SCALE, "log", 1e-5, 1e3, has_units=True)
+_RESIDUAL_SCALE = Ancillary(SCALE, "log", 5e-8, 1e3, has_units=True)
 
 
 class Gaussian(Family):
@@ -21,6 +21,7 @@ class Gaussian(Family):
     support = Support("any finite number")
     ancillaries: ClassVar[tuple[Ancillary, ...]] = (_RESIDUAL_SCALE,)
     shifts = True
+    weight_power = 0.5
 
     def log_density(self, y: Array, at: Values) -> Array:
         z = (y - at[MEAN]) * (1 / at[SCALE])
@@ -77,6 +78,7 @@ class Gamma(Family):
     links = ("log", "inverse", "identity")
     support = Support("a number above 0 (family 'tweedie' also takes 0)", 0, takes_ends=False)
     ancillaries = (Ancillary(SCALE, "log", 1e-8, 1e3),)
+    weight_power = 1.0
 
     def log_density(self, y: Array, at: Values) -> Array:
         shape, ratio = 1 / at[SCALE], y / at[MEAN]
@@ -110,6 +112,7 @@ class Tweedie(Family):
         Ancillary(SCALE, "log", 1e-12, 1e12),
         Ancillary("power", "one_to_two", 1.05, 1.95, takes_formula=False),
     )
+    weight_power = 1.0
 
     def log_density(self, y: Array, at: Values) -> Array:
         return self._kernel(y, at) + self._series(y, at)[0]

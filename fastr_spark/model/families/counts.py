@@ -18,6 +18,7 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "cauchit")
     support = Support("a share from 0 to 1, or a count up to the value of trialsCol", 0, 1)
+    discrete = True
 
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) + (1 - y) * np.log1p(-at[MEAN])
@@ -44,6 +45,7 @@ class Poisson(Family):
     name = "poisson"
     links = ("log", "sqrt", "identity")
     support = Support("a number of 0 or more", 0)
+    discrete = True
 
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) - at[MEAN] - special.gammaln(y + 1)

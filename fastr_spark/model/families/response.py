@@ -62,6 +62,11 @@ class Response:
         """Whether the label is staged with its centre and offset already taken off."""
         return self.family.shifts and self.mean.link == "identity"
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether the log likelihood is quadratic in the mean's weights."""
+        return self.family_name == "gaussian" and self.additive
+
     def __getitem__(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters if parameter.name == name)
 
@@ -87,6 +92,13 @@ class Distribution:
     response: Response
     predictors: Values
     values: Values
+
+    def moved(self, change: Array | float) -> "Distribution":
+        """With this much added to the mean's standardised predictor."""
+        mean = self.response.mean
+        predictor = self.predictors[MEAN] + mean.unit * change
+        values = {**self.values, MEAN: mean.value(predictor)}
+        return Distribution(self.response, {**self.predictors, MEAN: predictor}, values)
 
     def log_density(self, y: Array) -> Array:
         return self.response.family.log_density(y, self.values)

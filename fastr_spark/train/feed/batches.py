@@ -1,6 +1,6 @@
 """One rank's staged rows, read through Petastorm."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from typing import TypeAlias
 
@@ -46,7 +46,7 @@ class Feed:
         self.total_rows = int(group.sum(self.rows))
         self.steps = int(group.max(-(-self.rows // batch_rows)))
 
-    def batches(self, shuffle: np.random.Generator | None = None) -> Iterator[Batch]:
+    def batches(self, shuffle: np.random.Generator | None = None) -> Generator[Batch, None, None]:
         """One pass. The files come in stored order, or shuffled."""
         files = self.files
         if shuffle is not None:

@@ -17,8 +17,8 @@ from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.newton.global_system import Twins
 from fastr_spark.train.parallel.design import Chunk, Design
 from fastr_spark.train.parallel.tables import Table
-from fastr_spark.train.priors.features import described_sides
 from fastr_spark.train.priors.gaussian import BlockPrior
+from fastr_spark.train.priors.means import described_columns
 
 _GROUP_BYTES = 1 << 21
 _LEAST_SPREAD_SHARE = 0.1
@@ -43,6 +43,8 @@ class LevelMoments:
     prior: Array
     products: Array
     """For each product penalty: its prior trace, its posterior trace, and its value."""
+    for_update: tuple[Array, Array] | None = None
+    """The posterior and the squares that the marginal likelihood's own gradient has."""
 
 
 class LevelSystem:
@@ -85,10 +87,7 @@ class LevelSystem:
                 1 - (side.term.dim + 1) / fewest, _LEAST_SPREAD_SHARE
             )
         self.spill = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
-        self.step = np.zeros(table.weights.shape, np.float32)
-        self.described = np.zeros(width, bool)
-        for side in described_sides(block):
-            self.described[side.columns] = True
+        self.described = np.isin(np.arange(width), described_columns(block))
         self.learnt = np.zeros((len(table.codes), self.described.sum()), np.float32)
         """For `PriorMeans`: how far the data, not the prior, decides each described weight."""
 
@@ -100,7 +99,7 @@ class LevelSystem:
         self.position = self.group = 0
         self.spill.seek(0)
         self.matrix = self.prior.matrix()
-        self.bordered = _bordered(self.matrix, self.prior.constraints)
+        self.bordered = self.prior.bordered()
         self.reduction = np.zeros((shared + 1, shared + 1))
         """`[C; g] H^-1 [C; g]'`, summed over this rank's levels."""
         self.twin_sums = np.zeros((shared + 1, len(self.twins.shared)))
@@ -221,8 +220,8 @@ class LevelSystem:
             stored = self.spill.read(4 * int(np.prod(shape)))
             yield levels, np.frombuffer(stored, np.float32).reshape(shape)
 
-    def complete(self, global_step: Array, covariance: Array, longest: float) -> Array:
-        """Fill `step`, and allow for the global weights' `covariance` in the levels' own.
+    def complete(self, global_step: Array, covariance: Array, longest: float, out: Array) -> Array:
+        """Put the step in `out`, and add the global weights' `covariance` to the levels' own.
 
         Returns (a, b): a share s of the step changes the penalties by `a s + b s^2`.
         """
@@ -232,7 +231,7 @@ class LevelSystem:
             coupling, (alone, prior_gradient, spread) = stored[:-3], stored[-3:]
             step = alone - np.tensordot(global_step, coupling, 1)
             step *= np.minimum(1, longest / np.maximum(np.abs(step).max(axis=1), 1e-30))[:, None]
-            self.step[levels] = step
+            out[levels] = step
             curvature = step @ self.matrix + spread * step
             change += np.sum(prior_gradient * step), 0.5 * np.sum(curvature * step)
             linear_part = coupling[:, :, :linear].astype(np.float64)
@@ -243,12 +242,3 @@ class LevelSystem:
                 linear_part, propagated, ((0, 1), (0, 1))
             )
         return change
-
-
-def _bordered(matrix: Array, constraints: Array) -> Array:
-    """The prior precision with a Lagrange multiplier for each constraint."""
-    width, end = len(matrix), len(matrix) + len(constraints)
-    bordered = np.zeros((end, end))
-    bordered[:width, :width] = matrix + constraints.T @ constraints
-    bordered[width:end, :width], bordered[:width, width:end] = constraints, constraints.T
-    return bordered

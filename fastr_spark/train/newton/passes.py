@@ -1,5 +1,7 @@
-"""One pass: a joint Newton step of the replicated weights and one sharded key's levels."""
+"""One pass: a joint Newton step of the replicated weights and some keys' levels."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +10,13 @@ from fastr_spark import kernels
 from fastr_spark.errors import DivergenceError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
-from fastr_spark.train.newton.level_system import LevelSystem, WorkingRows
+from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem, WorkingRows
 from fastr_spark.train.parallel.design import Design, pass_chunks
 from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.parallel.tables import Table
 
 # In standardised units. Further than this, a curved likelihood's quadratic model means little.
 _LONGEST_STEP = 3.0
@@ -27,7 +30,7 @@ class Step:
     """A step that was taken, kept until the next pass has shown that it did no harm."""
 
     state: AdditiveModel
-    levels: LevelSystem | None
+    levels: Mapping[str, Array]
     replicated: Array
     constants: dict[str, float]
     loss_before: float
@@ -41,9 +44,9 @@ class Step:
         self.state.replicated += change * self.replicated
         for name, step in self.constants.items():
             self.state.constants[name] += change * step
-        if self.levels is not None:
-            weights, step_rows = self.levels.table.weights, self.levels.step
-            for levels in self.levels.groups:
+        for name, step_rows in self.levels.items():
+            weights = self.state.tables[name].weights
+            for levels in slices(len(weights), 1 << 14):
                 weights[levels] += np.float32(change) * step_rows[levels]
 
     def rise(self, loss: float) -> float:
@@ -51,22 +54,99 @@ class Step:
         return loss - self.loss_before + float(self.penalty_change @ [self.share, self.share**2])
 
 
-class Pass:
+class Pass(ABC):
     """After `gather`, `conditional` and `reduced` hold the information about the replicated
-    weights, before and after allowing for the levels."""
+    weights, before and after allowing for the levels of `tables`."""
+
+    solved_fully = True
+
+    def __init__(self, design: Design, feed: Feed, tables: Mapping[str, Table]) -> None:
+        self.design, self.feed, self.tables = design, feed, tables
+        self.quadratic = design.spec.response.is_normal and design.spec.modelled == [MEAN]
+        self.steps: dict[str, Array] = {
+            n: np.zeros(t.weights.shape, np.float32) for n, t in tables.items()
+        }
+        self.moments: dict[str, LevelMoments] = {}
+        self.learnt: dict[str, Array] = {}
+        """For `PriorMeans`: how far the data, not the prior, decides each described weight."""
+        self.tilt: Array = np.zeros(len(design.state.replicated))
+        """What integrating the levels out adds to the replicated weights' gradient."""
+        self.replicated_for_update: tuple[Array, Array] | None = None
+        """If so: the joined keys' covariance given the global weights, and their `shift`."""
+
+    @abstractmethod
+    def gather(self, with_held_out: bool, corrections: Corrections) -> Tally: ...
+
+    @abstractmethod
+    def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
+        """Fill `steps` and `moments`. Returns (a, b): a share s of the step changes this rank's
+        level penalties by `a s + b s^2`."""
+
+    def _allow_for_levels(self, tally: Tally, prior: GlobalPrior) -> Tally:
+        return tally
+
+    def close(self) -> None:  # noqa: B027
+        pass
+
+    def _reduce(self, gram: Array, gradient: Array, reduction: Array, curvature: float) -> None:
+        """From this rank's `X'WX`, `X'g`, `[C; g] A^-1 [C; g]'` and summed information."""
+        self.conditional, self.reduction, self.gradient, total = self.design.state.group.sum_all(
+            gram, reduction, gradient - reduction[:-1, -1], curvature
+        )
+        coupled = self.reduction[:-1, :-1]
+        self.reduced = self.conditional - (coupled + coupled.T) / 2
+        self.curvature = float(total)
+
+    def step(self, tally: Tally, prior: GlobalPrior, may_overshoot: bool) -> Step:
+        state = self.design.state
+        if not (np.isfinite(self.reduced).all() and np.isfinite(tally.total_loss)):
+            raise DivergenceError(
+                "The fit diverged: its likelihood is no longer finite. Check for extreme labels, "
+                "weights or offsets, or use the family's default link."
+            )
+        tally = self._allow_for_levels(tally, prior)
+        covariance = prior.posterior(self.reduced)
+        prior_gradient = prior.matrix @ state.replicated - self.tilt
+        step = covariance @ (self.gradient - prior_gradient)
+        decrement = float(step @ (self.gradient - prior_gradient) + self.reduction[-1, -1])
+        longest = np.inf if self.quadratic else _LONGEST_STEP
+        typical = np.sqrt(max(step @ self.conditional @ step, 1e-300) / self.curvature)
+        step *= min(1.0, longest / typical)
+        change = np.array([prior_gradient @ step, 0.5 * step @ prior.matrix @ step])
+        change += state.group.sum(self._complete(step, covariance, longest))
+        constants = tally.constant_steps()
+        taken = Step(state, self.steps, step, constants, tally.total_loss, change, decrement)
+        alternates = self.quadratic and any(
+            each.block.factor_width for each in self.tables.values()
+        )
+        taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
+        return taken
+
+
+class BlockPass(Pass):
+    """For at most one sharded key, whose levels stream by."""
 
     def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
-        self.design, self.feed, self.levels = design, feed, levels
+        super().__init__(design, feed, {levels.table.block.name: levels.table} if levels else {})
+        self.levels = levels
         twins = levels.twins.sides if levels else {}
         self.columns = {name: GlobalColumns(design, name, twins) for name in design.pieces}
-        spec = design.spec
-        gaussian = spec.response.family_name == "gaussian" and spec.response.additive
-        self.quadratic = gaussian and spec.modelled == [MEAN]
+
+    def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
+        if not self.levels:
+            return np.zeros(2)
+        (name,) = self.tables
+        self.moments, self.learnt = {name: self.levels.moments}, {name: self.levels.learnt}
+        return self.levels.complete(replicated_step, covariance, longest, self.steps[name])
+
+    def close(self) -> None:
+        if self.levels:
+            self.levels.close()
 
     def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
         state = self.design.state
         size = len(state.replicated)
-        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), np.zeros(2)
+        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), 0.0
         tally = Tally(state, with_held_out, corrections)
         if self.levels:
             self.levels.begin()
@@ -83,7 +163,7 @@ class Pass:
                     rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
                 )
                 problems.append(rows)
-                curvature += information.sum(), np.sum(information * distribution.values[MEAN])
+                curvature += information.sum()
             if self.levels:
                 self.levels.add(chunk, problems, weights)
         gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
@@ -91,33 +171,5 @@ class Pass:
             reduction, twins = self.levels.reduction, self.levels.twins.shared
             sums, gradient[twins] = self.levels.twin_sums[:-1], self.levels.twin_sums[-1]
             gram[twins], gram[:, twins] = sums.T, sums
-        self.conditional, self.reduction, self.gradient, total = state.group.sum_all(
-            gram, reduction, gradient - reduction[:-1, -1], curvature
-        )
-        coupled = self.reduction[:-1, :-1]
-        self.reduced = self.conditional - (coupled + coupled.T) / 2
-        self.curvature, self.typical_mean = float(total[0]), float(total[1] / total[0])
+        self._reduce(gram, gradient, reduction, curvature)
         return tally.finish()
-
-    def step(self, tally: Tally, prior: GlobalPrior, may_overshoot: bool) -> Step:
-        state = self.design.state
-        if not (np.isfinite(self.reduced).all() and np.isfinite(tally.total_loss)):
-            raise DivergenceError(
-                "The fit diverged: its likelihood is no longer finite. Check for extreme labels, "
-                "weights or offsets, or use the family's default link."
-            )
-        covariance = prior.posterior(self.reduced)
-        prior_gradient = prior.matrix @ state.replicated
-        step = covariance @ (self.gradient - prior_gradient)
-        decrement = float(step @ (self.gradient - prior_gradient) + self.reduction[-1, -1])
-        longest = np.inf if self.quadratic else _LONGEST_STEP
-        typical = np.sqrt(max(step @ self.conditional @ step, 1e-300) / self.curvature)
-        step *= min(1.0, longest / typical)
-        change = np.array([prior_gradient @ step, 0.5 * step @ prior.matrix @ step])
-        if self.levels:
-            change += state.group.sum(self.levels.complete(step, covariance, longest))
-        constants = tally.constant_steps()
-        taken = Step(state, self.levels, step, constants, tally.total_loss, change, decrement)
-        alternates = self.quadratic and self.levels and self.levels.table.block.factor_width
-        taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
-        return taken

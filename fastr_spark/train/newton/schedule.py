@@ -73,12 +73,15 @@ class Schedule:
             return "keep"
         return "go back" if self.frozen and -gain * weight > _SIGNIFICANT_LOSS else "go on"
 
-    def converged(self, change: float, train_loss: float, was_frozen: bool) -> bool:
-        """`change` is the sweep's root mean square move of the predictor, in standard units."""
+    def converged(
+        self, change: float, train_loss: float, was_frozen: bool, distance: float
+    ) -> bool:
+        """`change` is the sweep's root mean square move of the predictor, in standard units, and
+        `distance` that of the penalty weights from where they settle."""
         last, self.last_loss = self.last_loss, train_loss
         self.closing += was_frozen
         if not self.factorized:
-            return change < self.tol
+            return last is not None and change < self.tol and distance < 50 * self.tol
         moved = float("inf") if last is None else abs(last - train_loss)
         if self._is_judged:
             return self.closing >= self.closing_sweeps and moved < self.stopping.least_gain

@@ -1,18 +1,21 @@
 """Sweeps of block-Newton passes, with the penalty weights estimated between them."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.families.counts import Binomial
+from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
 from fastr_spark.storage.checkpoints import copy_into
+from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.likelihood import Corrections, Tally
+from fastr_spark.train.mixed.joint_pass import JointPass
+from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
@@ -20,7 +23,7 @@ from fastr_spark.train.newton.global_system import (
     crossed_information,
 )
 from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
-from fastr_spark.train.newton.passes import Pass, Step
+from fastr_spark.train.newton.passes import BlockPass, Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -29,7 +32,9 @@ from fastr_spark.train.priors.smoothing import SideMoments, Smoother, effective_
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.stopping import Stopping
 
+_HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_HALVINGS = 12
+_MOST_LEVERAGE = 0.98
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
@@ -56,16 +61,22 @@ class Newton(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         state, feed, settings = self.state, problem.feed, self.settings
-        self.passes = []
+        self.nesting = find_nesting(feed, {name: state.tables[name] for name in state.sharded})
+        plain = [name for name in state.sharded if not state.tables[name].block.factor_width]
+        together = len(plain) > 1 or plan.integrates_levels(state.spec)
+        self.passes: list[Pass] = [JointPass(problem, plain, self.nesting)] if together else []
         for name in state.sharded:
             table = state.tables[name]
-            single = bool(table.block.factor_width) and feed.total_rows > _SINGLE_PRECISION_ROWS
-            levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
-            self.passes.append(Pass(self.design, sorted_feed(feed, table, problem.scratch), levels))
-        self.passes = self.passes or [Pass(self.design, feed, None)]
+            if not (together and name in plain):
+                single = bool(table.block.factor_width) and feed.total_rows > _SINGLE_PRECISION_ROWS
+                levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
+                rows = sorted_feed(feed, table, problem.scratch)
+                self.passes.append(BlockPass(self.design, rows, levels))
+        self.passes = self.passes or [BlockPass(self.design, feed, None)]
         # Sorted by the largest key, the rows look up only the smaller tables at random.
         self.feed = max(
-            self.passes, key=lambda each: each.levels.table.block.levels if each.levels else 0
+            self.passes,
+            key=lambda each: max((t.block.levels for t in each.tables.values()), default=0),
         ).feed
         # Beside factors, which move slowly, a large gain makes the penalties swing.
         gain = 2.0 if state.spec.factorized else 30.0
@@ -95,7 +106,7 @@ class Newton(Solver):
         self.edf: dict[str, float] = {}
         self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
-        self.had_held_out = False
+        self.had_held_out, self.stretch = False, 1.0
         self.corrections = Corrections()
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
@@ -116,18 +127,26 @@ class Newton(Solver):
             change += (
                 step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
             )
-            if each.levels and each.levels.table.block.name in self.prior_means:
-                self.prior_means[each.levels.table.block.name].update(each.levels.learnt)
+            for name in filter(self.prior_means.__contains__, each.tables):
+                self.prior_means[name].update(each.learnt[name])
                 self.last_step = None
         self._collect_moments()
         self.corrections = self._corrections()
+        if each.quadratic and not self.state.spec.factorized:
+            change += self._rescale(step, tally) ** 2 / 100
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
-        self.converged = schedule.converged(max(change, 0) ** 0.5, tally.train_loss, was_frozen)
+        distances = [
+            each.distance(self.moments[each.prior.side.name]) for each in self._moving(False)
+        ]
+        self.converged = schedule.converged(
+            max(change, 0) ** 0.5, tally.train_loss, was_frozen, max(distances, default=0)
+        )
         if not (self.converged or is_last):
             self._steer_factors(iteration)
-            self._update_penalties(schedule.factors_move(iteration + 1))
+            for smoother in self._moving(schedule.factors_move(iteration + 1)):
+                smoother.update(self.moments[smoother.prior.side.name])
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
                 self.last_step = None
@@ -151,17 +170,27 @@ class Newton(Solver):
             step.move_to(step.share / 2)
 
     def _corrections(self) -> Corrections:
-        spec, last = self.state.spec, self.passes[-1]
-        terms = [effect.term for effect in spec.effects if effect.term.parameter == MEAN]
-        leverage = min(
-            sum(self.edf[term.label] for term in terms) / self.problem.survey.weight, 0.98
+        terms = [each.term for each in self.state.spec.effects if each.term.parameter == MEAN]
+        used = sum(self.edf[term.label] for term in terms)
+        return Corrections(min(used / self.problem.survey.weight, _MOST_LEVERAGE))
+
+    def _rescale(self, step: Step, tally: Tally) -> float:
+        """Replace the scale's step by REML's own. On a quadratic, the residuals after a step are
+        known without another pass. Returns the change in its log."""
+        if SCALE not in step.constants:
+            return 0.0
+        constants, scale = self.state.constants, self.state.spec.response[SCALE]
+        before = constants[SCALE] - step.constants.pop(SCALE)
+        squares = 2 * (
+            step.loss_before - tally.weight * (scale.predictor(np.array(before)) + _HALF_LOG_TAU)
         )
-        binary = isinstance(spec.response.family, Binomial) and spec.response.mean.link == "logit"
-        if not binary or spec.factorized:
-            return Corrections(leverage)
-        estimated = [term for term in terms if term.keys and term.estimated]
-        variance = sum(self.edf[term.label] for term in estimated) / last.curvature
-        return Corrections(leverage, min(variance, 1.0), last.typical_mean)
+        left = max(squares - step.decrement - 2 * step.penalty_change.sum(), 1e-6 * squares, 1e-9)
+        free_rows = tally.weight - sum(self.edf.values())
+        # With no rows to spare, the residuals say nothing.
+        change = 0.5 * np.log(left / free_rows) if free_rows > 1e-3 * min(tally.weight, 1) else 0.0
+        constants[SCALE] = scale.bounded(before + float(np.clip(change, -3, 3)))
+        self.stretch = np.exp(2 * (constants[SCALE] - before))
+        return constants[SCALE] - before
 
     def _steer_factors(self, iteration: int) -> None:
         if self.schedule.frozen:
@@ -173,47 +202,63 @@ class Newton(Solver):
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.moments)
 
-    def _update_penalties(self, factors_move: bool) -> None:
-        for smoother in self.smoothers:
-            prior = smoother.prior
-            moves = factors_move or not prior.side.term.factorized
-            if moves and len(prior.precisions) and not prior.fixed:
-                smoother.update(self.moments[prior.side.name])
+    def _moving(self, with_factors: bool) -> list[Smoother]:
+        return [
+            each
+            for each in self.smoothers
+            if len(each.prior.precisions) and not each.prior.fixed
+            if with_factors or not each.prior.side.term.factorized
+        ]
 
     def _collect_moments(self) -> None:
-        state = self.state
-        information = crossed_information(
-            self.passes[-1].conditional, [p.reduced for p in self.passes]
-        )
+        state, last = self.state, self.passes[-1]
+        information = crossed_information(last.conditional, [p.reduced for p in self.passes])
         self.covariance = self.prior.posterior(information)
+        self.edf = dict.fromkeys(state.spec.sides, 0.0)
         for block in state.replicated_blocks:
             rows, covariance = state.replicated_rows(block), self.priors[block.name].covariance()
             posterior = self._level_blocks(self.covariance, block).sum(axis=0)
             moments = LevelMoments(posterior, block.levels * covariance, np.zeros((0, 3)))
+            if last.replicated_for_update and block.name != GLOBAL:
+                given, shift = last.replicated_for_update
+                moved = rows.T @ shift[state.spans[block.name]].reshape(rows.shape)
+                squares = rows.T @ rows + moved + moved.T
+                moments.for_update = self._level_blocks(given, block).sum(axis=0), squares
             self._note_moments(block, moments, rows.T @ rows)
-        for levels in filter(None, (each.levels for each in self.passes)):
-            table, local = levels.table, levels.moments
-            squares = table.deviation_squares()
-            *sums, squares = self.group.sum_all(
-                local.posterior, local.prior, local.products, squares
+        for name, local in (pair for each in self.passes for pair in each.moments.items()):
+            table = state.tables[name]
+            posterior, prior, products, squares, *own = self.group.sum_all(
+                local.posterior,
+                local.prior,
+                local.products,
+                table.deviation_squares(),
+                *(local.for_update or ()),
             )
-            if table.block.name in self.prior_means:
-                sums[0] += np.diag(self.prior_means[table.block.name].added_variance)
-            self._note_moments(table.block, LevelMoments(*sums), squares)
-        self.edf = dict.fromkeys(state.spec.sides, 0.0)
-        for prior in all_sides(self.priors):
-            self.edf[prior.side.term.label] += effective_degrees(
-                prior, self.moments[prior.side.name]
-            )
+            if name in self.prior_means:
+                for each in (posterior, *own[:1]):
+                    each += np.diag(self.prior_means[name].added_variance)
+            sums = LevelMoments(posterior, prior, products, (own[0], own[1]) if own else None)
+            self._note_moments(table.block, sums, squares)
 
     def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
         products = iter(sums.products)
-        for side in block.sides:
+        for prior in self.priors[block.name].sides:
+            side = prior.side
             part = side.columns, side.columns
             product = next(products) if side.term.product_penalty else None
-            self.moments[side.name] = SideMoments(
+            found = SideMoments(
                 block.levels, sums.prior[part], sums.posterior[part], squares[part], product
             )
+            self.edf[side.term.label] += effective_degrees(prior, found)
+            if sums.for_update:
+                posterior, shifted = sums.for_update
+                found = replace(
+                    found,
+                    posterior=posterior[part],
+                    squares=shifted[part],
+                    least=0.2 * squares[part],
+                )
+            self.moments[side.name] = found
 
     def _level_blocks(self, matrix: Array, block: Block) -> Array:
         """(levels, width, width): the diagonal blocks of a replicated block's part of a matrix."""
@@ -232,16 +277,42 @@ class Newton(Solver):
             for slot, matrix in enumerate(self._level_blocks(precision, block)[table.codes]):
                 table.covariances[slot, 0] = constrained_inverse(matrix, constraints)[block.pairs]
         for each in self.passes:
-            if each.levels:
-                each.levels.close()
+            each.close()
+        # The covariances are those of the scale before its last step.
+        for table in state.tables.values():
+            table.covariances *= self.stretch
         shared = state.spans[GLOBAL], state.spans[GLOBAL]
         conditional = constrained_inverse(precision[shared], self.priors[GLOBAL].constraints)
-        return self.edf, {"covariance": self.covariance[shared], "conditional": conditional}
+        return self.edf, {
+            "covariance": self.stretch * self.covariance[shared],
+            "conditional": self.stretch * conditional,
+        }
 
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays()
         arrays |= {f"smoother/{n}": each.memory for n, each in enumerate(self.smoothers)}
         return arrays | {f"best/{name}": array for name, array in self.best.items()}
+
+    def cautions(self) -> list[str]:
+        found = nesting_cautions(self, list(self.nesting))
+        if not all(each.solved_fully for each in self.passes):
+            found.append(
+                "The keys overlap so nearly that their joint system was not solved to precision, "
+                "so variances and standard errors may be off. Drop one of two keys that say the "
+                "same."
+            )
+        return found
+
+    def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
+        """A released checkpoint may have joined more keys to the replicated weights."""
+        state, values = self.state, stored[GLOBAL]
+        end = len(state.replicated)
+        for name in plan.affordable_keys(state.spec, self.problem.feed.total_rows):
+            if name in state.sharded and end < len(values):
+                block = state.spec.tables[name]
+                rows = values[end : (end := end + block.levels * block.width)]
+                stored[name] = rows.reshape(block.levels, -1)[state.tables[name].codes]
+        return stored | {GLOBAL: values[: len(state.replicated)]}
 
     def notes(self) -> dict[str, Any]:
         return super().notes() | {
@@ -252,4 +323,4 @@ class Newton(Solver):
     def restore(self, notes: dict[str, Any]) -> None:
         super().restore(notes)
         self.schedule.restore(notes["schedule"])
-        self.corrections = Corrections(*notes["corrections"])
+        self.corrections = Corrections(notes["corrections"][0])

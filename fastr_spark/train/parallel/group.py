@@ -27,7 +27,7 @@ class Group:
     def sum(self, values: Array | float) -> Array:
         return self._reduce(values, dist.ReduceOp.SUM)
 
-    def max(self, values: Array | float) -> Array:
+    def max(self, values: Array | float | np.bool_) -> Array:
         return self._reduce(values, dist.ReduceOp.MAX)
 
     def sum_all(self, *parts: Array | float) -> list[Array]:
@@ -36,7 +36,9 @@ class Group:
         pieces = np.split(flat, np.cumsum([np.size(part) for part in parts])[:-1])
         return [piece.reshape(np.shape(part)) for piece, part in zip(pieces, parts, strict=True)]
 
-    def _reduce(self, values: Array | float, operation: dist.ReduceOp.RedOpType) -> Array:
+    def _reduce(
+        self, values: Array | float | np.bool_, operation: dist.ReduceOp.RedOpType
+    ) -> Array:
         result = np.array(values, np.float64, order="C")
         if self.size > 1:
             dist.all_reduce(torch.from_numpy(result), operation, self.handle)

@@ -108,7 +108,8 @@ class AdditiveModel(nn.Module):
 
     def dispersion(self) -> float:
         """What turns `lam=`, which is in units of deviance, into a prior precision."""
-        return float(self.spec.response.family.dispersion(self.typical_values()))
+        family = self.spec.response.family
+        return float(family.dispersion(self.typical_values())) * (self.spec.weight_unit or 1)
 
     def joined_to_tables(self) -> None:
         for block in self.replicated_blocks[1:]:

@@ -9,14 +9,15 @@ from scipy import linalg
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Multiplied
-from fastr_spark.model.layout import Block, Side
+from fastr_spark.model.bases import Linear, Multiplied
+from fastr_spark.model.layout import GLOBAL, Block, Side
 from fastr_spark.model.penalties import Penalty, free_directions, penalties_of, weight_for_df
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.survey import Survey
 
 # A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
 FLOOR = 1e-4
+_NORMAL_FLOOR = 1e-12
 PRODUCT = "product"
 _COUNT_BINS = 400
 
@@ -33,7 +34,14 @@ class SidePrior:
         self.penalties = penalties_of(effect, mean)
         self.constraint = mean if effect.centred else None
         self.free = free_directions(effect.width, self.constraint)
-        starts = [penalty.prior_sd**-2 for penalty in self.penalties]
+        self.floor = FLOOR
+        if not term.penalised:
+            self.free = self.free[:, ~np.isin(side.start + np.arange(effect.width), survey.aliased)]
+            # Normal labels cannot be separated, and aliased columns are left out.
+            if state.spec.response.is_normal and term.parameter == MEAN:
+                self.floor = _NORMAL_FLOOR
+        width = _start_width(side, survey, state)
+        starts = [(width * penalty.prior_sd) ** -2 for penalty in self.penalties]
         self.names = [penalty.name for penalty in self.penalties]
         if term.product_penalty:
             # This one is summed over rows rather than levels, so it is not among `penalties`.
@@ -67,7 +75,7 @@ class SidePrior:
         return zip(self.precisions, self.penalties, strict=False)
 
     def matrix(self) -> Array:
-        floor = FLOOR * np.eye(self.side.effect.width)
+        floor = self.floor * np.eye(self.side.effect.width)
         return sum((weight * penalty.matrix for weight, penalty in self.weighted()), floor)
 
     def covariance(self) -> Array:
@@ -116,6 +124,16 @@ class SidePrior:
         return precisions / self.precision_per_lam
 
 
+def _start_width(side: Side, survey: Survey, state: AdditiveModel) -> float:
+    """How much wider than usual a level term's prior starts. A slope on a column far from zero
+    needs large level effects to undo it, and from small ones the search finds neither."""
+    if side.block == GLOBAL or side.term.smooth or side.term.factorized:
+        return 1.0
+    bases = [each.effect.basis for each in state.spec.tables[side.block].sides]
+    shares = [survey.means[each][0] ** 2 for each in bases if isinstance(each, Linear)]
+    return float(max(1 - max(shares, default=0), 1e-3) ** -0.5)
+
+
 class BlockPrior:
     """The prior of the global weights, or of one level of a key."""
 
@@ -128,12 +146,28 @@ class BlockPrior:
         for line, prior in enumerate(centred):
             self.constraints[line, prior.side.columns] = prior.constraint
             self.directions[line, prior.side.columns] = 1
+        if block.name == GLOBAL and survey.aliased:
+            pinned = np.eye(block.width)[list(survey.aliased)]
+            self.constraints = np.vstack([self.constraints, pinned])
+            self.directions = np.vstack([self.directions, pinned])
 
     def matrix(self) -> Array:
         return linalg.block_diag(*(prior.matrix() for prior in self.sides))
 
     def covariance(self) -> Array:
         return linalg.block_diag(*(prior.covariance() for prior in self.sides))
+
+    def bordered(self) -> Array:
+        """The precision, with a Lagrange multiplier for each constraint."""
+        constraints = self.constraints
+        stiffened = self.matrix() + constraints.T @ constraints
+        return np.block(
+            [[stiffened, constraints.T], [constraints, np.zeros((len(constraints),) * 2)]]
+        )
+
+    def free(self) -> Array:
+        """(width, free): an orthonormal basis of the weights that meet the constraints."""
+        return linalg.block_diag(*(prior.free for prior in self.sides))
 
     def centred(self, rows: Array) -> Array:
         """(levels, width) weights with each centred curve's mean taken off."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.layout import Block
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.tables import Table
@@ -10,6 +11,12 @@ from fastr_spark.train.priors.features import described_sides
 from fastr_spark.train.priors.gaussian import BlockPrior
 
 _LEVELS_AT_ONCE = 1 << 15
+
+
+def described_columns(block: Block) -> Array:
+    return np.array(
+        [s.start + n for s in described_sides(block) for n in range(s.effect.width)], np.intp
+    )
 
 
 class PriorMeans:

@@ -21,6 +21,8 @@ class SideMoments:
     """Of the weights' deviations from their prior means."""
     product: Array | None = None
     """For a product penalty: its prior trace, its posterior trace, and its value."""
+    least: Array | None = None
+    """A floor under `squares`, where a correction may have taken too much from them."""
 
 
 def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
@@ -39,11 +41,14 @@ class Smoother:
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 
-    def update(self, moments: SideMoments) -> None:
+    def plain_step(self, moments: SideMoments) -> tuple[Array, Array]:
+        """The change in each log weight, and the degrees of freedom that the weight governs."""
         prior = self.prior
         matrices = [penalty.matrix for penalty in prior.penalties]
         explained = [np.sum((moments.prior - moments.posterior) * each) for each in matrices]
         sizes = [np.sum(moments.squares * each) for each in matrices]
+        if moments.least is not None:
+            sizes = list(np.maximum(sizes, [np.sum(moments.least * each) for each in matrices]))
         if moments.product is not None:
             explained.append(moments.product[0] - moments.product[1])
             sizes.append(moments.product[2])
@@ -51,7 +56,19 @@ class Smoother:
         step = np.log(np.maximum(degrees, 1e-12) / np.maximum(penalties, 1e-12))
         # A penalty that leaves nothing has nothing more to do, and its ratio is rounding.
         step[(degrees < 1e-3) & (penalties < 1e-3) & (step > -0.05)] = 0
+        step[(prior.precisions <= _BOUNDS[0]) & (step < 0)] = 0
+        step[(prior.precisions >= _BOUNDS[1]) & (step > 0)] = 0
+        return step, degrees
 
+    def distance(self, moments: SideMoments) -> float:
+        """How far the weights are from settled. They can be while the predictor hardly moves: as
+        two keys trade variance, or as a variance climbs back from next to nothing."""
+        step, degrees = self.plain_step(moments)
+        counted = np.where((step < 0) & (degrees > 1e-9), np.maximum(degrees, 0.01), degrees)
+        return float(np.max(np.abs(step) * np.sqrt(np.clip(counted, 0, 100)), initial=0))
+
+    def update(self, moments: SideMoments) -> None:
+        prior, step = self.prior, self.plain_step(moments)[0]
         last, gain = self.memory
         shrinkage = np.divide(step, last, out=np.zeros_like(step), where=last != 0)
         # The secant rule: a gain that shrank the step to a share r needs 1 / (1 - r) times more.

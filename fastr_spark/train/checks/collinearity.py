@@ -1,0 +1,53 @@
+"""Slopes and contrasts that the other ones determine, wholly or nearly."""
+
+import numpy as np
+from scipy import linalg
+
+from fastr_spark import kernels
+from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.train.parallel.group import Group
+
+# The share of a column's square that the others leave. Staging rounds to about 1e-14 of it.
+_ALIASED, _COLLINEAR = 1e-11, 5e-4
+
+
+class UnpenalisedColumns:
+    def __init__(self, spec: ModelSpec) -> None:
+        self.groups = []
+        for parameter in spec.modelled:
+            own = [s for s in spec.shared.sides if s.term.parameter == parameter]
+            sides = [side for side in own if not side.term.penalised]
+            places = [side.start + n for side in sides for n in range(side.effect.width)]
+            if len(sides) > 1:
+                self.groups.append((sides, np.array(places), np.zeros((len(places),) * 2)))
+
+    def add(self, rows: Columns, weights: Array) -> None:
+        for sides, places, gram in self.groups:
+            found = [side.effect.basis.evaluate(rows, len(weights)) for side in sides]
+            starts = np.searchsorted(places, [side.start for side in sides])
+            index = np.concatenate(
+                [at + start for (at, _), start in zip(found, starts, strict=True)]
+            )
+            matrix = (
+                index.astype(np.uint32),
+                np.concatenate([v for _, v in found], dtype=np.float32),
+            )
+            kernels.add_cross_product(*matrix, *matrix, weights, gram)
+
+    def dependent(self, group: Group) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The aliased weights, of which R too drops the later ones, and the nearly collinear."""
+        aliased, collinear = [], []
+        for _, places, local in self.groups:
+            gram = group.sum(local)
+            lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+            gram, root = gram / np.outer(lengths, lengths), np.zeros(gram.shape)
+            for n in range(len(gram)):
+                left = gram[n:, n] - root[n:, :n] @ root[n, :n]
+                if left[0] > _ALIASED:
+                    root[n:, n] = left / np.sqrt(left[0])
+            kept = np.diag(root) > 0
+            inverse = linalg.solve_triangular(root[kept][:, kept], np.eye(kept.sum()), lower=True)
+            aliased += places[~kept].tolist()
+            collinear += places[kept][(inverse**2).sum(axis=0) > 1 / _COLLINEAR].tolist()
+        return tuple(aliased), tuple(collinear)

@@ -1,0 +1,1 @@
+"""Keys without factors, solved together: nested ones exactly, crossed ones by iteration."""
