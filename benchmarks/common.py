@@ -37,11 +37,11 @@ def verdict(claim: str, value: float, low: float | None = None, high: float | No
     print(f"{'met   ' if met else 'MISSED'} {claim}: {value:.4g} (target {target})", flush=True)
 
 
-def rscript(script: str, *arguments: object, threads: int = 1) -> str:
+def rscript(script: str, *arguments: object, threads: int = 1, seconds: float | None = None) -> str:
     command = ["Rscript", str(HERE / script), *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
     return subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=environment
+        command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=seconds
     ).stdout
 
 

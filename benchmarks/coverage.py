@@ -1,4 +1,4 @@
-"""How often the 95% bands cover the truth, over repeated simulations with two crossed keys."""
+"""How often the 95% bands cover the truth, over repeated simulations with two keys."""
 
 import argparse
 
@@ -13,10 +13,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=100)
     repeats = parser.parse_args().repeats
-    for family in ("gaussian", "poisson", "bernoulli"):
-        shares = pd.DataFrame([coverage(family, seed) for seed in range(repeats)])
+    cases = [(family, False) for family in ("gaussian", "poisson", "bernoulli")]
+    for family, nested in [*cases, ("gaussian", True)]:
+        shares = pd.DataFrame([coverage(family, seed, nested) for seed in range(repeats)])
         for name in shares:
-            verdict(f"{family}, {name}", float(np.mean(shares[name])), low=0.91, high=0.98)
+            case = f"{family}{', nested' * nested}, {name} (se {shares[name].sem():.3f})"
+            verdict(case, float(np.mean(shares[name])), low=0.93, high=0.97)
 
 
 if __name__ == "__main__":

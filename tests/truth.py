@@ -54,10 +54,13 @@ EQUATION_4 = (
 )
 
 
-def coverage(family, seed, rows=6000, users=150, items=40):
-    """For one simulation, the share of each kind of band that holds the truth."""
+def coverage(family, seed, nested=False, rows=6000, users=150, items=40):
+    """For one simulation, the share of each kind of band that holds the truth. If `nested`,
+    each user has ten items of their own."""
     random = np.random.default_rng(seed)
     user, item, t = np.arange(rows) % users, random.integers(items, size=rows), random.random(rows)
+    if nested:
+        item, items = 10 * user + item % 10, 10 * users
     data = pd.DataFrame({"user": user, "item": item, "t": t, "x": random.normal(size=rows)})
     data["between"] = random.normal(size=users)[user]
     effects, amplitudes = (

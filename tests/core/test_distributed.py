@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from fastr_spark.model.arrays import LABEL
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.batches import select
 from fastr_spark.train.likelihood import Tally
+from fastr_spark.train.newton import plan
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import prepare, train
 from tests.local import LocalFit, make_task, staged_inputs
@@ -29,6 +31,12 @@ FITS = {
         {"family": "bernoulli"},
     ),
     "a lookup a batch": (DATA, EQUATION_4, {"max_iter": 3, "batch_size": 50}),
+    "nested and crossed": (
+        BINARY.assign(room=2 * BINARY["user"] + BINARY.index % 2),
+        "y ~ x + fac(user) + vc(x, by=user) + fac(room) + fac(item)",
+        {"family": "bernoulli(link=probit)", "max_iter": 8},
+    ),
+    "quadrature": (BINARY, "y ~ x + fac(user)", {"family": "bernoulli"}),
     "three rows": (DATA[:3], "y ~ fac(user) + fz(user, item, dim=2)", {"max_iter": 5}),
 }
 
@@ -52,7 +60,10 @@ def gradients(adam, rows):
 
 
 def rank_work(group, tasks, scratch):
-    found = {name: train(tasks[name], group) for name in FITS}
+    found = {}
+    for name in FITS:
+        with mock.patch.object(plan, "_MOST_REPLICATED", 0 if "nested" in name else 1200):
+            found[name] = train(tasks[name], group)
     adam, _ = prepare(tasks["adam"], group, scratch)
     (rows,) = adam.problem.feed.batches()
     found["gradients"] = gradients(prepare(tasks["adam"], group, scratch)[0], rows)

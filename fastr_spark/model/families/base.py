@@ -47,6 +47,8 @@ class Family(ABC):
     ancillaries: ClassVar[tuple[Ancillary, ...]] = ()
     shifts: ClassVar[bool] = False
     """Whether adding a number to the label only moves the mean."""
+    canonical_link: ClassVar[str | None] = None
+    """The one under which the observed information is the expected."""
     discrete: ClassVar[bool] = False
     weight_power: ClassVar[float] = 0.0
     """A precision weight w divides the scale by this power of w; 0 if it has no such scale."""

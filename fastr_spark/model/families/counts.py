@@ -1,6 +1,7 @@
 """Families for counts and yes-or-no labels."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -18,7 +19,7 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "cauchit")
     support = Support("a share from 0 to 1, or a count up to the value of trialsCol", 0, 1)
-    discrete = True
+    discrete, canonical_link = True, "logit"
 
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) + (1 - y) * np.log1p(-at[MEAN])
@@ -46,6 +47,7 @@ class Poisson(Family):
     links = ("log", "sqrt", "identity")
     support = Support("a number of 0 or more", 0)
     discrete = True
+    canonical_link: ClassVar[str | None] = "log"
 
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) - at[MEAN] - special.gammaln(y + 1)
@@ -63,6 +65,7 @@ class NegativeBinomial(Poisson):
     """The variance is `mean + scale * mean ** 2`; mgcv's theta is `1 / scale`."""
 
     name = "negbin"
+    canonical_link = None
     ancillaries = (Ancillary(SCALE, "log", 1e-6, 1e3),)
 
     def log_density(self, y: Array, at: Values) -> Array:

@@ -19,7 +19,7 @@ from fastr_spark.train.mixed.quadrature import integrate
 from fastr_spark.train.mixed.rows import Segment, WorkingRows
 from fastr_spark.train.mixed.scratch import Scratch
 from fastr_spark.train.newton import plan
-from fastr_spark.train.newton.global_system import GlobalPrior, constrained_inverse
+from fastr_spark.train.newton.global_system import GlobalPrior
 from fastr_spark.train.newton.level_system import LevelMoments
 from fastr_spark.train.newton.passes import Pass
 from fastr_spark.train.parallel.design import Lookup
@@ -29,6 +29,7 @@ from fastr_spark.train.solver import Problem
 
 _SEGMENT_NUMBERS = 1 << 24
 _COUPLING_TOLERANCE, _STEP_TOLERANCE = 1e-5, 1e-3
+_OBSERVED_TURNS = 3
 # Below this posterior variance a level's likelihood is as good as Gaussian.
 _GAUSSIAN_VARIANCE = 2e-3
 
@@ -72,6 +73,13 @@ class JointPass(Pass):
             segment = self.rows.segment(number, lookup)
             self._add_segment(segment, self._score(number, lookup, tally), system)
             curvature += sum(each.weight.sum() for each in segment.matrices.values())
+        self.sums = system, curvature
+        return tally.finish()
+
+    def _eliminate_levels(self) -> None:
+        """Not part of `gather`, whose sums are thrown away if the last step did harm."""
+        (system, curvature), chains = self.sums, self.rows.chains
+        size = len(system)
         for chain, paths, right in zip(
             chains, self.coupling, self.equations.split(self.right), strict=True
         ):
@@ -84,7 +92,6 @@ class JointPass(Pass):
         tolerances = np.append(np.full(size, _COUPLING_TOLERANCE), _STEP_TOLERANCE)
         reduction = self.equations.solve(self.right, self.solved, tolerances)
         self._reduce(system[:, :-1], system[:, -1], reduction, curvature)
-        return tally.finish()
 
     def _prior_gradient(self, name: str) -> Array:
         return self.tables[name].deviations(slice(None)) @ self.links[name].prior.matrix()
@@ -94,7 +101,7 @@ class JointPass(Pass):
         segment, end = self.rows.segments[number], 0
         scores = {name: np.empty(segment.rows) for name in segment.matrices}
         if self.marginal and number == len(self.thirds):
-            self.thirds.append(self.rows.scratch.zeros((segment.rows,)))
+            self.thirds.append(self.rows.scratch.zeros((2, segment.rows)))
         for chunk in lookup.chunks():
             part = slice(end, end := end + len(chunk))
             distribution, label = self.design.distribution(chunk), chunk.label
@@ -104,8 +111,8 @@ class JointPass(Pass):
                 scores[name][part] = score * weights
                 matrix.weight[part] = np.maximum(information, 1e-20) * weights
                 if self.marginal and name == MEAN:
-                    third = laplace.third_derivative(distribution, label, score)
-                    self.thirds[number][part] = third * weights
+                    third = laplace.derivatives(distribution, label, score, information)
+                    self.thirds[number][:, part] = third * weights
         return scores
 
     def _add_segment(self, segment: Segment, scores: dict[str, Array], system: Array) -> None:
@@ -193,25 +200,33 @@ class JointPass(Pass):
         moves the term, which the penalty update must allow for."""
         state, equations = self.design.state, self.equations
         coupled, keyed = self.solved[:, :-1], slice(state.spec.shared.width, None)
-        given = np.zeros(self.reduced.shape)
-        if count := len(given[keyed]):
-            constraints = prior.constraints[prior.constraints[:, keyed].any(axis=1), keyed]
-            precision = (self.reduced + prior.matrix)[keyed, keyed]
-            given[keyed, keyed] = constrained_inverse(precision, constraints)
+        given = prior.holding(state.spec.shared.width).posterior(self.reduced)
+        count = len(given[keyed])
         if count > _GAUSSIAN_VARIANCE * self.curvature:
             values, axes = np.linalg.eigh(given[keyed, keyed])
             root = np.zeros((len(given), count))
             root[keyed] = axes * np.sqrt(np.maximum(values, 0))
             for part in slices(count, equations.panel):
                 variances.add(-coupled @ root[:, part], root[:, part])
-        by_levels, by_replicated = variances.gradient(self.thirds)
-        tilt = state.group.sum(by_replicated - coupled.T @ by_levels[:, 0])
-        shift = given @ tilt
+        rows: list[Array] = variances.slopes([each[0] for each in self.thirds])
+        excess = [each[1] for each in self.thirds]
+        by_levels, by_replicated = variances.transposed_product(rows)
+        # The mode moves by the observed information, which the equations hold only if expected.
+        canonical = not state.group.max(
+            max((np.abs(each).max(initial=0) for each in excess), default=0)
+        )
+        shifts, shift = np.zeros(by_levels.shape), np.zeros(len(given))
+        for turn in range(1 if canonical else _OBSERVED_TURNS):
+            if turn:
+                moves = variances.product(shifts, shift)
+                corrected = [a - b * c for a, b, c in zip(rows, excess, moves, strict=True)]
+                by_levels, by_replicated = variances.transposed_product(corrected)
+            tilt = state.group.sum(by_replicated - coupled.T @ by_levels[:, 0])
+            shift = given @ tilt
+            equations.solve(by_levels, shifts, np.array([_STEP_TOLERANCE / 10]))
+            shifts -= coupled @ shift[:, None]
         self.tilt = tilt - self.reduced @ shift
         self.tilt[keyed], self.replicated_for_update = 0, (given, shift)
-        shifts = np.zeros(by_levels.shape)
-        equations.solve(by_levels, shifts, np.array([_STEP_TOLERANCE / 10]))
-        shifts -= coupled @ shift[:, None]
         couplings, steps = equations.by_key(self.solved), equations.by_key(shifts)
         for name, posterior in self.posteriors.items():
             added = posterior.add(couplings[name][:, :, :-1], given, keeps=False) if count else 0

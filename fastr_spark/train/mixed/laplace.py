@@ -16,13 +16,23 @@ from fastr_spark.train.mixed.equations import LevelEquations
 _STEP = 0.01
 
 
-def third_derivative(distribution: Distribution, label: Array, score: Array) -> Array:
-    """Of the log density, by the mean's standardised predictor. For counts it is taken from the
-    expected information, as glmer does; under a canonical link that is the same."""
+def derivatives(
+    distribution: Distribution, label: Array, score: Array, information: Array
+) -> Array:
+    """(2, rows), by the mean's standardised predictor: the log density's third derivative, and
+    how far the observed information exceeds the expected.
+
+    For counts the first is taken from the expected information, as glmer does.
+    """
     below, above = (distribution.moved(step).score(MEAN, label) for step in (-_STEP, _STEP))
-    if distribution.response.family.discrete:
-        return (below[1] - above[1]) / (2 * _STEP) + 0 * label
-    return (below[0] - 2 * score + above[0]) / _STEP**2
+    response = distribution.response
+    third = (below[0] - 2 * score + above[0]) / _STEP**2
+    if response.family.discrete:
+        third = (below[1] - above[1]) / (2 * _STEP) + 0 * label
+    excess = (below[0] - above[0]) / (2 * _STEP) - information
+    # Bounded, so that correcting for it by turns does not run away.
+    excess = np.clip(excess, -0.9 * information, 2 * information)
+    return np.stack([third, excess * (response.mean.link != response.family.canonical_link)])
 
 
 class RowVariances:
@@ -53,12 +63,23 @@ class RowVariances:
             matrix = segment.matrices[MEAN]
             kernels.add_squared_products(matrix.columns, matrix.entries, flat, values)
 
-    def gradient(self, thirds: Sequence[Array]) -> tuple[Array, Array]:
-        """By the level weights as one column, and by the replicated ones over this rank's rows."""
+    def slopes(self, thirds: Sequence[Array]) -> list[Array]:
+        """The term's derivative by each row's predictor."""
+        pairs = zip(self.values, thirds, strict=True)
+        return [0.5 * np.maximum(values, 0) * third for values, third in pairs]
+
+    def product(self, levels: Array, replicated: Array) -> list[Array]:
+        """The rows' predictors for one column of weights."""
+        vectors = self.rows.flat_vectors(self.equations.split(levels), replicated[:, None])
+        matrices = ((segment.matrices[MEAN], flat[:, 0]) for segment, flat in vectors)
+        return [(flat[each.columns] * each.entries).sum(axis=0) for each, flat in matrices]
+
+    def transposed_product(self, rows: Sequence[Array]) -> tuple[Array, Array]:
+        """For the level weights, as one column, and the replicated ones, over this rank's rows."""
         chains = self.rows.chains
         paths, replicated = [self.rows.zero_paths(n, 1) for n in range(len(chains))], np.zeros(())
-        for segment, values, third in zip(self.rows.segments, self.values, thirds, strict=True):
-            flat = segment.transposed_product(MEAN, 0.5 * np.maximum(values, 0) * third)
+        for segment, values in zip(self.rows.segments, rows, strict=True):
+            flat = segment.transposed_product(MEAN, values)
             for number, total in enumerate(paths):
                 segment.send(flat, number, total)
             replicated = replicated + flat[segment.ends[-2] :, 0]

@@ -1,6 +1,7 @@
 """The Newton system of the replicated weights."""
 
 from collections.abc import Collection, Sequence
+from copy import copy
 
 import numpy as np
 from scipy import linalg
@@ -60,9 +61,23 @@ class GlobalPrior:
         blocks = [(np.eye(b.levels), priors[b.name]) for b in state.replicated_blocks]
         self.matrix = linalg.block_diag(*(np.kron(eye, each.matrix()) for eye, each in blocks))
         self.constraints = linalg.block_diag(*(np.kron(e, p.constraints) for e, p in blocks))
+        self.extra: Array | float = 0.0
+        """Information that no pass sees; the module `curvature` finds it."""
+        self.held = 0
+
+    def holding(self, count: int) -> "GlobalPrior":
+        """With the first `count` weights known."""
+        holding = copy(self)
+        holding.held = count
+        return holding
 
     def posterior(self, information: Array) -> Array:
-        return constrained_inverse(information + self.matrix, self.constraints)
+        covariance, free = np.zeros(information.shape), slice(self.held, None)
+        if self.held < len(information):
+            constraints = self.constraints[self.constraints[:, free].any(axis=1), free]
+            precision = (information + self.matrix + self.extra)[free, free]
+            covariance[free, free] = constrained_inverse(precision, constraints)
+        return covariance
 
 
 def constrained_inverse(precision: Array, constraints: Array) -> Array:

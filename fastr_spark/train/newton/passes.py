@@ -55,7 +55,7 @@ class Step:
 
 
 class Pass(ABC):
-    """After `gather`, `conditional` and `reduced` hold the information about the replicated
+    """After `step`, `conditional` and `reduced` hold the information about the replicated
     weights, before and after allowing for the levels of `tables`."""
 
     solved_fully = True
@@ -82,6 +82,9 @@ class Pass(ABC):
         """Fill `steps` and `moments`. Returns (a, b): a share s of the step changes this rank's
         level penalties by `a s + b s^2`."""
 
+    def _eliminate_levels(self) -> None:  # noqa: B027
+        pass
+
     def _allow_for_levels(self, tally: Tally, prior: GlobalPrior) -> Tally:
         return tally
 
@@ -99,7 +102,9 @@ class Pass(ABC):
 
     def step(self, tally: Tally, prior: GlobalPrior, may_overshoot: bool) -> Step:
         state = self.design.state
-        if not (np.isfinite(self.reduced).all() and np.isfinite(tally.total_loss)):
+        if np.isfinite(tally.total_loss):
+            self._eliminate_levels()
+        if not (np.isfinite(tally.total_loss) and np.isfinite(self.reduced).all()):
             raise DivergenceError(
                 "The fit diverged: its likelihood is no longer finite. Check for extreme labels, "
                 "weights or offsets, or use the family's default link."

@@ -17,6 +17,7 @@ from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.mixed.joint_pass import JointPass
 from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
+from fastr_spark.train.newton.curvature import extra_information
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
     constrained_inverse,
@@ -35,6 +36,7 @@ from fastr_spark.train.stopping import Stopping
 _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
+_LITTLE_VARIANCE = 0.01
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
@@ -79,7 +81,7 @@ class Newton(Solver):
             key=lambda each: max((t.block.levels for t in each.tables.values()), default=0),
         ).feed
         # Beside factors, which move slowly, a large gain makes the penalties swing.
-        gain = 2.0 if state.spec.factorized else 30.0
+        gain = 2.0 if state.spec.factorized else 300.0
         self.smoothers = [
             Smoother(prior) if prior.side.term.factorized else Smoother(prior, gain, most_factor=20)
             for prior in all_sides(self.priors)
@@ -130,7 +132,7 @@ class Newton(Solver):
             for name in filter(self.prior_means.__contains__, each.tables):
                 self.prior_means[name].update(each.learnt[name])
                 self.last_step = None
-        self._collect_moments()
+        self.collect_moments()
         self.corrections = self._corrections()
         if each.quadratic and not self.state.spec.factorized:
             change += self._rescale(step, tally) ** 2 / 100
@@ -138,14 +140,15 @@ class Newton(Solver):
         if verdict == "keep":
             copy_into(self.best, self.guarded)
         distances = [
-            each.distance(self.moments[each.prior.side.name]) for each in self._moving(False)
+            each.distance(self.moments[each.prior.side.name])
+            for each in self.moving(with_factors=False)
         ]
         self.converged = schedule.converged(
             max(change, 0) ** 0.5, tally.train_loss, was_frozen, max(distances, default=0)
         )
         if not (self.converged or is_last):
             self._steer_factors(iteration)
-            for smoother in self._moving(schedule.factors_move(iteration + 1)):
+            for smoother in self.moving(schedule.factors_move(iteration + 1)):
                 smoother.update(self.moments[smoother.prior.side.name])
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
@@ -202,7 +205,7 @@ class Newton(Solver):
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.moments)
 
-    def _moving(self, with_factors: bool) -> list[Smoother]:
+    def moving(self, with_factors: bool) -> list[Smoother]:
         return [
             each
             for each in self.smoothers
@@ -210,7 +213,7 @@ class Newton(Solver):
             if with_factors or not each.prior.side.term.factorized
         ]
 
-    def _collect_moments(self) -> None:
+    def collect_moments(self) -> None:
         state, last = self.state, self.passes[-1]
         information = crossed_information(last.conditional, [p.reduced for p in self.passes])
         self.covariance = self.prior.posterior(information)
@@ -266,8 +269,22 @@ class Newton(Solver):
         part = matrix[span, span].reshape(block.levels, block.width, block.levels, block.width)
         return np.einsum("lilj->lij", part)
 
+    def _allow_for_curvature(self) -> None:
+        (joint,), terms = self.passes, [each.term for each in self.state.spec.effects]
+        # A level's posterior variance is about its degrees of freedom over its information.
+        if (
+            sum(self.edf[term.label] for term in terms if term.keys)
+            < _LITTLE_VARIANCE * joint.curvature
+        ):
+            return
+        self.prior.extra = extra_information(self)
+        joint.step(joint.gather(self.had_held_out, self.corrections), self.prior, False).move_to(0)
+        self.collect_moments()
+
     def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
         state = self.state
+        if plan.integrates_levels(state.spec) and self.converged:
+            self._allow_for_curvature()
         state.joined_to_tables()
         precision = self.passes[-1].conditional + self.prior.matrix
         for block in state.replicated_blocks[1:]:

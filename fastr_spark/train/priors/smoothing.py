@@ -41,8 +41,9 @@ class Smoother:
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 
-    def plain_step(self, moments: SideMoments) -> tuple[Array, Array]:
-        """The change in each log weight, and the degrees of freedom that the weight governs."""
+    def gradient(self, moments: SideMoments) -> tuple[Array, Array, Array]:
+        """For each log weight: its plain step, the degrees of freedom that it governs, and its
+        penalty. The marginal likelihood's derivative is half the last two's difference."""
         prior = self.prior
         matrices = [penalty.matrix for penalty in prior.penalties]
         explained = [np.sum((moments.prior - moments.posterior) * each) for each in matrices]
@@ -58,17 +59,17 @@ class Smoother:
         step[(degrees < 1e-3) & (penalties < 1e-3) & (step > -0.05)] = 0
         step[(prior.precisions <= _BOUNDS[0]) & (step < 0)] = 0
         step[(prior.precisions >= _BOUNDS[1]) & (step > 0)] = 0
-        return step, degrees
+        return step, degrees, penalties
 
     def distance(self, moments: SideMoments) -> float:
         """How far the weights are from settled. They can be while the predictor hardly moves: as
         two keys trade variance, or as a variance climbs back from next to nothing."""
-        step, degrees = self.plain_step(moments)
+        step, degrees, _ = self.gradient(moments)
         counted = np.where((step < 0) & (degrees > 1e-9), np.maximum(degrees, 0.01), degrees)
         return float(np.max(np.abs(step) * np.sqrt(np.clip(counted, 0, 100)), initial=0))
 
     def update(self, moments: SideMoments) -> None:
-        prior, step = self.prior, self.plain_step(moments)[0]
+        prior, step = self.prior, self.gradient(moments)[0]
         last, gain = self.memory
         shrinkage = np.divide(step, last, out=np.zeros_like(step), where=last != 0)
         # The secant rule: a gain that shrank the step to a share r needs 1 / (1 - r) times more.
