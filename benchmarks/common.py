@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import inspect
 import json
 import os
 import subprocess
@@ -49,8 +50,9 @@ def in_new_process(
     function: Callable[..., Any], environment: dict[str, str] | None = None, **arguments: Any
 ) -> Any:
     """So that no contender inherits another's warm JVM, workers or memory."""
+    module = f"benchmarks.{Path(inspect.getfile(function)).stem}"
     call = (
-        f"import json, sys; from {function.__module__} import {function.__name__} as run; "
+        f"import json, sys; from {module} import {function.__name__} as run; "
         "print(json.dumps(run(**json.loads(sys.argv[1]))))"
     )
     command = [sys.executable, "-W", "ignore", "-c", call, json.dumps(arguments)]

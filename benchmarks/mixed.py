@@ -23,7 +23,9 @@ def ours(name: str, formula: str, workers: int) -> dict[str, Any]:
             summary = FaStR(formula=formula, numWorkers=workers).fit(rows).summary
         found[turn] = result["seconds"]
     found |= {"sweeps": summary.iterations, "gb": max(result["worker_gb"], default=0)}
-    found["correlation"] = next(iter(summary.correlations["correlation"]), None)
+    found["correlation"] = (
+        next(iter(summary.correlations["correlation"]), None) if name == "correlated" else None
+    )
     return found | summary.terms.set_index("term")["sd"].dropna().to_dict()
 
 

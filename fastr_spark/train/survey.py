@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastr_spark import kernels
-from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.errors import DataError
+from fastr_spark.model.arrays import HELD_OUT, Array, Columns
 from fastr_spark.model.bases import Basis, Multiplied
 from fastr_spark.train.checks.collinearity import UnpenalisedColumns
 from fastr_spark.train.feed.batches import Feed, length, select, slices
@@ -17,6 +18,7 @@ from fastr_spark.train.parallel.routes import Route
 @dataclass(frozen=True)
 class Survey:
     weight: float
+    held_out_rows: int
     means: dict[Basis, Array]
     """(L,): the mean of each basis function."""
     grams: dict[Basis, Array]
@@ -33,12 +35,12 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     bases = [effect.basis for effect in spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]
     sums = {basis: (np.zeros((basis.size, basis.size)), np.zeros(basis.size)) for basis in bases}
-    columns, totals = UnpenalisedColumns(spec), np.zeros(2)
+    columns, totals = UnpenalisedColumns(spec), np.zeros(3)
     for batch in feed.batches():
         weights = row_weights(batch, with_held_out)
         # As in mgcv, precision weights do not move a smooth's centre.
         repeats = weights if spec.weight_unit is None else 1.0 * (weights > 0)
-        totals += weights.sum(), repeats.sum()
+        totals += weights.sum(), repeats.sum(), np.sum(batch.get(HELD_OUT, 0))
         for name, table in state.tables.items():
             route = Route(batch[name], table.block.levels, state.group)
             counts = [route.totals(np.ones(len(weights))), route.totals(weights)]
@@ -48,10 +50,12 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
             columns.add(part, weights[rows])
             for basis, (gram, mean) in sums.items():
                 _add_moments(basis, part, weights[rows], repeats[rows], gram, mean)
-    total, count = state.group.sum(totals).tolist()
+    total, count, held_out = state.group.sum(totals).tolist()
+    if not total:
+        raise DataError("validationFraction leaves no row to train on. Lower it.")
     means = {basis: state.group.sum(mean) / count for basis, (_, mean) in sums.items()}
     grams = {basis: state.group.sum(gram + gram.T) / total for basis, (gram, _) in sums.items()}
-    return Survey(total, means, grams, *columns.dependent(state.group))
+    return Survey(total, int(held_out), means, grams, *columns.dependent(state.group))
 
 
 def _add_moments(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fastr_spark.errors import DataError
 from fastr_spark.reporting.curves import coefficients
 from tests.local import fit, rmse
 
@@ -122,3 +123,11 @@ def test_a_slope_does_not_centre_the_curves_of_its_values():
     truth = 1.5 * X[year - 2015] + np.sin(6 * t)
     rows = pd.DataFrame({"year": year, "t": t, "y": truth + 0.1 * NOISE})
     assert rmse(fit(rows, "y ~ year + vc(s(t), by=year)").predict(rows), truth) < 0.05
+
+
+def test_a_split_that_leaves_one_side_empty(solver):
+    rows = pd.DataFrame({"x": X, "y": X + NOISE})
+    model = fit(rows, "y ~ x", solver=solver, held_out=np.zeros(600, bool), max_iter=3)
+    assert "validationFraction" in said(model)
+    with pytest.raises(DataError, match="validationFraction"):
+        fit(rows, "y ~ x", solver=solver, held_out=np.ones(600, bool))

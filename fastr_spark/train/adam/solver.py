@@ -110,7 +110,7 @@ class Adam(Solver):
 
     @property
     def _validates(self) -> bool:
-        return HELD_OUT in self.feed.dtypes
+        return bool(self.problem.survey.held_out_rows)
 
     def backward(self, batch: Batch, tally: Tally) -> Lookup:
         """Leave the minibatch's gradient on the module. The optimisers add the levels' priors."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastr_spark.formula.terms import key_text
-from fastr_spark.model.arrays import Array
+from fastr_spark.model.arrays import HELD_OUT, Array
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.train.solver import Solver
@@ -23,6 +23,8 @@ def _listed(solver: Solver, places: tuple[int, ...]) -> str:
 def cautions(solver: Solver, covariance: Array | None) -> list[str]:
     """`covariance` is that of the global weights, where the solver has one."""
     state, survey, found = solver.state, solver.problem.survey, []
+    if HELD_OUT in solver.problem.feed.dtypes and not survey.held_out_rows:
+        found.append("validationFraction is so small that no row was held out. Raise it.")
     if survey.aliased:
         found.append(
             f"No coefficient can be estimated for {_listed(solver, survey.aliased)}: on these rows "

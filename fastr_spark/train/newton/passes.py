@@ -100,7 +100,9 @@ class Pass(ABC):
         self.reduced = self.conditional - (coupled + coupled.T) / 2
         self.curvature = float(total)
 
-    def step(self, tally: Tally, prior: GlobalPrior, may_overshoot: bool) -> Step:
+    def step(
+        self, tally: Tally, prior: GlobalPrior, may_overshoot: bool, moves: bool = True
+    ) -> Step:
         state = self.design.state
         if np.isfinite(tally.total_loss):
             self._eliminate_levels()
@@ -124,7 +126,8 @@ class Pass(ABC):
         alternates = self.quadratic and any(
             each.block.factor_width for each in self.tables.values()
         )
-        taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
+        if moves:
+            taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
         return taken
 
 

@@ -29,7 +29,12 @@ from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.gaussian import all_sides
-from fastr_spark.train.priors.smoothing import SideMoments, Smoother, effective_degrees
+from fastr_spark.train.priors.smoothing import (
+    SideMoments,
+    Smoother,
+    effective_degrees,
+    variance_errors,
+)
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.stopping import Stopping
 
@@ -37,6 +42,7 @@ _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
 _LITTLE_VARIANCE = 0.01
+_SURE_VARIANCE = 0.05
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
@@ -108,7 +114,8 @@ class Newton(Solver):
         self.edf: dict[str, float] = {}
         self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
-        self.had_held_out, self.stretch = False, 1.0
+        self.had_held_out = False
+        self.stretch = self.level_stretch = 1.0
         self.corrections = Corrections()
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
@@ -192,7 +199,7 @@ class Newton(Solver):
         # With no rows to spare, the residuals say nothing.
         change = 0.5 * np.log(left / free_rows) if free_rows > 1e-3 * min(tally.weight, 1) else 0.0
         constants[SCALE] = scale.bounded(before + float(np.clip(change, -3, 3)))
-        self.stretch = np.exp(2 * (constants[SCALE] - before))
+        self.stretch = self.level_stretch = np.exp(2 * (constants[SCALE] - before))
         return constants[SCALE] - before
 
     def _steer_factors(self, iteration: int) -> None:
@@ -278,13 +285,38 @@ class Newton(Solver):
         ):
             return
         self.prior.extra = extra_information(self)
-        joint.step(joint.gather(self.had_held_out, self.corrections), self.prior, False).move_to(0)
+        joint.step(
+            joint.gather(self.had_held_out, self.corrections), self.prior, False, moves=False
+        )
         self.collect_moments()
+
+    def _allow_for_smoothness(self) -> None:
+        """Level curves' bands would be too narrow at the estimated smoothness, which is itself
+        unsure. So they take each prior variance one standard error higher. No estimate moves."""
+        curves = [
+            s.prior
+            for s in self.moving(False)
+            if s.prior.side.term.keys and s.prior.side.term.smooth
+        ]
+        errors = [variance_errors(prior, self.moments[prior.side.name]) for prior in curves]
+        if max((each.max() for each in errors), default=0) < _SURE_VARIANCE:
+            return
+        (only,), estimated = self.passes, [prior.precisions.copy() for prior in curves]
+        for prior, error in zip(curves, errors, strict=True):
+            prior.precisions /= 1 + error
+        self.prior, self.level_stretch = GlobalPrior(self.state, self.priors), 1.0
+        only.step(only.gather(self.had_held_out, self.corrections), self.prior, False, moves=False)
+        self.covariance = self.prior.posterior(only.reduced)
+        for prior, precisions in zip(curves, estimated, strict=True):
+            prior.precisions[:] = precisions
 
     def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
         state = self.state
         if plan.integrates_levels(state.spec) and self.converged:
             self._allow_for_curvature()
+        covariance, prior, edf = self.covariance, self.prior, self.edf
+        if not state.spec.factorized:
+            self._allow_for_smoothness()
         state.joined_to_tables()
         precision = self.passes[-1].conditional + self.prior.matrix
         for block in state.replicated_blocks[1:]:
@@ -297,11 +329,13 @@ class Newton(Solver):
             each.close()
         # The covariances are those of the scale before its last step.
         for table in state.tables.values():
-            table.covariances *= self.stretch
+            table.covariances *= self.level_stretch
         shared = state.spans[GLOBAL], state.spans[GLOBAL]
-        conditional = constrained_inverse(precision[shared], self.priors[GLOBAL].constraints)
-        return self.edf, {
-            "covariance": self.stretch * self.covariance[shared],
+        conditional = constrained_inverse(
+            (self.passes[-1].conditional + prior.matrix)[shared], self.priors[GLOBAL].constraints
+        )
+        return edf, {
+            "covariance": self.stretch * covariance[shared],
             "conditional": self.stretch * conditional,
         }
 

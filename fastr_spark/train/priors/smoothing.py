@@ -32,6 +32,16 @@ def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
     return max(float(moments.levels * prior.free.shape[1] - used), 0.0)
 
 
+def variance_errors(prior: SidePrior, moments: SideMoments) -> Array:
+    """The standard error of each penalty's variance, as a share of it."""
+    learnt = (moments.prior - moments.posterior) / moments.levels
+    shares = [weight * learnt @ penalty.matrix for weight, penalty in prior.weighted()]
+    information = moments.levels / 2 * np.array([np.sum(each * each.T) for each in shares])
+    # Never wider than the prior that the fit started from, or than twice the estimate.
+    widest = np.maximum(prior.precisions * [each.prior_sd**2 for each in prior.penalties], 1)
+    return np.minimum(np.maximum(information, 1e-24) ** -0.5, widest)
+
+
 class Smoother:
     """Updates one side's penalty weights. The plain update creeps where the data say little, so
     the step grows, up to `most_gain` times, for as long as it keeps its direction."""
