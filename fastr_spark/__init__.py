@@ -7,12 +7,16 @@ from fastr_spark.errors import ConvergenceWarning, FaStRError, FitWarning
 
 if TYPE_CHECKING:
     from fastr_spark.ml.estimator import FaStR
-    from fastr_spark.ml.model import FaStRModel
+    from fastr_spark.ml.model import FaStRModel, compare
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel", "FitWarning"]
+__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel", "FitWarning", "compare"]
 
-_HOMES = {"FaStR": "fastr_spark.ml.estimator", "FaStRModel": "fastr_spark.ml.model"}
+_HOMES = {
+    "FaStR": "fastr_spark.ml.estimator",
+    "FaStRModel": "fastr_spark.ml.model",
+    "compare": "fastr_spark.ml.model",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,15 +10,27 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from fastr_spark.formula.variables import Data
+from fastr_spark.frames.request import with_roles
 from fastr_spark.model import estimates as stored
+from fastr_spark.model import expressions
 from fastr_spark.model.arrays import HELD_OUT
-from fastr_spark.model.binding import bind, needing_values, read_formula, variables_by_use
+from fastr_spark.model.binding import (
+    bind,
+    needing_points,
+    needing_values,
+    read_formula,
+    variables_by_use,
+)
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
 from fastr_spark.model.profile import Moments, Profile, Values
-from fastr_spark.model.staging import Outcome, Roles, Source, response_for, staged_values
+from fastr_spark.model.staging import Outcome, Roles, response_for, staged_values
+from fastr_spark.reporting.summary import Summary
+from fastr_spark.scoring.pandas_source import PandasSource
 from fastr_spark.storage.cells import unpack
+from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.settings import Settings
@@ -32,33 +44,18 @@ def reference(name):
     return pd.read_csv(REFERENCE / f"{name}.csv.gz")
 
 
-class PandasSource(Source):
-    def __init__(self, frame):
-        self.frame = frame
-
-    def amount(self, name, role):
-        return self.frame[name].to_numpy(float)
-
-    def number(self, variable, fitted=None):
-        return self.frame[variable.column].to_numpy(float)
-
-    def position(self, each):
-        return 1.0 * pd.Index(each.levels).get_indexer(self.frame[each.variable.column].astype(str))
-
-    def constant(self, value):
-        return np.full(len(self.frame), value)
-
-    def call(self, function, *arguments):
-        known = {"exp": np.exp, "fraction": lambda x: x % 1, "filled": np.nan_to_num}
-        return (known | {"ratio": np.divide})[function](*arguments)
+def source_of(spec, frame):
+    return PandasSource(frame, spec.time_zone, spec.derived)
 
 
-def key_values(frame, key):
-    return pd.MultiIndex.from_frame(frame[[variable.column for variable in key]])
+def key_values(frame, key, derived=None):
+    return pd.MultiIndex.from_arrays(
+        [PandasSource(frame, "UTC", derived or {}).key(v) for v in key]
+    )
 
 
 def staged_inputs(spec, frame):
-    return {each.name: PandasSource(frame).staged(each) for each in spec.inputs}
+    return {each.name: source_of(spec, frame).staged(each) for each in spec.inputs}
 
 
 def make_task(
@@ -66,35 +63,47 @@ def make_task(
     held_out=None, graphs=None, shares=None, precision=False, **settings,
 ):  # fmt: skip
     """A task, and each table's levels in the order of their codes."""
-    choice, source = choose_family(family), PandasSource(frame)
-    parsed = read_formula(formula, choice.formula_parameters)
-    outcome = Outcome(source, Roles(parsed.label, weight, offset))
+    choice, source = choose_family(family), PandasSource(frame, "UTC", {})
+    data = Data(str, source.kind, [name for name in frame if name not in (weight, offset)])
+    parsed = read_formula(formula, choice.formula_parameters, data)
+    parsed, roles = with_roles(parsed, Roles(parsed.label, weight, offset))
+    derived = {name: expressions.fitted(each, source) for name, each in parsed.derived.items()}
+    parsed, source = replace(parsed, derived=derived), PandasSource(frame, "UTC", derived)
+    outcome = Outcome(source, roles)
+
+    def values(numbers):
+        points, places = np.unique(numbers, return_inverse=True)
+        return Values(points, np.bincount(places, outcome.weight), np.bincount(places))
 
     def moments(values):
         mean = np.average(values, weights=outcome.weight)
         sd = np.average((values - mean) ** 2, weights=outcome.weight) ** 0.5
         return Moments(float(values.min()), float(values.max()), float(mean), float(sd))
 
-    kinds = {c: "float" if frame[c].dtype.kind in "fiu" else "string" for c in frame.columns}
+    kinds = {name: source.kind(name) for name in (*frame, *derived)}
     numbers, categories = variables_by_use(parsed, kinds)
-    levels = {key: key_values(frame, key).unique().sort_values() for key in parsed.keys}
+    levels = {key: key_values(frame, key, derived).unique().sort_values() for key in parsed.keys}
     profile = Profile(
         kinds,
+        len(frame),
         {each: moments(source.number(each)) for each in numbers},
-        {each: tuple(frame[each.column].astype(str).unique()) for each in categories},
+        {each: tuple(set(source.category(each))) for each in categories},
         {key: len(found) for key, found in levels.items()},
         graphs or {},
     )
-    for each in needing_values(parsed, profile):
-        points, places = np.unique(source.number(each), return_inverse=True)
-        profile.values[each] = Values(points, np.bincount(places, outcome.weight))
-    spec = bind(parsed, profile, response_for(choice, *map(moments, outcome.to_summarise(choice))))
+    profile.values = {each: values(source.number(each)) for each in needing_values(parsed, profile)}
+    for pair in needing_points(parsed):
+        points = np.unique(np.column_stack([source.number(each) for each in pair]), axis=0)
+        profile.points[pair] = np.random.default_rng(0).permutation(points)
+    label, exposure = outcome.to_summarise(choice)
+    ordered = values(label) if choice.family.has_levels else None
+    spec = bind(parsed, profile, response_for(choice, moments(label), moments(exposure), ordered))
     spec = replace(spec, weight_unit=outcome.repeats.mean() if precision else None)
     columns = {name: each.astype(np.float32) for name, each in staged_values(spec, outcome).items()}
     columns |= {} if held_out is None else {HELD_OUT: np.asarray(held_out)}
     indexes = dict(zip(spec.tables, levels.values(), strict=True))
     for name, block in spec.tables.items():
-        codes = indexes[name].get_indexer(key_values(frame, block.index.key))
+        codes = indexes[name].get_indexer(key_values(frame, block.index.key, derived))
         columns[name] = codes.astype(np.int32)
 
     root, files = Location.of(folder), []
@@ -127,7 +136,7 @@ class LocalFit:
         levels = {}
         for name, block in self.spec.tables.items():
             table = self.tables[name]
-            codes = self.indexes[name].get_indexer(key_values(frame, block.index.key))
+            codes = self.indexes[name].get_indexer(key_values(frame, block.key, self.spec.derived))
             found = table.index.get_indexer(codes)
             parts = {}
             for column, default in self.estimates.unseen_row(name).items():
@@ -138,10 +147,15 @@ class LocalFit:
 
     def predict(self, frame, offset=None, parameter="mean"):
         offsets = None if offset is None else frame[offset].to_numpy(float)
-        return self.predictor(frame).distribution(offsets).values[parameter]
+        at = self.predictor(frame).distribution(offsets)
+        return at.mean if parameter == "mean" else at.values[parameter]
 
     def term(self, name):
         return self.estimates.terms[name]
+
+    def summary(self, formula=""):
+        info = FitInfo("", 0, formula, 0, {}, 1, {}, {})
+        return Summary(Fitted(self.spec, self.estimates, Roles(""), info, None))
 
     @property
     def sweeps(self):

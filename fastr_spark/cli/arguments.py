@@ -12,6 +12,7 @@ from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.reporting.output import FORMATS, MODES
+from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
 
 FIT_PARAMS = {
@@ -61,9 +62,9 @@ def _add_param(parser: argparse.ArgumentParser, name: str, kind: type = str) -> 
     )
 
 
-def _add_input(parser: argparse.ArgumentParser, what: str) -> None:
+def _add_input(parser: argparse.ArgumentParser, what: str, required: bool = True) -> None:
     parser.add_argument(
-        "--input", required=True, help=f"{what}: a file, a folder or a catalog table"
+        "--input", required=required, help=f"{what}: a file, a folder or a catalog table"
     )
     group = parser.add_argument_group("reading text files (each is found out if not given)")
     group.add_argument("--input-format", choices=INPUT_FORMATS)
@@ -124,6 +125,15 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     _add_output(predict, "--output")
     for name in PREDICT_PARAMS:
         _add_param(predict, name)
+    predict.add_argument(
+        "--exclude-terms",
+        dest="excludeTerms",
+        action="append",
+        metavar="TERM",
+        help="a term to leave out; may be repeated",
+    )
+    predict.add_argument("--residuals", choices=RESIDUALS, help="add this type of residual")
+    _add_input(parsers["report"], "labelled rows, for checks of the residuals", required=False)
     predict.add_argument(
         "--quantiles",
         type=lambda text: [float(p) for p in _names(text)],

@@ -88,7 +88,7 @@ class Commands:
         # Beside the model unless told otherwise, so that the same command finds its checkpoints.
         estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
         models.check_target(locate(self.spark, args.model), overwrite=True)
-        request = estimator._request(self.spark, spelling=str)
+        request = estimator._request(self.spark, rows=None)
         model = estimator.fit(
             self._read(args.input, uses_in_formula(request.formula, request.roles))
         )
@@ -107,6 +107,7 @@ class Commands:
             "iterations": summary.iterations,
             "loss": summary.loss,
             "warnings": summary.warnings,
+            "aic": summary.aic,
         }
         history = [asdict(each) for each in model._fitted.estimates.history]
         return facts | {"resumed_from": summary.resumedFrom, "history": history, "effects": effects}
@@ -114,12 +115,16 @@ class Commands:
     def predict(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         model.setParams(
-            **{name: value for name in PREDICT_PARAMS if (value := getattr(args, name))}
+            **{
+                name: value
+                for name in (*PREDICT_PARAMS, "excludeTerms")
+                if (value := getattr(args, name))
+            }
         )
         if args.quantiles:
             model.setParams(quantilesCol="quantiles", quantileProbabilities=args.quantiles)
-        rows = self._read(args.input, uses_in_model(model._fitted, with_label=False))
-        scored = model.transform(rows)
+        rows = self._read(args.input, uses_in_model(model._fitted, with_label=bool(args.residuals)))
+        scored = model.transform(model.residuals(rows, args.residuals) if args.residuals else rows)
         return {"unseen_shares": self._unseen(model, rows), "output": self._write(scored)}
 
     def evaluate(self) -> dict[str, Any]:
@@ -153,7 +158,9 @@ class Commands:
         page = Location.of(self.args.output)
         if page.is_folder():
             raise FaStRError(f"--output names the HTML file, but {page} is a folder.")
-        page.publish(FaStRModel.load(self.args.model).report())
+        model, source = FaStRModel.load(self.args.model), self.args.input
+        rows = self._read(source, uses_in_model(model._fitted, with_label=True)) if source else None
+        page.publish(model.report(rows))
         logger.info("Wrote %s", page)
         return {"output": str(page)}
 

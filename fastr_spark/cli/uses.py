@@ -1,6 +1,8 @@
 """What a model does with each column, which decides how a text file's column is read."""
 
-from fastr_spark.formula.terms import Formula, Variable
+from fastr_spark.formula.terms import Expression, Formula, Variable
+from fastr_spark.model.coding import is_coded
+from fastr_spark.model.inputs import TIME_KINDS
 from fastr_spark.model.staging import Roles
 from fastr_spark.storage.fitted import Fitted
 
@@ -15,11 +17,12 @@ def uses_in_formula(formula: Formula, roles: Roles) -> dict[str, str]:
     uses = {each.variable.column: "term" for each in formula.attributes}
     strongest_last: list[tuple[Variable | None, str]] = []
     for term in formula.terms:
-        plain = term.shape.kind == "column" and not term.keys
+        plain = is_coded(term)
         use = "key" if term.shape.kind == "mrf" else "term" if plain else "axis"
         strongest_last += [(margin.variable, use) for margin in term.shape.margins]
         strongest_last += [
             (term.shape.times, "axis"),
+            (term.shape.by, "term"),
             *((each, "key") for key in term.keys for each in key),
         ]
     for variable, use in sorted(
@@ -27,7 +30,8 @@ def uses_in_formula(formula: Formula, roles: Roles) -> dict[str, str]:
     ):
         if variable:
             uses[variable.column] = "time" if variable.helper else use
-    return uses | _amounts(roles.label, roles.weight, roles.offset, roles.trials, roles.validation)
+    uses |= _amounts(roles.label, roles.weight, roles.offset, roles.trials, roles.validation)
+    return _own_columns(uses, formula.derived)
 
 
 def uses_in_model(fitted: Fitted, with_label: bool) -> dict[str, str]:
@@ -40,8 +44,7 @@ def uses_in_model(fitted: Fitted, with_label: bool) -> dict[str, str]:
     ]
     keyed += [(each.variable, each.kind) for each in fitted.spec.inputs if each.levels is not None]
     for variable, kind in keyed:
-        is_time = kind.startswith(("date", "timestamp"))
-        uses[variable.column] = "time" if is_time else _BY_FITTED_KIND.get(kind, "number")
+        uses[variable.column] = _use_of_kind(kind)
     for each in fitted.spec.inputs:
         if each.levels is None:
             uses[each.variable.column] = (
@@ -49,4 +52,18 @@ def uses_in_model(fitted: Fitted, with_label: bool) -> dict[str, str]:
             )
     roles = fitted.roles
     labelled = _amounts(roles.label, roles.weight) if with_label else {}
-    return uses | _amounts(roles.offset, roles.trials) | labelled
+    return _own_columns(uses | _amounts(roles.offset, roles.trials) | labelled, fitted.spec.derived)
+
+
+def _use_of_kind(kind: str) -> str:
+    return "time" if kind in TIME_KINDS else _BY_FITTED_KIND.get(kind, "number")
+
+
+def _own_columns(uses: dict[str, str], derived: dict[str, Expression]) -> dict[str, str]:
+    """An expression's columns, in the place of its name."""
+    found, waiting = {}, [derived[name] for name in uses if name in derived]
+    while waiting:
+        waiting += (each := waiting.pop()).arguments
+        if each.function == "column":
+            found[str(each.value)] = _use_of_kind(each.fitted) if each.fitted else "term"
+    return found | {name: use for name, use in uses.items() if name not in derived}

@@ -1,53 +1,105 @@
-"""Formula text to a tree. Nothing is evaluated, and no name has a meaning yet."""
+"""Formula text to a tree, with R's operators and their precedence. Nothing is evaluated, and no
+name has a meaning yet."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 from fastr_spark.errors import FormulaError
 from fastr_spark.formula import limits
 
-_NAME = r"[^\W\d][\w.]*"
+_NAME = r"(?:[^\W\d]|\.(?![0-9]))[\w.]*"
 _TOKEN = re.compile(
-    rf"""(?P<number>-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
     |(?P<name>{_NAME})
     |`(?P<quoted>(?:[^`]|``)+)`
     |"(?P<string>[^"]*)" | '(?P<string2>[^']*)'
-    |(?P<mark>[~+;,=()])""",
+    |(?P<mark>%in%|%%|%/%|\|\||[<>=!]=|\*\*|[-+*/^:<>!&|~;,=()])""",
     re.VERBOSE,
 )
-_INTERACTION_HINT = " For an interaction write fac(a, b), fz(a, b), te(x, z) or vc(x, by=a)."
 _HINTS = {
-    "*": _INTERACTION_HINT,
-    ":": _INTERACTION_HINT,
-    "|": " For lme4's (1 | g) write fac(g), and for (0 + x | g) write vc(x, by=g).",
-    "-": " Terms cannot be subtracted. Put a column name with a hyphen in backticks.",
+    "$": " Name the column alone, without its table.",
+    "[": " Filter the rows in Spark before the fit.",
+    "%": " The operators with a percent sign are %in%, %% and %/%.",
     "`": " A backtick needs a partner and a name between them.",
     '"': " This quote is never closed.",
     "'": " This quote is never closed.",
 }
+COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_SUM, _NEGATION, _POWER = 5, 9, 10
+_PRECEDENCE = (
+    {"|": 1, "||": 1, "&": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, ":": 8, "^": _POWER}
+    | dict.fromkeys(COMPARISONS, 4)
+    | dict.fromkeys(("%in%", "%%", "%/%"), 7)
+)
+_TIGHT = ("/", "^", ":", "%%", "%/%")
+_TALLEST = 50
+_RESERVED = ("pi", "TRUE", "FALSE")
 
 
 @dataclass(frozen=True)
 class Node:
-    """A name, number, string, tuple or call."""
+    """A name, number, string, tuple, call, operator, or sum. What a sum subtracts is `minus`."""
 
     kind: str
     text: str
     position: int
     items: tuple["Node", ...] = ()
     options: dict[str, "Node"] = field(default_factory=dict)
+    quoted: bool = False
+    height: int = 0
+
+    def is_call(self, *names: str) -> bool:
+        return self.kind == "call" and self.text in names
+
+    def is_operator(self, *marks: str) -> bool:
+        return self.kind == "operator" and self.text in marks
+
+    def is_word(self, *words: str) -> bool:
+        return self.kind == "name" and not self.quoted and self.text in words
+
+    @property
+    def bare(self) -> "Node":
+        """Without the brackets around it."""
+        return self.items[0].bare if self.kind == "tuple" and len(self.items) == 1 else self
+
+    @property
+    def listed(self) -> tuple["Node", ...]:
+        """The values of `c(a, b)` or `(a, b)`, or else the node alone."""
+        return self.items if (self.kind == "tuple" or self.is_call("c")) and self.items else (self,)
+
+    def __str__(self) -> str:
+        """As R prints it."""
+        parts = [str(each) for each in self.items]
+        if self.kind in ("call", "tuple"):
+            parts += [f"{name} = {value}" for name, value in self.options.items()]
+            return f"{self.text}({', '.join(parts)})"
+        if self.kind == "sum":
+            pairs = zip(self.items[1:], parts[1:], strict=True)
+            return parts[0] + "".join(f" {'+ ' * (n.kind != 'minus')}{text}" for n, text in pairs)
+        if self.kind == "minus":
+            return f"- {parts[0]}"
+        if self.kind == "operator":
+            mark = self.text if self.text in _TIGHT else f" {self.text} "
+            return self.text + parts[0] if len(parts) == 1 else mark.join(parts)
+        if self.kind == "string":
+            return f"'{self.text}'" if '"' in self.text else f'"{self.text}"'
+        if self.kind == "number":
+            return f"{float(self.text):.15g}"
+        return f"`{self.text}`" if self.quoted and self.text in _RESERVED else quote(self.text)
 
 
 @dataclass(frozen=True)
 class Equation:
     left: Node | None
-    terms: tuple[Node, ...]
+    right: Node
 
 
 def quote(name: str) -> str:
     """A column name as it is written in a formula."""
-    return name if re.fullmatch(_NAME, name) else "`" + name.replace("`", "``") + "`"
+    plain = re.fullmatch(_NAME, name) and not name.startswith(".")
+    return name if plain else "`" + name.replace("`", "``") + "`"
 
 
 def parse_equations(formula: str) -> list[Equation]:
@@ -82,15 +134,16 @@ def _tokens(formula: str) -> list[Node]:
             raise FormulaError(problem, formula, position)
         kind, text = match.lastgroup.rstrip("2"), match[match.lastgroup]
         if kind == "quoted":
-            kind, text = "name", text.replace("``", "`")
-        tokens.append(Node(kind, text, position))
+            tokens.append(Node("name", text.replace("``", "`"), position, quoted=True))
+        else:
+            tokens.append(Node(kind, "^" if (kind, text) == ("mark", "**") else text, position))
         position = match.end()
     return [*tokens, Node("end", "", len(formula))]
 
 
 class _Parser:
     def __init__(self, formula: str) -> None:
-        self.formula = formula
+        self.formula, self.open = formula, 0
         self.remaining = _tokens(formula)[::-1]
 
     @property
@@ -117,18 +170,55 @@ class _Parser:
             left = self.expression(depth=0)
             if not self.accept("~"):
                 self.fail("'~' after the label")
-        terms = [self.expression(depth=0)]
-        while self.accept("+"):
-            terms.append(self.expression(depth=0))
-        return Equation(left, tuple(terms))
+        return Equation(left, self.expression(depth=0))
 
-    def expression(self, depth: int) -> Node:
+    def above(
+        self, head: Node, items: Sequence[Node], options: dict[str, Node] | None = None
+    ) -> Node:
+        height = 1 + max((n.height for n in (*items, *(options or {}).values())), default=0)
+        self.check_height(height, head)
+        return replace(head, items=tuple(items), options=options or {}, height=height)
+
+    def check_height(self, height: int, node: Node) -> None:
+        if height > _TALLEST:
+            problem = f"More than the limit of {_TALLEST} operators act on each other."
+            raise FormulaError(problem, self.formula, node.position)
+
+    def expression(self, depth: int, least: int = 0) -> Node:
+        """Up to the first operator that binds no tighter than `least`."""
+        self.open += 1
+        self.check_height(self.open, self.next)
+        left = self.operand(depth)
+        while self.next.kind == "mark" and (rank := _PRECEDENCE.get(self.next.text, 0)) > least:
+            if rank == _SUM:
+                left = self.sum(left, depth)
+            else:
+                mark = replace(self.remaining.pop(), kind="operator")
+                left = self.above(mark, [left, self.expression(depth, rank - (rank == _POWER))])
+        self.open -= 1
+        return left
+
+    def sum(self, first: Node, depth: int) -> Node:
+        items = [first]
+        while self.next.kind == "mark" and self.next.text in ("+", "-"):
+            mark, item = self.remaining.pop(), self.expression(depth, _SUM)
+            items.append(
+                item if mark.text == "+" else self.above(replace(mark, kind="minus"), [item])
+            )
+        return self.above(Node("sum", "+", first.position), items)
+
+    def operand(self, depth: int) -> Node:
         first = self.next
         if depth > limits.FORMULA_NESTING:
             problem = f"Brackets nest deeper than the limit of {limits.FORMULA_NESTING}."
             raise FormulaError(problem, self.formula, first.position)
         if self.accept("("):
             return self.bracketed(Node("tuple", "", first.position), depth)
+        if self.accept("-") or self.accept("!"):
+            item = self.expression(depth, _NEGATION if first.text == "-" else 3)
+            if first.text == "-" and item.kind == "number" and not item.text.startswith("-"):
+                return Node("number", f"-{item.text}", first.position)
+            return self.above(replace(first, kind="operator"), [item])
         if first.kind in ("mark", "end"):
             self.fail("a column or a term")
         self.remaining.pop()
@@ -149,4 +239,4 @@ class _Parser:
                 options[item.text] = self.expression(depth + 1)
             else:
                 items.append(item)
-        return Node(head.kind, head.text, head.position, tuple(items), options)
+        return self.above(head, items, options)

@@ -1,24 +1,55 @@
 """Terms as the user wrote them, before any data is seen."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from fastr_spark.formula.syntax import quote
+from fastr_spark.formula.syntax import COMPARISONS, quote
 
 MEAN = "mean"
 INTERCEPT = "intercept"
-SMOOTHS = ("s", "te", "mrf")
+SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
 
 
 @dataclass(frozen=True)
+class Expression:
+    """A `column`, `number` or `text` with its `value`, or a function of other expressions.
+
+    Fitting fills in the `value` of `mean` and `sd`, and what kind of column was `fitted`.
+    """
+
+    function: str
+    arguments: tuple["Expression", ...] = ()
+    value: str | float | None = None
+    fitted: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        own = [str(self.value)] if self.function == "column" else []
+        return list(dict.fromkeys(own + [name for each in self.arguments for name in each.columns]))
+
+    @property
+    def kind(self) -> str:
+        is_truth = self.function in (*COMPARISONS, "&", "|", "!")
+        return "string" if self.function == "factor" else "boolean" if is_truth else "float"
+
+
+@dataclass(frozen=True)
 class Variable:
-    """A column, or a calendar helper applied to it, such as `hour(ts)`."""
+    """A column, or a calendar helper applied to it, such as `hour(ts)`.
+
+    A `computed` one, such as `log(x)`, is named by its text, which is a key of `derived`.
+    """
 
     column: str
     helper: str | None = None
+    computed: bool = False
 
     def __str__(self) -> str:
+        if self.computed:
+            return self.column
         return f"{self.helper}({quote(self.column)})" if self.helper else quote(self.column)
 
 
@@ -38,16 +69,32 @@ class Margin:
     size: int = 1
     spline: str = "ps"
     period: float | None = None
+    text: str | None = None
+    """Of a polynomial, as R names it."""
+
+    def __str__(self) -> str:
+        return self.text or str(self.variable)
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The basis that a term asks for: `constant`, `column`, or one of `SMOOTHS`."""
+    """The basis that a term asks for: `constant`, `column`, `product`, or one of `SMOOTHS`."""
 
     kind: str = "constant"
     margins: tuple[Margin, ...] = ()
     graph: str | None = None
     times: Variable | None = None
+    by: Variable | None = None
+    """mgcv's `by=`: a number that multiplies the smooth, or categories that each get one."""
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.kind == "s" and len(self.margins) == 2
+
+    @property
+    def size(self) -> int:
+        """Its functions, as far as the formula alone tells."""
+        return math.prod(each.size for each in self.margins[self.is_isotropic :])
 
     @property
     def has_splines(self) -> bool:
@@ -76,6 +123,14 @@ class Term:
     product_penalty: bool = False
     implicit: bool = False
     attributes: tuple[Attribute, ...] = ()
+    held: bool = False
+    """An intercept that the formula took out. It stays at zero."""
+    bar: int = 0
+    """The terms of one `(1 + x | g)` share this number."""
+    correlated: bool = False
+    origin: str | None = None
+    level: str | None = None
+    """Binding splits the term `origin`, such as `s(x, by=f)`, into one for each category."""
 
     @property
     def label(self) -> str:
@@ -103,6 +158,9 @@ class Term:
 class Formula:
     label: str | None
     terms: tuple[Term, ...]
+    trials: str | None = None
+    offset: str | None = None
+    derived: dict[str, Expression] = field(default_factory=dict)
 
     @property
     def keys(self) -> list[Key]:
@@ -114,9 +172,19 @@ class Formula:
         found: list[Variable | None] = []
         for term in self.terms:
             found += [margin.variable for margin in term.shape.margins]
-            found += [term.shape.times, *(variable for key in term.keys for variable in key)]
+            found += [
+                term.shape.times,
+                term.shape.by,
+                *(variable for key in term.keys for variable in key),
+            ]
         return [variable for variable in dict.fromkeys(found) if variable is not None]
 
     @property
     def attributes(self) -> list[Attribute]:
         return list(dict.fromkeys(each for term in self.terms for each in term.attributes))
+
+
+def columns_of(names: Iterable[str | None], derived: Mapping[str, Expression]) -> list[str]:
+    """The data's own columns behind these names."""
+    found = (derived[n].columns if n in derived else [n] for n in filter(None, names))
+    return list(dict.fromkeys(name for each in found for name in each))

@@ -12,8 +12,9 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
 from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.request import Request
-from fastr_spark.frames.rules import finite_rule, outcome_rules
-from fastr_spark.model.binding import needing_values, variables_by_use
+from fastr_spark.frames.rules import defined_rule, finite_rule, outcome_rules
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.binding import needing_points, needing_values, variables_by_use
 from fastr_spark.model.cautions import (
     label_cautions,
     lookalike_caution,
@@ -24,7 +25,7 @@ from fastr_spark.model.families.response import Response
 from fastr_spark.model.profile import Moments, Profile, Values
 from fastr_spark.model.staging import Outcome, response_for
 
-_MOST_VALUES = 50_000
+_MOST_VALUES, _MOST_POINTS = 50_000, 5_000
 
 
 class Rows:
@@ -37,6 +38,7 @@ class Rows:
         for name, kind in self.kinds.items():
             if kind == "null":
                 raise DataError(f"Column {name!r} holds nothing but nulls.")
+        self.kinds |= {name: source.kind(name) for name in request.formula.derived}
         self.outcome = Outcome(source, roles)
         numbers, categories = variables_by_use(request.formula, self.kinds)
         self.numbers = {each: F.nanvl(source.number(each), F.lit(None)) for each in numbers}
@@ -75,7 +77,8 @@ class Findings:
 def examine(rows: Rows) -> Findings:
     request, outcome, frame = rows.request, rows.outcome, rows.frame
     floats = [name for name, kind in rows.kinds.items() if kind == "float"]
-    rules = [finite_rule(name, rows.source.raw(name)) for name in floats] + outcome_rules(
+    rules = [defined_rule(name, rows.source, rows.usable) for name in request.formula.derived]
+    rules += [finite_rule(name, rows.source.raw(name)) for name in floats] + outcome_rules(
         outcome, request.family.family
     )
     label, exposure = outcome.to_summarise(request.family)
@@ -111,8 +114,11 @@ def examine(rows: Rows) -> Findings:
     seen = [Moments(*(float(number or 0) for number in each)) for each in moments]
     if request.roles.weight or request.roles.trials:
         seen = _weighted(frame, values, outcome.weight, seen)
-    response = response_for(request.family, *seen[:2])
-    profile = Profile(rows.kinds, dict(zip(rows.numbers, seen[2:], strict=True)))
+    levels = _values(rows, label, seen[0], training) if request.family.family.has_levels else None
+    response = response_for(request.family, seen[0], seen[1], levels)
+    profile = Profile(rows.kinds, training, dict(zip(rows.numbers, seen[2:], strict=True)))
+    for pair in needing_points(request.formula):
+        profile.points[pair] = _points(rows, [rows.numbers[each] for each in pair])
     for variable in needing_values(request.formula, profile):
         profile.values[variable] = _values(
             rows, rows.numbers[variable], profile.numbers[variable], training
@@ -127,9 +133,9 @@ def examine(rows: Rows) -> Findings:
         cautions += weight_cautions(
             roles.weight, weights[0], weights[1], request.weight_type, request.family.family
         )
-    for variable, levels in profile.categories.items():
-        if pair := lookalikes(levels):
-            cautions.append(lookalike_caution(str(variable), pair))
+    for variable, texts in profile.categories.items():
+        if alike := lookalikes(texts):
+            cautions.append(lookalike_caution(str(variable), alike))
     return Findings(
         usable,
         usable == total,
@@ -151,10 +157,18 @@ def _values(rows: Rows, number: Column, moments: Moments, count: int) -> Values:
     ):
         kept = kept.where(F.pmod(rows.hash, F.lit(-(-count // _MOST_VALUES))) == 0)
     # Two lists in one row reach Python far sooner than as many rows.
-    totals = kept.groupBy(number.alias("point")).agg(F.sum(rows.outcome.weight).alias("weight"))
-    points, weights = totals.agg(*map(F.collect_list, totals.columns)).collect()[0]
+    totals = kept.groupBy(number.alias("point")).agg(
+        F.sum(rows.outcome.weight).alias("weight"), F.count(F.lit(1)).alias("rows")
+    )
+    points, *sums = totals.agg(*map(F.collect_list, totals.columns)).collect()[0]
     distinct, places = np.unique([*points, moments.low, moments.high], return_inverse=True)
-    return Values(distinct, np.bincount(places, [*weights, 0.0, 0.0]))
+    return Values(distinct, *(np.bincount(places, [*each, 0.0, 0.0]) for each in sums))
+
+
+def _points(rows: Rows, numbers: list[Column]) -> Array:
+    """(points, 2): the distinct pairs, or a random part of them."""
+    pairs = rows.frame.where(rows.training).select(numbers[0].alias("a"), numbers[1].alias("b"))
+    return np.array(pairs.distinct().orderBy(F.xxhash64("a", "b")).limit(_MOST_POINTS).collect())
 
 
 def _weighted(

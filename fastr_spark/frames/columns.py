@@ -2,24 +2,49 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from operator import eq, ge, gt, le, lt, ne
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from fastr_spark.errors import DataError, suggestion
-from fastr_spark.formula.terms import Variable
-from fastr_spark.model.binding import CALENDAR_NAMES
-from fastr_spark.model.inputs import TIME_KINDS, Input
-from fastr_spark.model.staging import Source
+from fastr_spark.errors import DataError
+from fastr_spark.formula.terms import Expression, Variable
+from fastr_spark.model.coding import CALENDAR_NAMES
+from fastr_spark.model.expressions import evaluate
+from fastr_spark.model.inputs import NUMBER_KINDS, TIME_KINDS, Input
+from fastr_spark.model.staging import Source, resolve
 
-NUMBER_KINDS = ("integer", "decimal", "float")
 _DAY = 86400
+
+
+def _defined(value: Column) -> Column:
+    return F.nanvl(value, F.lit(None))
+
+
+def _comparison(compare: Callable[[Column, Column], Column]) -> Callable[..., Column]:
+    return lambda left, right: compare(left, right).cast("double")
+
+
+def _number_text(value: Column) -> Column:
+    whole = (F.abs(value) < 1e15) & (value == F.rint(value))
+    return F.when(whole, value.cast("long").cast("string")).otherwise(value.cast("string"))
+
+
+_COMPARISONS = {"<": lt, ">": gt, "<=": le, ">=": ge, "==": eq, "!=": ne}
 _FUNCTIONS: dict[str, Callable[..., Column]] = {
-    "exp": F.exp,
+    **{name: getattr(F, name) for name in ("exp", "log", "log1p", "abs", "sin", "cos")},
+    **{mark: _comparison(compare) for mark, compare in _COMPARISONS.items()},
+    "sqrt": lambda value: _defined(F.sqrt(value)),
+    "^": lambda value, power: _defined(F.pow(value, power)),
+    "floor": lambda value: F.floor(value).cast("double"),
+    "ifelse": lambda test, yes, no: F.when(test != 0, yes).when(test == 0, no),
     "fraction": lambda value: F.pmod(value, F.lit(1.0)),
+    "ratio": F.try_divide,
     "filled": lambda value: F.coalesce(F.nanvl(value, F.lit(0.0)), F.lit(0.0)),
-    "ratio": lambda above, below: F.when(below != 0, above / below),
+    "truth": lambda value: (value != 0).cast("double"),
+    "defined": _defined,
+    "text": _number_text,
 }
 _KINDS = (
     (T.IntegralType, "integer"),
@@ -38,22 +63,6 @@ _KINDS = (
 def column(name: str) -> Column:
     """A column by its literal name, dots and all."""
     return F.col("`" + name.replace("`", "``") + "`")
-
-
-def has_column(name: str, columns: Sequence[str]) -> bool:
-    return name.lower() in map(str.lower, columns)
-
-
-def resolve(name: str, columns: Sequence[str]) -> str:
-    """A column's spelling in the data. As in Spark, letter case does not count."""
-    matches = [each for each in columns if each.lower() == name.lower()]
-    if not matches:
-        raise DataError(f"The data has no column {name!r}. {suggestion(name, columns)}")
-    if len(matches) > 1:
-        raise DataError(
-            f"The column name {name!r} is ambiguous: the data has {matches}. Rename one."
-        )
-    return matches[0]
 
 
 def kind_of(frame: DataFrame, name: str) -> str:
@@ -77,11 +86,21 @@ class SparkSource(Source):
     `names` gives the frame's name for a user's column, where the two differ.
     """
 
-    def __init__(self, frame: DataFrame, time_zone: str, names: Mapping[str, str] | None = None):
+    def __init__(
+        self,
+        frame: DataFrame,
+        time_zone: str,
+        derived: Mapping[str, Expression],
+        names: Mapping[str, str] | None = None,
+    ):
         self.frame, self.time_zone, self.names = frame, time_zone, names or {}
-        self._kinds: dict[str, str] = {}
+        self.derived = derived
+        self._kinds = {name: each.kind for name, each in derived.items()}
 
     def raw(self, name: str) -> Column:
+        if name in self.derived:
+            value: Column = evaluate(self.derived[name], self)
+            return value != 0 if self.kind(name) == "boolean" else value
         return column(self.names.get(name) or resolve(name, self.frame.columns))
 
     def kind(self, name: str) -> str:
@@ -89,25 +108,18 @@ class SparkSource(Source):
             self._kinds[name] = kind_of(self.frame, self.names.get(name, name))
         return self._kinds[name]
 
+    def statistic(self, name: str, values: Column) -> float:
+        found = self.frame.agg({"mean": F.avg, "sd": F.stddev_samp}[name](values)).collect()[0][0]
+        return float(found or 0)
+
     def is_missing(self, name: str) -> Column:
         raw = self.raw(name)
         return raw.isNull() | F.isnan(raw) if self.kind(name) == "float" else raw.isNull()
 
     def amount(self, name: str, role: str) -> Column:
         """A label, weight or offset, as a double."""
-        if self.kind(name) not in (*NUMBER_KINDS, "boolean", "null"):
-            raise DataError(
-                f"The {role} column {name!r} must hold numbers or booleans, not {self.kind(name)} "
-                "values. Cast it first."
-            )
+        self.require_amount(name, role)
         return self.raw(name).cast("double")
-
-    def _require(self, name: str, fitted: str, accepted: Sequence[str]) -> None:
-        if self.kind(name) not in (*accepted, "null"):
-            raise DataError(
-                f"Column {name!r} held {fitted} values when the model was fitted, and now holds "
-                f"{self.kind(name)} values, which cannot match. Cast it to the same type."
-            )
 
     def _wall_seconds(self, name: str) -> Column:
         """Since 1970 on the clock of the model's time zone."""
@@ -140,9 +152,9 @@ class SparkSource(Source):
             return self._calendar(variable)
         fitted = fitted or self.kind(name)
         if fitted not in TIME_KINDS:
-            self._require(name, fitted, (*NUMBER_KINDS, "boolean"))
+            self.require(name, fitted, (*NUMBER_KINDS, "boolean"))
             return self.raw(name).cast("double")
-        self._require(name, fitted, TIME_KINDS)
+        self.require(name, fitted, TIME_KINDS)
         if fitted == self.kind(name) == "timestamp":
             return F.unix_micros(self.raw(name)) / 1e6
         seconds = self._wall_seconds(name)
@@ -160,7 +172,7 @@ class SparkSource(Source):
             return F.get(string_array(names), whole) if names else whole
         raw, kind = self.raw(name), self.kind(name)
         fitted = fitted or kind
-        self._require(name, fitted, NUMBER_KINDS if fitted in NUMBER_KINDS else (fitted,))
+        self.require(name, fitted, NUMBER_KINDS if fitted in NUMBER_KINDS else (fitted,))
         if kind == "float" and fitted == "integer":
             # pandas turns ids into floats beside a null. Past 2^53 they name no one id.
             return F.when((F.abs(raw) < 2.0**53) & (raw == F.rint(raw)), raw.cast("long"))
@@ -179,7 +191,7 @@ class SparkSource(Source):
         )
         return F.coalesce(position - 1, F.lit(-1)).cast("double")
 
-    def constant(self, value: float) -> Column:
+    def constant(self, value: float | str | None) -> Column:
         return F.lit(value)
 
     def call(self, function: str, *arguments: Column) -> Column:

@@ -1,8 +1,9 @@
 """What to fit, with every column name spelt as the data spells it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from fastr_spark.formula.terms import Formula
+from fastr_spark.errors import FaStRError
+from fastr_spark.formula.terms import Expression, Formula, columns_of
 from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.staging import Roles
 from fastr_spark.train.settings import Settings
@@ -27,9 +28,23 @@ class Request:
         roles = self.roles
         named = [roles.label, *(variable.column for variable in self.formula.variables)]
         others = [roles.weight, roles.offset, roles.trials, roles.validation]
-        return list(dict.fromkeys([*named, *filter(None, others)]))
+        return columns_of([*named, *others], self.formula.derived)
 
     @property
     def columns(self) -> list[str]:
         attributes = [each.variable.column for each in self.formula.attributes]
-        return list(dict.fromkeys([*self.required, *attributes]))
+        return columns_of([*self.required, *attributes], self.formula.derived)
+
+
+def with_roles(formula: Formula, roles: Roles) -> tuple[Formula, Roles]:
+    """The formula's own trials and offset join those of the Params."""
+    if formula.trials and roles.trials:
+        raise FaStRError("Give the trials either by cbind() or by trialsCol.")
+    if formula.offset and roles.offset:
+        both = Expression(
+            "+", (formula.derived[formula.offset], Expression("column", value=roles.offset))
+        )
+        formula = replace(formula, derived=formula.derived | {formula.offset: both})
+    return formula, replace(
+        roles, trials=formula.trials or roles.trials, offset=formula.offset or roles.offset
+    )

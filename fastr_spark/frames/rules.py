@@ -6,7 +6,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError
+from fastr_spark.frames.columns import SparkSource
 from fastr_spark.model.families import Family
+from fastr_spark.model.inputs import NUMBER_KINDS
 from fastr_spark.model.staging import Outcome
 
 
@@ -18,20 +20,34 @@ class Rule:
     problem: str
     broken: Column
     value: Column
+    advice: str = ""
 
     def aggregates(self) -> Column:
         return F.struct(F.count(F.when(self.broken, 1)), F.min(F.when(self.broken, self.value)))
 
-    def enforce(self, count: int, example: float) -> None:
+    def enforce(self, count: int, example: float | str) -> None:
         if count:
             rows = "1 row" if count == 1 else f"{count:,} rows"
+            shown = repr(example) if isinstance(example, str) else f"{example:.15g}"
             raise DataError(
-                f"Column {self.name!r} has {rows} with {self.problem}, such as {example:.15g}."
+                f"Column {self.name!r} has {rows} with {self.problem}, such as "
+                f"{shown}.{self.advice}"
             )
 
 
 def finite_rule(name: str, value: Column) -> Rule:
     return Rule(name, "an infinite value", F.abs(value) == float("inf"), value)
+
+
+def defined_rule(name: str, source: SparkSource, usable: Column) -> Rule:
+    """Dropping the rows where `log(y)` has no value would bias the fit in silence."""
+    first, *others = source.derived[name].columns
+    broken = usable & source.is_missing(name)
+    for each in (first, *others):
+        broken = broken & ~source.is_missing(each)
+    example = source.raw(first).cast("double" if source.kind(first) in NUMBER_KINDS else "string")
+    advice = " Filter those rows out, or change the expression: log1p() takes zeros."
+    return Rule(first, f"a value for which {name} is undefined", broken, example, advice)
 
 
 def outcome_rules(outcome: Outcome, family: Family) -> list[Rule]:

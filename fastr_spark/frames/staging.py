@@ -13,6 +13,7 @@ from fastr_spark.frames.graphs import read_graph
 from fastr_spark.frames.levels import LevelIndex, id_columns, index_levels, join_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
+from fastr_spark.model import expressions
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import bind, least_widths
 from fastr_spark.model.cautions import column_cautions, lookalike_caution
@@ -47,7 +48,7 @@ class Staged:
 def check_schema(frame: DataFrame, request: Request) -> None:
     """Every mistake that shows without reading a row."""
     check_widths(least_widths(request.formula))
-    Rows(SparkSource(frame, request.time_zone), request)
+    Rows(SparkSource(frame, request.time_zone, request.formula.derived), request)
 
 
 def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
@@ -55,11 +56,16 @@ def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
     graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
     neighbours = {name: read_graph(frame.sparkSession, name) for name in graphs}
     names = {name: f"column{number}" for number, name in enumerate(request.columns)}
-    given = SparkSource(frame, request.time_zone)
+    given = SparkSource(frame, request.time_zone, request.formula.derived)
     used = frame.select(*(given.raw(name).alias(own) for name, own in names.items()))
     plain = files.is_plain_scan(frame.select(*map(given.raw, names)))
     copy = used if plain else files.write(used, folder / "input")
-    rows = Rows(SparkSource(copy, request.time_zone, names), request)
+    source = SparkSource(copy, request.time_zone, {}, names)
+    derived = {
+        name: expressions.fitted(each, source) for name, each in request.formula.derived.items()
+    }
+    request = replace(request, formula=replace(request.formula, derived=derived))
+    rows = Rows(SparkSource(copy, request.time_zone, request.formula.derived, names), request)
     findings = examine(rows)
     # Without the filter, Spark reads one key's columns alone to index it.
     usable = copy if findings.all_usable else copy.where(rows.usable)

@@ -9,11 +9,12 @@ from fastr_spark.model.arrays import Array
 _PIVOTS = 4
 
 
-def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> None:
+def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> float:
     """`out[i]` is the leading (width, width) of `inverse(bordered + gram[i] + diag(diagonal[i]))`.
 
     `gram` (levels, width or more, width) is read in its lower triangle alone. Past `width`, the
-    square matrix `bordered` may hold constraints.
+    square matrix `bordered` may hold constraints. Returns the log determinant of `bordered` less
+    that of the whole, summed over the levels.
     """
     size = -(-len(bordered) // _PIVOTS) * _PIVOTS
     stride = whole_vectors(size)
@@ -21,7 +22,8 @@ def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> 
     np.fill_diagonal(padded, 1)
     padded[: len(bordered), : len(bordered)] = bordered
     panel, pivots, scaled = (aligned((_PIVOTS, stride), np.float64) for _ in range(3))
-    _invert(gram, diagonal, padded, work, panel, pivots, scaled, out)
+    logs = _invert(gram, diagonal, padded, work, panel, pivots, scaled, out)
+    return float(len(gram) * np.linalg.slogdet(bordered)[1] - logs)
 
 
 @compiled
@@ -34,10 +36,11 @@ def _invert(
     pivots: Array,
     scaled: Array,
     out: Array,
-) -> None:
+) -> float:
     """Goodnight's sweep operator on the lower triangle, which ends as minus the inverse. It stays
     in the L1 cache, and beats LAPACK at these sizes."""
     (size, stride), (_, lines, width) = prior.shape, gram.shape
+    logs = 0.0
     for level in range(len(gram)):
         for i in range(size):
             for j in range(0, i + 1, LANES):
@@ -47,9 +50,13 @@ def _invert(
             work[i, i] += diagonal[level, i]
         for k in range(0, size, _PIVOTS):
             _sweep(work, k, panel, pivots, scaled)
+            logs += np.log(
+                abs(pivots[0, k] * pivots[1, k + 1] * pivots[2, k + 2] * pivots[3, k + 3])
+            )
         for i in range(u64(width)):
             for j in range(i + u64(1)):
                 out[level, i, j] = out[level, j, i] = -work[i, j]
+    return logs
 
 
 @inner

@@ -1,6 +1,5 @@
 """The `pyspark.ml` Estimator."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,14 +9,15 @@ from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.parser import shorthand
-from fastr_spark.frames.columns import resolve
-from fastr_spark.frames.request import Request
+from fastr_spark.formula.variables import Data
+from fastr_spark.frames.columns import kind_of
+from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.ml import fitting, tracking
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
 from fastr_spark.model.families import choose_family
-from fastr_spark.model.staging import Roles
+from fastr_spark.model.staging import Roles, resolve
 from fastr_spark.train.settings import Settings
 
 
@@ -38,7 +38,7 @@ class FaStR(
         if not hasattr(dataset, "sparkSession"):
             raise TypeError("fit takes a Spark DataFrame; make one with spark.createDataFrame.")
         request, initial = (
-            self._request(dataset.sparkSession, partial(resolve, columns=dataset.columns)),
+            self._request(dataset.sparkSession, dataset),
             self._value("initialModel"),
         )
         if isinstance(initial, str):
@@ -70,18 +70,26 @@ class FaStR(
             raise FaStRError("Give formula, or labelCol with userCol, itemCol and perhaps timeCol.")
         return shorthand(self._value("labelCol"), user, item, time, self._value("implicit"))
 
-    def _request(self, spark: SparkSession, spelling: Callable[[str], str]) -> Request:
-        """`spelling` gives a column's name as the data has it."""
+    def _request(self, spark: SparkSession, rows: DataFrame | None) -> Request:
+        """Without `rows`, the columns are taken to be as the user spelt them."""
         text = self._formula_text()
         family = choose_family(self._value("family"), self._value("link"))
         # Once without the data, so that a typing mistake is never reported as a missing column.
-        read_formula(text, family.formula_parameters)
-        formula = read_formula(text, family.formula_parameters, spelling)
-        others = map(self._value, ("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"))
+        formula, spelling = read_formula(text, family.formula_parameters), Data().resolve
+        if rows is not None:
+            spelling = partial(resolve, columns=rows.columns)
+        given = map(self._value, ("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"))
+        others = [name and spelling(name) for name in given]
         label = formula.label or spelling(self._value("labelCol"))
-        roles = Roles(label, *(name and spelling(name) for name in others))
-        if roles.trials and family.family.name != "binomial":
-            raise FaStRError(f"trialsCol is for family 'binomial', not {family.family.name!r}.")
+        if rows is not None:
+            free = [name for name in rows.columns if name not in (label, *others)]
+            data = Data(spelling, partial(kind_of, rows), free)
+            formula = read_formula(text, family.formula_parameters, data)
+        formula, roles = with_roles(formula, Roles(formula.label or label, *others))
+        if roles.trials and not family.family.takes_trials:
+            raise FaStRError(
+                f"trialsCol and cbind() are for family 'binomial', not {family.family.name!r}."
+            )
         names = ("solver", "maxIter", "tol", "seed", "batchSize", "stepSize", "patience")
         return Request(
             text,

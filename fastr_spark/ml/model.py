@@ -12,15 +12,19 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.frames.sessions import current_session
 from fastr_spark.ml import persistence
 from fastr_spark.ml.params import NAMES, FaStRParams
+from fastr_spark.reporting.comparison import comparison
+from fastr_spark.reporting.diagnostics import Findings, check
 from fastr_spark.reporting.effects import TABLES, Effects
 from fastr_spark.reporting.output import read_effects, write_effects
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
 from fastr_spark.scoring.recommend import recommend
+from fastr_spark.scoring.residuals import residuals
 from fastr_spark.storage.fitted import Face, Fitted
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _Path = str | os.PathLike[str]
@@ -41,7 +45,9 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         columns = {kind: self._value(f"{kind}Col") for kind in scoring.OUTPUTS}
         wanted = {kind: name for kind, name in columns.items() if name}
         level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
-        return scoring.transform(self._fitted, dataset, wanted, level, probabilities)
+        return scoring.transform(
+            self._fitted, dataset, wanted, level, probabilities, self._value("excludeTerms") or ()
+        )
 
     def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
         """Add one column a term. With `offset`, they sum to the parameter's linear predictor.
@@ -54,9 +60,17 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """`rmse`, `mae`, `log_score`, `deviance` and, for labels of 0 and 1, `auc`."""
         return evaluation.evaluate(self._fitted, dataset)
 
+    def residuals(self, dataset: DataFrame, type: str = "deviance") -> DataFrame:
+        """Add the column `residual`: `deviance`, `response`, `pearson` or `quantile`."""
+        return residuals(self._fitted, dataset, type)
+
+    def check(self, dataset: DataFrame, timeCol: str | None = None) -> Findings:
+        """Basis sizes, overdispersion, autocorrelation and concurvity: the problems among them."""
+        return check(self._fitted, dataset, timeCol or self._value("timeCol"))
+
     def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
         """For each key, the share of these rows whose level is null or new to the model."""
-        return scoring.unseen_shares(self._fitted, dataset)
+        return scoring.unseen_shares(self._fitted, dataset, self._value("excludeTerms") or ())
 
     def effects(self) -> dict[str, DataFrame]:
         """The tables that `docs/tables.md` describes. Nothing is computed until one is used."""
@@ -69,7 +83,13 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         effects = Effects(
             self._fitted, current_session() if levels is None else levels.sparkSession
         )
-        return effects.curves_of(self._fitted.effect(term, parameter), levels)
+        return effects.curves_of(self._fitted.effects(term, parameter), levels)
+
+    def difference(self, term: str, a: Any, b: Any, parameter: str = MEAN) -> DataFrame:
+        """The curve of level `a` less that of level `b`, with its band, as rows of `curves`."""
+        return Effects(self._fitted, current_session()).difference(
+            self._fitted.effects(term, parameter), a, b
+        )
 
     def writeEffects(
         self,
@@ -111,11 +131,12 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
         return plot(self._fitted, current_session(), term, parameter)
 
-    def report(self) -> str:
-        """One self-contained HTML page, with the summary and a plot of each term."""
+    def report(self, dataset: DataFrame | None = None) -> str:
+        """One self-contained HTML page, with the summary and a plot of each term. Given labelled
+        rows, it also has the findings of `check` and plots of the residuals."""
         from fastr_spark.reporting.report import report
 
-        return report(self._fitted, current_session())
+        return report(self._fitted, current_session(), dataset, self._value("timeCol"))
 
     def write(self) -> MLWriter:
         return _Writer(self)
@@ -123,6 +144,11 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     @classmethod
     def read(cls) -> MLReader["FaStRModel"]:
         return _Reader()
+
+
+def compare(*models: FaStRModel) -> "pd.DataFrame":
+    """AIC and BIC of fits to the same rows, and each one's test against the one before it."""
+    return comparison([each._fitted for each in models])
 
 
 class _Writer(MLWriter):

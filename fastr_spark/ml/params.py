@@ -115,6 +115,11 @@ class FaStRParams(Params):
     numWorkers = _param("numWorkers", "Training processes; chosen from the data if unset.", _COUNT)
     workDir = _param("workDir", "A folder that the driver and all executors share.", os.fspath)
 
+    excludeTerms = _param(
+        "excludeTerms",
+        "Terms to leave out of predictions, as for the population.",
+        lambda terms: [terms] if isinstance(terms, str) else TypeConverters.toListString(terms),
+    )
     predictionCol = _param("predictionCol", "Output: the mean.", default="prediction")
     linkPredictionCol = _param("linkPredictionCol", "Output: the mean's linear predictor.")
     seCol = _param("seCol", "Output: the standard error of the mean.")

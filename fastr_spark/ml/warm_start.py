@@ -31,6 +31,8 @@ def why_cold(spec: ModelSpec, earlier: ModelSpec) -> str | None:
     if spec.factorized and shapes[0] != shapes[1]:
         return "its terms differ, and this model has factors"
     new, old = spec.response.mean, earlier.response.mean
+    if spec.response.levels != earlier.response.levels or spec.held != earlier.held:
+        return "its intercept or the levels of its label differ"
     if not _alike(new.shift, new.unit, old.shift, old.unit, _SAME_LABEL_UNITS):
         return "the label is on another scale"
     for name in now.keys() & before.keys():
@@ -47,13 +49,13 @@ def _alike(shift: float, unit: float, old_shift: float, old_unit: float, most: f
 
 def check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
     before = initial.spec.response
-    if (before.family_name, before.mean.link) != (request.family.family.name, request.family.link):
+    if (before.family_name, before.link) != (request.family.family.name, request.family.link):
         raise FaStRError(
-            f"initialModel has family {before.family_name} with link {before.mean.link}; "
+            f"initialModel has family {before.family_name} with link {before.link}; "
             f"this fit has {request.family.family.name} with {request.family.link}. "
             "They must be the same."
         )
-    source = SparkSource(frame, request.time_zone)
+    source = SparkSource(frame, request.time_zone, request.formula.derived)
     for index in initial.spec.indexes:
         if index.key in request.formula.keys:
             for variable, kind in zip(index.key, index.kinds, strict=True):

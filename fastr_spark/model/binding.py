@@ -1,39 +1,47 @@
 """Terms and what is known of the data, to bases."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from fastr_spark.errors import DataError
-from fastr_spark.formula import limits
 from fastr_spark.formula.parser import parse_formula
-from fastr_spark.formula.terms import MEAN, Formula, Margin, Term, Variable
+from fastr_spark.formula.terms import MEAN, Formula, Margin, Term, Variable, key_text
+from fastr_spark.formula.variables import Data
 from fastr_spark.model import bases
 from fastr_spark.model.bases.markov import bind_field
+from fastr_spark.model.bases.parametric import OneFunction
+from fastr_spark.model.bases.thin_plate import ThinPlate
 from fastr_spark.model.bases.uneven import UnevenSpline, may_be_crowded, uneven_knots
+from fastr_spark.model.coding import (
+    category,
+    coded,
+    coded_categories,
+    is_category,
+    is_coded,
+    linear,
+)
 from fastr_spark.model.families.response import Response
-from fastr_spark.model.inputs import Input
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
 from fastr_spark.model.profile import Profile
 
 _REMOTE = 20
-CATEGORY_KINDS = ("string", "boolean", "binary")
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS}
+_MOST_OWN_SMOOTHS, _MOST_LEVEL_SLOPES = 100, 30
 
 
 def read_formula(
-    text: str, parameters: Sequence[str] = (MEAN,), resolve: Callable[[str], str] = str
+    text: str, parameters: Sequence[str] = (MEAN,), data: Data | None = None
 ) -> Formula:
-    """`resolve` gives a column's spelling in the data."""
-    return parse_formula(text, bases.SPLINES, parameters, resolve)
+    return parse_formula(text, bases.SPLINES, parameters, data or Data())
 
 
-def is_category(variable: Variable, kinds: Mapping[str, str]) -> bool:
-    """Whether the variable, standing alone, is a set of names rather than a number."""
-    if variable.helper:
-        return variable.helper in CALENDAR_NAMES
-    return kinds[variable.column] in CATEGORY_KINDS
+def _by_category(term: Term, kinds: Mapping[str, str]) -> Variable | None:
+    """As in mgcv, `by=` of a boolean multiplies."""
+    by = term.shape.by
+    return (
+        by
+        if by and is_category(by, kinds) and (by.helper or kinds[by.column] != "boolean")
+        else None
+    )
 
 
 def variables_by_use(
@@ -42,10 +50,17 @@ def variables_by_use(
     """The variables used as numbers, and those used as categories."""
     numbers, categories = [], []
     for term in formula.terms:
-        variables = [margin.variable for margin in term.shape.margins]
-        if term.shape.kind == "mrf" or _is_contrast(term, kinds):
-            categories.append(variables.pop())
-        for variable in [*variables, *filter(None, [term.shape.times])]:
+        variables = [
+            *(each.variable for each in term.shape.margins),
+            term.shape.times,
+            term.shape.by,
+        ]
+        own = [term.shape.margins[0].variable] if term.shape.kind == "mrf" else []
+        own += [*coded_categories(term, kinds), *filter(None, [_by_category(term, kinds)])]
+        for each in own:
+            variables.remove(each)
+        categories += own
+        for variable in filter(None, variables):
             if not variable.helper and kinds[variable.column] in ("string", "binary"):
                 raise DataError(
                     f"{term.name} needs a number, date or timestamp, but column "
@@ -60,47 +75,83 @@ def variables_by_use(
 
 
 def needing_values(formula: Formula, profile: Profile) -> list[Variable]:
-    """The variables whose splines ask for more than their moments."""
+    """The variables whose bases ask for more than their moments."""
     asking = [
         margin.variable
         for term in formula.terms
-        for margin in term.shape.margins * term.shape.has_splines
+        for margin in term.shape.margins * (term.shape.has_splines and not term.shape.is_isotropic)
         if _may_be_uneven(term, margin, profile)
         or bases.SPLINES[margin.spline].needs_values(margin, profile.numbers[margin.variable])
+    ]
+    asking += [
+        m.variable for term in formula.terms for m in term.shape.margins if m.spline == "poly"
     ]
     return list(dict.fromkeys(asking))
 
 
+def needing_points(formula: Formula) -> list[tuple[Variable, ...]]:
+    shapes = [term.shape for term in formula.terms if term.shape.is_isotropic]
+    return list(dict.fromkeys(tuple(m.variable for m in each.margins) for each in shapes))
+
+
 def least_widths(formula: Formula) -> dict[Term, int]:
     """Each term's weights a level, as far as the formula alone tells."""
-    return {t: t.dim * math.prod(margin.size for margin in t.shape.margins) for t in formula.terms}
+    return {term: term.dim * term.shape.size for term in formula.terms}
 
 
 def bind(
     formula: Formula, profile: Profile, response: Response, time_zone: str = "UTC"
 ) -> ModelSpec:
-    effects = tuple(
-        Effect(
-            term,
-            _basis(term, formula, profile),
-            _is_centred(term, formula, profile),
-            _has_ridges(term, profile),
-        )
-        for term in formula.terms
-    )
+    effects = tuple(each for term in formula.terms for each in _effects(term, formula, profile))
     check_widths({effect.term: effect.width for effect in effects})
     indexes = []
     for key in formula.keys:
         described = [each.variable for each in formula.attributes if each.key == key]
-        attributes = tuple(_attribute(variable, profile) for variable in described)
+        attributes = tuple(_attribute(variable, formula, profile) for variable in described)
         kinds = tuple(profile.kinds[variable.column] for variable in key)
         indexes.append(KeyIndex(key, kinds, profile.levels[key], attributes))
-    return ModelSpec(effects, tuple(indexes), response, time_zone)
+    if formula.terms[0].held:
+        response = response.without_intercept()
+    return ModelSpec(effects, tuple(indexes), response, time_zone, derived=formula.derived)
 
 
-def _is_contrast(term: Term, kinds: Mapping[str, str]) -> bool:
-    plain = term.shape.kind == "column" and not term.keys
-    return plain and is_category(term.shape.margins[0].variable, kinds)
+def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:
+    is_slope = term.shape.kind == "column" and not coded_categories(term, profile.kinds)
+    if is_coded(term) and not (term.keys and is_slope):
+        basis, names = coded(term, formula, profile)
+        if not term.keys:
+            return [Effect(term, basis, names=tuple(names))]
+        if len(names) > _MOST_LEVEL_SLOPES:
+            raise DataError(
+                f"{term.name} has over {_MOST_LEVEL_SLOPES} effects a level. Write (1 | g:f)."
+            )
+        by = key_text(term.keys[0])
+        terms = [replace(term, name=f"vc({name}, by={by})", origin=term.name) for name in names]
+        return [Effect(each, OneFunction(basis, number)) for number, each in enumerate(terms)]
+    basis = _basis(term, formula, profile)
+    if by_category := _by_category(term, profile.kinds):
+        return _own_smooths(term, basis, bases.Indicators(category(by_category, formula, profile)))
+    if multiplier := term.shape.times or term.shape.by:
+        basis = bases.Multiplied(basis, linear(multiplier, profile, centre=False))
+    return [Effect(term, basis, _is_centred(term, formula, profile), _has_ridges(term, profile))]
+
+
+def _own_smooths(term: Term, smooth: bases.Basis, groups: bases.Indicators) -> list[Effect]:
+    """As in mgcv: centred, each with its own smoothness, and named like `s(x):kindb`."""
+    if groups.size > _MOST_OWN_SMOOTHS:
+        raise DataError(
+            f"{term.name} has over {_MOST_OWN_SMOOTHS} categories. Write vc(s(x), by=...), which "
+            "takes any number and shares one smoothness."
+        )
+    stem = term.name.replace(f", by={term.shape.by}", "")
+    return [
+        Effect(
+            replace(term, name=f"{stem}:{term.shape.by}{level}", origin=term.name, level=level),
+            bases.Multiplied(smooth, OneFunction(groups, number)),
+            centred=True,
+        )
+        for number, level in enumerate(groups.levels)
+    ]
 
 
 def _has_ridges(term: Term, profile: Profile) -> bool:
@@ -114,8 +165,10 @@ def _is_centred(term: Term, formula: Formula, profile: Profile) -> bool:
     """A smooth is centred where another term carries its mean."""
     if not term.smooth or term.factorized:
         return False
+    if term.shape.kind == "ti":
+        return True
     key = set(term.keys[0]) if term.keys else set()
-    multiplier = [term.shape.times] if term.shape.times else []
+    multiplier = list(filter(None, [term.shape.times or term.shape.by]))
     for other in formula.terms:
         if other.parameter != term.parameter or other.smooth or other.factorized:
             continue
@@ -123,7 +176,8 @@ def _is_centred(term: Term, formula: Formula, profile: Profile) -> bool:
         columns = [margin.variable for margin in other.shape.margins]
         if other_key == key and columns == multiplier and not other.shape.times:
             return True
-        if not multiplier and set(columns) == key and _is_contrast(other, profile.kinds):
+        contrasts = [] if other.keys else coded_categories(other, profile.kinds)
+        if key and not multiplier and set(columns) == set(contrasts) == key:
             return True
     return False
 
@@ -132,22 +186,15 @@ def _basis(term: Term, formula: Formula, profile: Profile) -> bases.Basis:
     shape = term.shape
     if shape.kind == "constant":
         return bases.Constant()
-    variable = shape.margins[0].variable
-    basis: bases.Basis
-    if _is_contrast(term, profile.kinds):
-        basis = bases.Contrasts(_category(variable, profile))
-    elif shape.kind == "column":
-        basis = _linear(
-            variable, profile, centre=not term.keys or _is_remote(term, formula, profile)
-        )
-    elif shape.kind == "mrf":
-        basis = bind_field(term, variable, profile)
-    else:
-        splines = [_spline(term, margin, profile) for margin in shape.margins]
-        basis = bases.Tensor(*splines) if len(splines) == 2 else splines[0]
-    if shape.times:
-        basis = bases.Multiplied(basis, _linear(shape.times, profile, centre=False))
-    return basis
+    variables = tuple(margin.variable for margin in shape.margins)
+    if shape.kind == "column":
+        return linear(variables[0], profile, centre=_is_remote(term, formula, profile))
+    if shape.kind == "mrf":
+        return bind_field(term, variables[0], profile)
+    if shape.is_isotropic:
+        return ThinPlate.over(shape.margins, profile.points[variables], profile)
+    splines = [_spline(term, margin, profile) for margin in shape.margins]
+    return bases.Tensor(*splines) if len(splines) == 2 else splines[0]
 
 
 def _is_remote(slope: Term, formula: Formula, profile: Profile) -> bool:
@@ -174,28 +221,7 @@ def _spline(term: Term, margin: Margin, profile: Profile) -> bases.Spline:
     return bases.SPLINES[margin.spline].bind(margin, profile)
 
 
-def _category(variable: Variable, profile: Profile) -> Input:
-    levels = profile.categories[variable]
-    if len(levels) > limits.CATEGORIES:
-        raise DataError(
-            f"{variable} has more than the limit of {limits.CATEGORIES:,} categories for contrasts "
-            f"or attributes. Write fac({variable}), which takes any number."
-        )
-    order = CALENDAR_NAMES.get(variable.helper or "")
-    levels = tuple(sorted(levels, key=order.index if order else str))
-    return Input(variable, profile.kinds[variable.column], levels=levels)
-
-
-def _linear(variable: Variable, profile: Profile, centre: bool) -> bases.Linear:
-    """Centring a multiplier would change the model, so one is only scaled."""
-    moments = profile.numbers[variable]
-    varies = moments.high > moments.low
-    shift = (moments.mean if varies else moments.low) if centre else 0.0
-    scale = math.hypot(moments.sd if varies else 0.0, 0.0 if centre else moments.mean) or 1.0
-    return bases.Linear(Input(variable, profile.kinds[variable.column], shift, scale))
-
-
-def _attribute(variable: Variable, profile: Profile) -> bases.Basis:
+def _attribute(variable: Variable, formula: Formula, profile: Profile) -> bases.Basis:
     if is_category(variable, profile.kinds):
-        return bases.Indicators(_category(variable, profile))
-    return _linear(variable, profile, centre=True)
+        return bases.Indicators(category(variable, formula, profile))
+    return linear(variable, profile, centre=True)

@@ -27,12 +27,38 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Test:
+    """Of a smooth being zero. `statistic / df` is about F, or chi-squared over `df`."""
+
+    statistic: float
+    df: float
+    p: float
+
+
+@dataclass(frozen=True)
+class Statistics:
+    rows: float
+    """As BIC counts them."""
+    residual_df: float | None
+    scale: float
+    """The dispersion, for a weight of 1."""
+    deviance: float
+    null_deviance: float
+    conditional: tuple[float, float] | None
+    marginal: tuple[float, float] | None
+    """The log likelihood and its degrees of freedom: given the level effects, and with them
+    integrated out."""
+
+
+@dataclass(frozen=True)
 class TermEstimate:
     edf: float | None
     variance: float
     """Of the term's contribution over the training rows, in the user's units."""
     lam: dict[str, float]
     sd: float | None
+    test: Test | None = None
+    concurvity: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +75,9 @@ class Estimates:
     aliased: tuple[int, ...] = ()
     """The global weights that could not be estimated."""
     cautions: tuple[str, ...] = ()
+    correlations: tuple[tuple[str, str, float], ...] = ()
+    """Of two level terms, by their labels."""
+    statistics: Statistics | None = None
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.arrays import Array
 
+NUMBER_KINDS = ("integer", "decimal", "float")
 TIME_KINDS = ("date", "timestamp", "timestamp_ntz")
 
 

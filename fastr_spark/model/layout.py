@@ -1,15 +1,15 @@
 """A model bound to its data: the bases, and where each term's weights live."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula import limits
-from fastr_spark.formula.terms import Key, Term, key_text
+from fastr_spark.formula.terms import INTERCEPT, Expression, Key, Term, key_text
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Basis
+from fastr_spark.model.bases import Basis, Contrasts
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.inputs import Input
 
@@ -22,6 +22,8 @@ class Effect:
     basis: Basis
     centred: bool = False
     ridge_per_dimension: bool = False
+    names: tuple[str, ...] = ()
+    """R's, for the weights of a slope, contrast or interaction."""
 
     @property
     def width(self) -> int:
@@ -129,6 +131,7 @@ class ModelSpec:
     time_zone: str = "UTC"
     weight_unit: float | None = None
     """The mean of precision weights, by which staging divides them. None for repeats."""
+    derived: dict[str, Expression] = field(default_factory=dict)
 
     @cached_property
     def shared(self) -> Block:
@@ -166,15 +169,37 @@ class ModelSpec:
         """The parameters that have a formula. The others are constants."""
         return list(dict.fromkeys(effect.term.parameter for effect in self.effects))
 
+    def _named(self, as_r: bool) -> dict[int, str]:
+        found: dict[int, str] = {}
+        for side in self.shared.sides:
+            term, basis, names = side.term, side.effect.basis, side.effect.names
+            if isinstance(basis, Contrasts) and not (
+                names and (as_r or basis.input.variable.computed)
+            ):
+                names = tuple(f"{term.name}{'=' * (not as_r)}{level}" for level in basis.levels[1:])
+            if not (term.penalised or term.held):
+                found.update(enumerate(names or [term.name], side.start))
+        return found
+
     @cached_property
     def coefficient_names(self) -> dict[int, str]:
-        """Of the intercepts, slopes and contrasts, by their position among the global weights."""
+        """Of the intercepts, slopes and contrasts, by their position among the global weights.
+        A plain contrast is `kind=b`, unless the model has interactions or no intercept."""
+        terms = [effect.term for effect in self.effects if not effect.term.keys]
+        return self._named(
+            any(each.held or len(each.shape.margins) > 1 for each in terms if not each.smooth)
+        )
+
+    @cached_property
+    def r_names(self) -> dict[int, str]:
         return {
-            side.start + number: name
-            for side in self.shared.sides
-            if not side.term.penalised
-            for number, name in enumerate(side.effect.basis.names(side.term.name))
+            n: {INTERCEPT: "(Intercept)"}.get(name, name) for n, name in self._named(True).items()
         }
+
+    @property
+    def held(self) -> tuple[int, ...]:
+        """Where an intercept that the formula took out stands among the global weights."""
+        return tuple(side.start for side in self.shared.sides if side.term.held)
 
     def variance_columns(self, side: Side) -> slice:
         """Where a factor's variances are among those of its table."""

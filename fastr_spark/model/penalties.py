@@ -51,9 +51,9 @@ def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
     return found
 
 
-def free_directions(size: int, constraint: Array | None) -> Array:
-    """An orthonormal basis (size, free) of the weights that meet a sum-to-zero constraint."""
-    return np.eye(size) if constraint is None else linalg.null_space(constraint[None])
+def free_directions(constraints: Array) -> Array:
+    """An orthonormal basis (size, free) of the weights with `constraints @ weights = 0`."""
+    return linalg.null_space(constraints) if len(constraints) else np.eye(constraints.shape[1])
 
 
 def weight_for_df(

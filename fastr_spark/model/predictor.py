@@ -55,7 +55,9 @@ class Predictor:
         columns: Columns,
         levels: Mapping[str, Levels],
         rows: int,
+        excluded: frozenset[str] = frozenset(),
     ) -> None:
+        self.excluded = excluded
         self.spec, self.estimates, self.rows, self.levels = spec, estimates, rows, levels
         self.given = columns
         self.columns = {
@@ -80,6 +82,16 @@ class Predictor:
             self.evaluated[basis] = basis.evaluate(self.columns, self.rows)
         return self.evaluated[basis]
 
+    def _design(self, effect: Effect) -> tuple[Array, Array]:
+        """An excluded slope is taken at zero, not at the centre that staging took off."""
+        (index, value), basis = self._basis(effect.basis), effect.basis
+        if effect.term.label in self.excluded:
+            centred = isinstance(basis, Linear) and not effect.term.keys
+            return index, np.full(
+                value.shape, basis.inputs[0].stage(np.zeros(())) if centred else 0.0
+            )
+        return index, value
+
     def _gather(self, matrix: Array, start: int, effect: Effect) -> Array:
         """(dim, slots, rows): each row's own line of `matrix`, at its non-zero functions."""
         return weights_at(
@@ -100,7 +112,11 @@ class Predictor:
 
     def term(self, effect: Effect) -> Array:
         """(rows,), standardised; NaN where the row lacks what the term needs."""
-        sides, (index, value) = self.spec.sides[effect.term.label], self._basis(effect.basis)
+        sides, (index, value) = self.spec.sides[effect.term.label], self._design(effect)
+        if effect.term.label in self.excluded:
+            return (
+                value[0] * self.estimates.arrays[WEIGHTS][sides[0].start * (not effect.term.keys)]
+            )
         if sides[0].block == GLOBAL:
             placed = [(self.estimates.arrays[WEIGHTS], np.array(sides[0].start))]
         else:
@@ -165,13 +181,17 @@ class Predictor:
         owed = _quadratic(index, value, lambda i, j: arrays["covariance"][i, j]) - conditional
         variance, unknown, shares = conditional, np.zeros(self.rows), np.full(self.rows, 1e-300)
         for name, block in self.spec.tables.items():
+            if name not in self.levels:  # For the population, all that the key owes counts.
+                unknown, shares = unknown + 1 / block.levels, shares + 1 / block.levels
+                continue
             own, prior = self._level_variances(block, parameter, self.levels[name])
             # A key's part in that variance is about its prior variance over its number of levels.
             share = prior / block.levels
             unknown += share * np.clip(own / np.maximum(prior, 1e-300), 0, 1) ** 2
             variance, shares = variance + own, shares + share
         for sides in self.spec.sides.values():
-            if len(sides) > 1 and sides[0].term.parameter == parameter:
+            term = sides[0].term
+            if term.factorized and term.parameter == parameter and term.label not in self.excluded:
                 variance = variance + self._factor_variance(sides)
         total = np.maximum(variance + unknown / shares * owed, 0)
         return self.spec.response[parameter].unit * np.sqrt(total)
@@ -180,7 +200,7 @@ class Predictor:
         indexes, values = [np.zeros((0, self.rows), np.int32)], [np.zeros((0, self.rows))]
         for side in block.sides:
             if side.term.parameter == parameter and not side.term.factorized:
-                index, value = self._basis(side.effect.basis)
+                index, value = self._design(side.effect)
                 indexes.append(index + side.start)
                 values.append(value)
         return np.concatenate(indexes), np.concatenate(values)

@@ -18,22 +18,26 @@ class Moments:
 
 @dataclass(frozen=True)
 class Values:
-    """A column's distinct values in rising order, both ends included, with their summed weights.
-    If there are very many, those of a sample of the rows."""
+    """A column's distinct values in rising order, both ends included, with their summed weights
+    and their numbers of rows. If there are very many, those of a sample of the rows."""
 
     points: Array
     weights: Array
+    rows: Array
 
 
 @dataclass
 class Profile:
     kinds: Mapping[str, str]
     """By column."""
+    rows: int
     numbers: dict[Variable, Moments] = field(default_factory=dict)
     categories: dict[Variable, tuple[str, ...]] = field(default_factory=dict)
     levels: dict[Key, int] = field(default_factory=dict)
     graphs: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     values: dict[Variable, Values] = field(default_factory=dict)
+    points: dict[tuple[Variable, ...], Array] = field(default_factory=dict)
+    """(points, 2): distinct values of two variables together."""
 
     def over_range(self, variable: Variable) -> Input:
         """The input that runs from 0 to 1 over the training rows."""

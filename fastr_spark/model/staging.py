@@ -6,16 +6,18 @@ engine supplies the few steps that differ, as a `Source`.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from fastr_spark.errors import DataError, suggestion
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
 from fastr_spark.model.families import FamilyChoice
-from fastr_spark.model.families.response import Response, standardise
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.families.response import Response, ordinal_response, standardise
+from fastr_spark.model.inputs import NUMBER_KINDS, Input
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.profile import Moments
+from fastr_spark.model.profile import Moments, Values
 
 Vector: TypeAlias = Any
 """A double for each row: a Spark column, or a NumPy array with NaN for null."""
@@ -32,7 +34,36 @@ class Roles:
     validation: str | None = None
 
 
+def has_column(name: str, columns: Sequence[str]) -> bool:
+    return name.lower() in map(str.lower, columns)
+
+
+def resolve(name: str, columns: Sequence[str]) -> str:
+    """A column's spelling in the data. As in Spark, letter case does not count."""
+    matches = [each for each in columns if each.lower() == name.lower()]
+    if not matches:
+        raise DataError(f"The data has no column {name!r}. {suggestion(name, columns)}")
+    if len(matches) > 1:
+        raise DataError(
+            f"The column name {name!r} is ambiguous: the data has {matches}. Rename one."
+        )
+    return matches[0]
+
+
 class Source(ABC):
+    """A name is a column's, or that of one of the formula's `derived` expressions."""
+
+    @abstractmethod
+    def kind(self, name: str) -> str: ...
+
+    @abstractmethod
+    def category(self, variable: Variable, fitted: str | None = None) -> Vector:
+        """As text."""
+
+    @abstractmethod
+    def statistic(self, name: str, values: Vector) -> float:
+        """The `mean` or `sd` of those that are not null."""
+
     @abstractmethod
     def amount(self, name: str, role: str) -> Vector:
         """A label, weight or offset."""
@@ -46,11 +77,31 @@ class Source(ABC):
         """Of a category among the input's levels, or -1."""
 
     @abstractmethod
-    def constant(self, value: float) -> Vector: ...
+    def constant(self, value: float | str | None) -> Vector: ...
 
     @abstractmethod
     def call(self, function: str, *arguments: Vector) -> Vector:
-        """`exp`, `fraction`, `filled` (0 for a null) or `ratio` (null where it divides by 0)."""
+        """One of R's functions or comparisons, null where it is undefined. Or `fraction`, `ratio`,
+        `filled` (0 for a null), `truth` (1 or 0), `defined` (null for NaN) or `text`."""
+
+    def require(self, name: str, fitted: str, accepted: Sequence[str]) -> None:
+        if self.kind(name) not in (*accepted, "null"):
+            raise DataError(
+                f"Column {name!r} held {fitted} values when the model was fitted, and now holds "
+                f"{self.kind(name)} values, which cannot match. Cast it to the same type."
+            )
+
+    def require_amount(self, name: str, role: str) -> None:
+        if self.kind(name) not in (*NUMBER_KINDS, "boolean", "null"):
+            raise DataError(
+                f"The {role} column {name!r} must hold numbers or booleans, not {self.kind(name)} "
+                "values. Cast it first."
+            )
+
+    def operand(self, variable: Variable, fitted: str | None) -> Vector:
+        if self.kind(variable.column) in ("string", "binary"):
+            raise DataError(f"Arithmetic needs numbers, but column {variable.column!r} holds text.")
+        return self.call("defined", self.number(variable, fitted))
 
     def staged(self, each: Input) -> Vector:
         """Null for a null number, and -1 for an unknown or null category."""
@@ -82,7 +133,12 @@ class Outcome:
         return label, self.source.call("exp", self.offset) if family.link == "log" else self.offset
 
 
-def response_for(family: FamilyChoice, label: Moments, exposure: Moments) -> Response:
+def response_for(
+    family: FamilyChoice, label: Moments, exposure: Moments, levels: Values | None = None
+) -> Response:
+    """`levels` are the label's own values, for the ordinal family."""
+    if levels is not None:
+        return ordinal_response(levels.points, levels.weights)
     mean, sd = (label.low, 0.0) if label.low == label.high else (label.mean, label.sd)
     offset = 0.0 if family.additive else exposure.mean
     if family.link == "log":

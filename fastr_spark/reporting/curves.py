@@ -1,12 +1,13 @@
 """Estimates and standard errors in the user's units, from standardised weights. No Spark."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from fastr_spark.formula.terms import INTERCEPT, Term
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Contrasts, Linear
+from fastr_spark.model.bases import Linear
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.inputs import TIME_KINDS, Input
 from fastr_spark.model.layout import Effect, ModelSpec, Side
@@ -55,7 +56,16 @@ class Grid:
         )
         return _combine(self.unit * self.matrix, estimates.arrays[WEIGHTS][columns], covariance)
 
-    def of_levels(self, weights: Array, covariances: Array | None) -> tuple[Array, Array]:
+    def of_difference(self, other: "Grid", estimates: Estimates) -> tuple[Array, Array]:
+        """This global smooth less another on the same grid."""
+        matrix = np.zeros((len(self.matrix), self.spec.shared.width))
+        matrix[:, self.sides[0].columns] += self.unit * self.matrix
+        matrix[:, other.sides[0].columns] -= other.unit * other.matrix
+        return _combine(matrix, estimates.arrays[WEIGHTS], estimates.arrays.get("covariance"))
+
+    def of_levels(
+        self, weights: Array, covariances: Array | None, given_global: bool = False
+    ) -> tuple[Array, Array]:
         """Both (levels, points), from rows of the term's table."""
         side = self.sides[0]
         block = self.spec.tables[side.block]
@@ -66,7 +76,7 @@ class Grid:
         own = np.flatnonzero((first >= side.start) & (second < side.columns.stop))
         one, other = first[own] - side.start, second[own] - side.start
         products = self.matrix[:, one] * self.matrix[:, other] * np.where(one == other, 1, 2)
-        variance = covariances[:, len(first) + own] @ products.T
+        variance = covariances[:, len(first) * (not given_global) + own] @ products.T
         return estimate, self.unit * np.sqrt(np.maximum(variance, 0))
 
     def latent(self, side: Side, weights: Array, rotation: Array) -> Array:
@@ -104,39 +114,70 @@ class Coefficient:
     se: float | None
 
 
-def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
-    """Intercepts, slopes for one unit of a column, and contrasts."""
-    names, lines, places = [], [], []
-    for side in spec.shared.sides:
-        term, basis = side.term, side.effect.basis
-        unit = spec.response[term.parameter].unit
-        if isinstance(basis, Contrasts):
-            for number, level in enumerate(basis.levels[1:]):
-                names.append((term, f"{term.name}={level}"))
-                lines.append({side.start + number: unit})
-                places.append(side.start + number)
-        elif not term.smooth:
-            names.append((term, term.name))
-            lines.append({side.start: unit / basis.divisor})
-            places.append(side.start)
-            if isinstance(basis, Linear):
-                intercept = names.index((Term(term.parameter, INTERCEPT), INTERCEPT))
-                lines[intercept][side.start] = -unit * basis.input.shift / basis.divisor
-    matrix = np.zeros((len(lines), spec.shared.width))
-    for row, line in zip(matrix, lines, strict=True):
-        row[list(line)] = list(line.values())
-    values, errors = _combine(matrix, estimates.arrays[WEIGHTS], estimates.arrays.get("covariance"))
+@dataclass(frozen=True)
+class Coefficients:
+    """Intercepts, slopes for one unit of a column, contrasts and an ordinal label's cut points."""
+
+    terms: list[Term]
+    names: list[str]
+    r_names: list[str]
+    estimates: Array
+    covariance: Array
+    degrees: Array
+    """Of each one's t test; infinite for a z test."""
+
+
+def coefficient_set(spec: ModelSpec, estimates: Estimates) -> Coefficients:
+    arrays, width = estimates.arrays, spec.shared.width
+    places, sides = (
+        list(spec.coefficient_names),
+        [s for s in spec.shared.sides for _ in range(s.effect.width)],
+    )
+    matrix, shifts = np.zeros((len(places), width)), np.zeros(len(places))
+    for line, place in enumerate(places):
+        side, basis = sides[place], sides[place].effect.basis
+        scaling = spec.response[side.term.parameter]
+        matrix[line, place] = scaling.unit / basis.divisors[place - side.start]
+        shifts[line] = scaling.shift * (side.term.name == INTERCEPT)
+        if isinstance(basis, Linear) and basis.input.shift:
+            intercept = places.index(spec.sides[Term(scaling.name, INTERCEPT).label][0].start)
+            matrix[intercept, place] = -matrix[line, place] * basis.input.shift
+    values = matrix @ arrays[WEIGHTS] + shifts
+    terms = [sides[place].term for place in places]
+    names, r_names = list(spec.coefficient_names.values()), list(spec.r_names.values())
+    own = np.zeros(len(places))
+    if levels := spec.response.levels:
+        # As in polr, the cut points take the intercept's place, and come last.
+        cuts = spec.response.parameters[1:]
+        values = np.append(
+            values[1:], [c.shift + estimates.constants[c.name] - values[0] for c in cuts]
+        )
+        matrix = np.vstack(
+            [matrix[1:], arrays.get("cuts/slopes", np.zeros((len(cuts), width))) - matrix[0]]
+        )
+        own = np.append(own[1:], arrays.get("cuts/variances", np.full(len(cuts), np.nan)))
+        between = [f"{low:g}|{high:g}" for low, high in pairwise(levels)]
+        names, r_names = names[1:] + between, r_names[1:] + between
+        terms, places = terms[1:] + terms[:1] * len(cuts), places[1:] + places[:1] * len(cuts)
+    covariance = matrix @ arrays.get(
+        "covariance", np.full((width, width), np.nan)
+    ) @ matrix.T + np.diag(own)
     unknown = np.isin(places, estimates.aliased)
-    values, errors = np.where(unknown, np.nan, [values, errors])
+    values[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+    degrees = arrays.get("degrees", np.full(width, np.inf))[places]
+    return Coefficients(terms, names, r_names, values, covariance, degrees)
+
+
+def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
+    found = coefficient_set(spec, estimates)
+    errors = np.sqrt(np.maximum(np.diag(found.covariance), 0))
     return [
         Coefficient(
-            term.parameter,
-            term.name,
-            name,
-            float(value + (term.name == INTERCEPT) * spec.response[term.parameter].shift),
-            None if np.isnan(error) else float(error),
+            term.parameter, term.name, name, float(value), None if np.isnan(se) else float(se)
         )
-        for (term, name), value, error in zip(names, values, errors, strict=True)
+        for term, name, value, se in zip(
+            found.terms, found.names, found.estimates, errors, strict=True
+        )
     ]
 
 

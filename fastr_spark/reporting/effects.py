@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError
+from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import key_text
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, as_text, string_array
@@ -21,7 +21,7 @@ from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
-from fastr_spark.scoring.transform import Scorer
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
@@ -112,19 +112,65 @@ class Effects:
             F.inline(F.from_json(F.lit(text), f"array<struct<{schema}>>"))
         )
 
-    def curves_of(self, effect: Effect, levels: DataFrame | None) -> DataFrame:
-        term = effect.term
-        if not term.smooth:
-            raise FaStRError(f"{term.name} has no curves; effects() has its values.")
-        grid = self.grids[effect]
-        if term.factorized:
-            if levels is None:
+    def curves_of(self, effects: Sequence[Effect], levels: DataFrame | None) -> DataFrame:
+        parts = []
+        for effect in effects:
+            term = effect.term
+            if not term.smooth:
+                raise FaStRError(f"{term.name} has no curves; effects() has its values.")
+            if term.factorized and levels is None:
                 raise FaStRError(
-                    f"{term.name} has a curve for every pair. Pass a DataFrame of the "
-                    "pairs you want."
+                    f"{term.name} has a curve for every pair. Pass a DataFrame of the pairs you "
+                    "want."
                 )
-            return self._table("curves", [self._pair_curves(grid, levels)])
-        return self._table("curves", [self._curves(grid, levels if term.keys else None)])
+            grid = self.grids[effect]
+            if term.factorized and levels is not None:
+                parts.append(self._pair_curves(grid, levels))
+            else:
+                parts.append(self._curves(grid, levels if term.keys else None))
+        return self._table("curves", parts)
+
+    def difference(self, effects: Sequence[Effect], a: Any, b: Any) -> DataFrame:
+        """The curve of level `a` less that of level `b`."""
+        grid, term = self.grids.get(effects[0]), effects[0].term
+        if not (grid and term.smooth and (term.level is not None or len(term.keys) == 1)):
+            raise FaStRError(f"difference takes s(x, by=f) or vc(s(x), by=g), not {term.name}.")
+        texts = [level_text(each) for each in (a, b)]
+        if term.keys:
+            estimate, se = self._level_difference(grid, texts)
+        else:
+            known = {str(each.term.level): self.grids[each] for each in effects}
+            for text in set(texts) - known.keys():
+                raise FaStRError(f"{term.origin} has no level {text!r}. {suggestion(text, known)}")
+            estimate, se = known[texts[0]].of_difference(known[texts[1]], self.fitted.estimates)
+        names = {"term": F.lit(term.origin or term.name), "level": F.lit(" - ".join(texts))}
+        return self._table("curves", [self._points(grid, estimate, se).withColumns(names)])
+
+    def _level_difference(self, grid: Grid, texts: Sequence[str]) -> tuple[Array, Array]:
+        """What both levels owe to the global weights cancels, so their own variances add."""
+        block = self.spec.tables[grid.sides[0].block]
+        table = files.level_table(self.spark, self.fitted, block.name)
+        named = table.select(_id_text(block).alias("level"), WEIGHTS, COVARIANCES)
+        found = {row[0]: row for row in named.where(F.col("level").isin(*texts)).collect()}
+        for text in set(texts) - found.keys():
+            raise FaStRError(f"{key_text(block.key)} has no level {text!r} in this model.")
+        weights, covariances = (
+            [found[text][name] for text in texts] for name in (WEIGHTS, COVARIANCES)
+        )
+        pairs = (
+            unpack(covariances, 2 * len(block.pairs[0]))
+            if self.fitted.estimates.has_errors
+            else None
+        )
+        estimate, se = grid.of_levels(unpack(weights, block.width), pairs, given_global=True)
+        return estimate[0] - estimate[1], np.hypot(*se) * (texts[0] != texts[1])
+
+    def _points(self, grid: Grid, estimate: Array, se: Array) -> DataFrame:
+        rows = list(zip(range(len(se)), estimate, se, strict=True))
+        frame = self._local(rows, "point int, estimate double, se double")
+        if (level := grid.effect.term.level) is not None:
+            frame = _with_parts(frame.withColumn("level", F.lit(level)), 1)
+        return _with_band(self._named(frame, grid))
 
     def _named(self, frame: DataFrame, grid: Grid) -> DataFrame:
         """Add the term's name, and turn `point`, a position in the grid, into coordinates."""
@@ -146,16 +192,12 @@ class Effects:
                     grid, table if levels is None else self._chosen(grid, table, levels)
                 )
             )
-        estimate, se = grid.of_global(self.fitted.estimates)
-        rows = list(zip(range(len(se)), estimate, se, strict=True))
-        return _with_band(
-            self._named(self._local(rows, "point int, estimate double, se double"), grid)
-        )
+        return self._points(grid, *grid.of_global(self.fitted.estimates))
 
     def _chosen(self, grid: Grid, table: DataFrame, levels: DataFrame) -> DataFrame:
         block, source = (
             self.spec.tables[grid.sides[0].block],
-            SparkSource(levels, self.spec.time_zone),
+            SparkSource(levels, self.spec.time_zone, self.spec.derived),
         )
         names = id_columns(len(block.key))
         ids = [
@@ -211,10 +253,6 @@ class Effects:
     ) -> DataFrame:
         """`compute` gives, for each row that it makes, the level's position, and its columns."""
         table = files.level_table(self.spark, self.fitted, block.name) if table is None else table
-        ids = [F.col(name) for name in id_columns(len(block.key))]
-        texts = [
-            as_text(each, kind == "binary") for each, kind in zip(ids, block.kinds, strict=True)
-        ]
         names = ["level", COUNT, *(field.split()[0] for field in schema.split(", "))]
 
         def expand(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -228,14 +266,14 @@ class Effects:
                     ]
                     yield pa.record_batch([*carried, *columns], names)
 
-        cells = table.select(_level_text(texts).alias("level"), COUNT, WEIGHTS, COVARIANCES)
+        cells = table.select(_id_text(block).alias("level"), COUNT, WEIGHTS, COVARIANCES)
         return _with_parts(
-            cells.mapInArrow(expand, f"level string, {COUNT} double, {schema}"), len(ids)
+            cells.mapInArrow(expand, f"level string, {COUNT} double, {schema}"), len(block.key)
         )
 
     def _pair_curves(self, grid: Grid, pairs: DataFrame) -> DataFrame:
         blocks = [self.spec.tables[side.block] for side in grid.sides]
-        source = SparkSource(pairs, self.spec.time_zone)
+        source = SparkSource(pairs, self.spec.time_zone, self.spec.derived)
         keys = pairs.select(
             *(source.raw(name) for name in dict.fromkeys(b.key[0].column for b in blocks))
         )
@@ -290,6 +328,20 @@ class Effects:
 
 def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def level_text(level: Any) -> str:
+    """A level that a user gives, as the tables spell it."""
+    if isinstance(level, tuple | list):
+        return json.dumps(list(map(level_text, level)), separators=(",", ":"), ensure_ascii=False)
+    if isinstance(level, bytes):
+        return level.hex().upper()
+    return str(level).lower() if isinstance(level, bool) else str(level)
+
+
+def _id_text(block: Block) -> Column:
+    ids = zip(id_columns(len(block.key)), block.kinds, strict=True)
+    return _level_text([as_text(F.col(name), kind == "binary") for name, kind in ids])
 
 
 def _level_text(parts: list[Column]) -> Column:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from fastr_spark.formula.terms import key_text
 from fastr_spark.frames import files
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import CODE
+from fastr_spark.model.inputs import TIME_KINDS
 from fastr_spark.model.layout import Effect
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
 from fastr_spark.reporting.effects import Effects
@@ -26,24 +28,25 @@ _MOST_CURVES = 200
 _MOST_POINTS = 2000
 _MOST_BARS = 30
 _MOST_DIMENSIONS = 3
-_BLUE, _ORANGE = "#1f5fa8", "#d9730d"
+BLUE, ORANGE = "#1f5fa8", "#d9730d"
 
 
 def plot(fitted: Fitted, spark: SparkSession, term: str, parameter: str) -> Figure:
     if term in ("history", "loss") and term not in fitted.estimates.terms:
         return plot_history(fitted)
-    return Plotter(Effects(fitted, spark)).figure(fitted.effect(term, parameter))
+    effects, plotter = fitted.effects(term, parameter), Plotter(Effects(fitted, spark))
+    if effects[0].term.level is not None and len(effects) > 1:
+        return plotter.together(effects)
+    return plotter.figure(fitted.effect(term, parameter))
 
 
 def plot_history(fitted: Fitted) -> Figure:
-    figure, history = _figure("Loss"), fitted.estimates.history
+    figure, history = new_figure("Loss"), fitted.estimates.history
     axes, steps = figure.subplots(), [each.iteration for each in history]
-    axes.plot(
-        steps, [each.train_loss for each in history], ".-", color=_BLUE, label="training rows"
-    )
+    axes.plot(steps, [each.train_loss for each in history], ".-", color=BLUE, label="training rows")
     held_out = np.array([each.validation_loss for each in history], float)
     if np.isfinite(held_out).any():
-        axes.plot(steps, held_out, ".-", color=_ORANGE, label="held-out rows")
+        axes.plot(steps, held_out, ".-", color=ORANGE, label="held-out rows")
     axes.set(
         xlabel=METHODS[fitted.estimates.solver].unit,
         ylabel="negative log likelihood a row",
@@ -62,11 +65,25 @@ class Plotter:
         grid = self.effects.grids.get(effect)
         if grid and term.factorized:
             return self._latent(grid)
-        figure = _figure(term.label)
+        figure = new_figure(term.label)
         if grid and not grid.axes:
             self._level_effects(figure, grid)
         else:
             self.draw(figure.subplots(), effect)
+        return figure
+
+    def together(self, effects: Sequence[Effect]) -> Figure:
+        """The smooths of one `s(x, by=f)`, a panel each."""
+        shown = effects[:_MOST_BARS]
+        across = min(len(shown), 3)
+        down = -(-len(shown) // across)
+        figure = new_figure(str(effects[0].term.origin), height=0.5 + 2.6 * down)
+        panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+        for axes, effect in zip(panels, shown, strict=False):
+            self.draw(axes, effect)
+            axes.set_title(literal(str(effect.term.level)), size="medium")
+        for axes in panels[len(shown) :]:
+            axes.remove()
         return figure
 
     def draw(self, axes: Axes, effect: Effect) -> None:
@@ -138,9 +155,7 @@ class Plotter:
                 "n",
                 "estimate",
             )
-            cloud.scatter(
-                sample["n"], sample["estimate"], s=6, alpha=0.4, color=_BLUE, linewidths=0
-            )
+            cloud.scatter(sample["n"], sample["estimate"], s=6, alpha=0.4, color=BLUE, linewidths=0)
             cloud.set(xscale="log", xlabel="rows of the level", ylabel="effect")
             cloud.set_title(f"{len(sample):,} of {block.levels:,} levels", size="medium")
             axes.set_title("lowest and highest", size="medium")
@@ -150,11 +165,11 @@ class Plotter:
     def _latent(self, grid: Grid) -> Figure:
         term, as_curves = grid.effect.term, _is_line(grid)
         if grid.axes and not as_curves:
-            figure = _figure(term.label)
+            figure = new_figure(term.label)
             self.draw(figure.subplots(), grid.effect)
             return figure
         dimensions = min(term.dim, _MOST_DIMENSIONS) if as_curves else 1
-        figure = _figure(term.label, height=3 + 2.2 * dimensions if as_curves else 4.5)
+        figure = new_figure(term.label, height=3 + 2.2 * dimensions if as_curves else 4.5)
         cells = figure.add_gridspec(dimensions + as_curves, len(grid.sides))
         if as_curves:
             self.draw(figure.add_subplot(cells[0, :]), grid.effect)
@@ -165,7 +180,7 @@ class Plotter:
             )
             latent, key = (
                 np.array([row[0] for row in factors.collect()]),
-                _literal(key_text(term.keys[number])),
+                literal(key_text(term.keys[number])),
             )
             for dimension in range(dimensions):
                 axes = figure.add_subplot(cells[dimension + as_curves, number])
@@ -174,16 +189,16 @@ class Plotter:
                     axes.set_title(f"{key}, latent curve {dimension + 1}", size="medium")
                 else:
                     second = latent[:, 1] if term.dim > 1 else np.zeros(len(latent))
-                    axes.scatter(latent[:, 0], second, s=8, alpha=0.5, color=_BLUE, linewidths=0)
+                    axes.scatter(latent[:, 0], second, s=8, alpha=0.5, color=BLUE, linewidths=0)
                     axes.set(
                         title=key, xlabel="factor 1", ylabel="factor 2" if term.dim > 1 else ""
                     )
         return figure
 
 
-def _figure(title: str, height: float = 4.5) -> Figure:
+def new_figure(title: str, height: float = 4.5) -> Figure:
     figure = _NotebookFigure(figsize=(9, height), layout="constrained")
-    figure.suptitle(_literal(title))
+    figure.suptitle(literal(title))
     return figure
 
 
@@ -202,7 +217,7 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def _literal(text: str, most: int = 100) -> str:
+def literal(text: str, most: int = 100) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
@@ -216,14 +231,18 @@ def _is_line(grid: Grid) -> bool:
 
 
 def _positions(ruler: Any, axis: Axis) -> Array:
+    return label_axis(ruler, literal(str(axis.input.variable)), axis.kind, axis.values)
+
+
+def label_axis(ruler: Any, name: str, kind: str, values: Array) -> Array:
     """Label one of a plot's axes, and return the coordinates for it."""
-    ruler.set_label_text(_literal(str(axis.input.variable)) + " (UTC)" * (axis.kind == "timestamp"))
-    if axis.kind == "number":
-        return axis.values
+    ruler.set_label_text(name + " (UTC)" * (kind == "timestamp"))
+    if kind not in TIME_KINDS:
+        return values
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)
     ruler.set_major_locator(locator)
     ruler.set_major_formatter(dates.ConciseDateFormatter(locator))
-    days = axis.values if axis.kind == "date" else axis.values / 86400
+    days = values if kind == "date" else values / 86400
     return days + dates.date2num(np.datetime64("1970-01-01"))
 
 
@@ -231,8 +250,8 @@ def _bars(axes: Axes, names: list[str], estimate: Array, se: Array) -> None:
     """Estimates with their 95% intervals; of very many, those furthest from zero."""
     kept = np.sort(np.argsort(-np.abs(estimate))[:_MOST_BARS])
     reach = np.nan_to_num(Z_95 * se[kept])
-    axes.errorbar(estimate[kept], range(len(kept)), xerr=reach, fmt="o", color=_BLUE, markersize=4)
-    axes.set_yticks(range(len(kept)), [_literal(names[each], 40) for each in kept], size="small")
+    axes.errorbar(estimate[kept], range(len(kept)), xerr=reach, fmt="o", color=BLUE, markersize=4)
+    axes.set_yticks(range(len(kept)), [literal(names[each], 40) for each in kept], size="small")
     axes.axvline(0, color="grey", linewidth=0.6)
     axes.set_xlabel("effect")
     axes.invert_yaxis()
@@ -242,9 +261,9 @@ def _smooth(axes: Axes, grid: Grid, estimate: Array, se: Array, label: str = "ef
     if _is_line(grid):
         x = _positions(axes.xaxis, grid.axes[0])
         axes.fill_between(
-            x, estimate - Z_95 * se, estimate + Z_95 * se, color=_BLUE, alpha=0.2, linewidth=0
+            x, estimate - Z_95 * se, estimate + Z_95 * se, color=BLUE, alpha=0.2, linewidth=0
         )
-        axes.plot(x, estimate, color=_BLUE)
+        axes.plot(x, estimate, color=BLUE)
         axes.axhline(0, color="grey", linewidth=0.6)
         axes.set_ylabel(label)
     elif len(grid.axes) == 1:
@@ -265,7 +284,7 @@ def _smooth(axes: Axes, grid: Grid, estimate: Array, se: Array, label: str = "ef
 def _lines(axes: Axes, axis: Axis, curves: Array) -> Array:
     x = _positions(axes.xaxis, axis)
     axes.plot(
-        x, curves.T, color=_BLUE, linewidth=0.7, alpha=float(np.clip(15 / len(curves), 0.15, 0.8))
+        x, curves.T, color=BLUE, linewidth=0.7, alpha=float(np.clip(15 / len(curves), 0.15, 0.8))
     )
     return x
 
@@ -275,7 +294,7 @@ def _bundle(axes: Axes, grid: Grid, curves: Array, quantiles: Array, sd: Array) 
         _smooth(axes, grid, sd, np.nan * sd, label="standard deviation across levels")
         return
     x = _lines(axes, grid.axes[0], curves)
-    axes.plot(x, quantiles[1], color=_ORANGE, linewidth=2, label="median")
-    axes.plot(x, quantiles[[0, 2]].T, color=_ORANGE, linestyle="--", label=["5% and 95%", "_"])
+    axes.plot(x, quantiles[1], color=ORANGE, linewidth=2, label="median")
+    axes.plot(x, quantiles[[0, 2]].T, color=ORANGE, linestyle="--", label=["5% and 95%", "_"])
     axes.set_ylabel("effect")
     axes.legend(title=f"{len(curves):,} curves shown", fontsize="small", title_fontsize="small")

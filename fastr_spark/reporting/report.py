@@ -4,11 +4,14 @@ import base64
 import html
 from datetime import UTC, datetime
 
-from pyspark.sql import SparkSession
+from matplotlib.figure import Figure
+from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.model.bases import Constant, Linear
+from fastr_spark.reporting.diagnostics import check
 from fastr_spark.reporting.effects import Effects
 from fastr_spark.reporting.plots import Plotter, plot_history, png
+from fastr_spark.reporting.residual_plots import residual_figures
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.storage.fitted import Fitted
 
@@ -24,27 +27,51 @@ th, td {{ padding: 2px 10px; border-bottom: 1px solid #ddd; text-align: right }}
 tbody th {{ text-align: left; font-weight: normal }}
 img {{ max-width: 100%; margin: 1em 0 }}
 </style></head><body><h1>{title}</h1><p>{stamp}</p><h2>Summary</h2>{summary}
+<h2>Checks</h2>{checks}
 <h2>Effects</h2><p>Effects are on the scale of the linear predictor.
 Bands and bars are 95% intervals.</p>
 {figures}</body></html>
 """
+_HOW_TO_READ = """<p>Under a right model, quantile residuals are standard normal for every family.
+They lie on the line in the QQ plot, and show no trend or funnel in the others.</p>"""
 
 
-def report(fitted: Fitted, spark: SparkSession) -> str:
+def _images(figures: dict[str, Figure]) -> str:
+    return "\n".join(
+        f'<img alt="{html.escape(name)}" '
+        f'src="data:image/png;base64,{base64.b64encode(png(figure)).decode()}">'
+        for name, figure in figures.items()
+    )
+
+
+def _checks(fitted: Fitted, rows: DataFrame | None, time: str | None) -> str:
+    if rows is None:
+        return "<p>For checks of the residuals, give the report labelled rows.</p>"
+    findings = check(fitted, rows, time)
+    said = "".join(f"<li>{html.escape(each.message)}</li>" for each in findings)
+    return (
+        (f"<ul>{said}</ul>" if findings else f"<p>{findings}</p>")
+        + _HOW_TO_READ
+        + _images(residual_figures(fitted, rows, time))
+    )
+
+
+def report(fitted: Fitted, spark: SparkSession, rows: DataFrame | None, time: str | None) -> str:
     plotter, figures = Plotter(Effects(fitted, spark)), {}
     for effect in fitted.spec.effects:
-        if effect.term.penalised or not isinstance(effect.basis, Constant | Linear):
-            figures[effect.term.label] = png(plotter.figure(effect))
-    figures["Loss"] = png(plot_history(fitted))
-    images = [
-        f'<img alt="{html.escape(name)}" '
-        f'src="data:image/png;base64,{base64.b64encode(image).decode()}">'
-        for name, image in figures.items()
-    ]
+        term = effect.term
+        if term.level is not None and term.origin and term.origin not in figures:
+            figures[term.origin] = plotter.together(fitted.effects(term.origin, term.parameter))
+        elif term.level is None and (
+            term.penalised or not isinstance(effect.basis, Constant | Linear)
+        ):
+            figures[term.label] = plotter.figure(effect)
+    figures["Loss"] = plot_history(fitted)
     when = datetime.fromtimestamp(fitted.info.fitted_at, UTC)
     return _PAGE.format(
         title=html.escape(f"FaStR model of {fitted.roles.label}"),
         stamp=html.escape(f"Fit {fitted.info.fit_id}, {when:%Y-%m-%d %H:%M} UTC"),
         summary=Summary(fitted)._repr_html_(),
-        figures="\n".join(images),
+        figures=_images(figures),
+        checks=_checks(fitted, rows, time),
     )

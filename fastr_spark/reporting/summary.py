@@ -2,20 +2,21 @@
 
 import html
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from fastr_spark.formula.terms import INTERCEPT, MEAN, Term, key_text
-from fastr_spark.model.estimates import WEIGHTS
+from fastr_spark.formula.terms import MEAN, key_text
 from fastr_spark.model.families import SCALE
-from fastr_spark.reporting.curves import coefficients
+from fastr_spark.reporting.comparison import criteria
+from fastr_spark.reporting.curves import Coefficient, coefficient_set, coefficients
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import METHODS
 
-_MOST_PENALTIES = 4
+_MOST_PENALTIES = 3
 
 
 class Summary:
@@ -25,14 +26,15 @@ class Summary:
         spec, estimates, info = fitted.spec, fitted.estimates, fitted.info
         self._fitted = fitted
         self.formula, self.fitId = info.formula, info.fit_id
-        self.family, self.link = spec.response.family_name, spec.response.mean.link
+        self.family, self.link = spec.response.family_name, spec.response.link
         self.solver, self.converged = estimates.solver, estimates.converged
         self.iterations, self.resumedFrom = len(estimates.history), estimates.resumed_from
         self.rows, self.droppedRows = info.rows, dict(info.dropped)
         self.workers, self.seconds, self.loss = info.workers, dict(info.seconds), estimates.loss
         self.levels = {key_text(index.key): index.levels for index in spec.indexes}
+        typical = fitted.typical_values()
         self.parameters = {
-            each.name: self._typical(each.name) for each in spec.response.parameters[1:]
+            n: float(typical[n]) for n in list(typical)[1:] if not spec.response.levels
         }
         """Those beside the mean. One with a formula is given at its intercept."""
         if spec.weight_unit and SCALE in self.parameters:  # As in R, that of a row of weight 1.
@@ -42,21 +44,57 @@ class Summary:
         """The residual standard deviation of a Gaussian; `docs/families.md` has the others."""
         degrees = [each.edf for each in estimates.terms.values() if each.edf is not None]
         self.edf = sum(degrees) if degrees else None
-
-    def _typical(self, name: str) -> float:
-        spec, estimates = self._fitted.spec, self._fitted.estimates
-        eta = estimates.constants.get(name)
-        if eta is None:
-            eta = estimates.arrays[WEIGHTS][spec.sides[Term(name, INTERCEPT).label][0].start]
-        return float(spec.response[name].value(spec.response[name].predictor(np.array(eta))))
+        statistics = estimates.statistics
+        likelihood = statistics and (statistics.marginal or statistics.conditional)
+        self.logLikelihood = likelihood[0] if likelihood else None
+        self.aic: float | None
+        self.bic: float | None
+        self.aic, self.bic = (
+            criteria(likelihood, statistics.rows) if statistics and likelihood else (None, None)
+        )
+        """As in R: with the level effects integrated out, unless the model has factors."""
+        self.deviance = statistics.deviance if statistics else None
+        explains = statistics and statistics.null_deviance > 0
+        self.devianceExplained = (
+            1 - statistics.deviance / statistics.null_deviance if statistics and explains else None
+        )
+        """A share from 0 to 1."""
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        found = coefficients(self._fitted.spec, self._fitted.estimates)
-        table = pd.DataFrame(map(asdict, found)).astype({"se": float})
+        """`p` is a t test's, with `df` degrees of freedom."""
+        spec, estimates = self._fitted.spec, self._fitted.estimates
+        columns = [field.name for field in fields(Coefficient)]
+        table = pd.DataFrame(map(asdict, coefficients(spec, estimates)), columns=columns)
+        table, found = (
+            table.astype({"estimate": float, "se": float}),
+            coefficient_set(spec, estimates),
+        )
         table["z"] = table["estimate"] / table["se"]
-        table["p"] = [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]]
-        return table
+        table["p"] = 2 * special.stdtr(np.minimum(found.degrees, 1e9), -np.abs(table["z"]))
+        return table.assign(
+            df=np.where(found.degrees < 1e9, found.degrees, np.inf), r_name=found.r_names
+        )
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the coefficients, as R's `vcov`."""
+        found = coefficient_set(self._fitted.spec, self._fitted.estimates)
+        names = [
+            replace(term, name=name).label
+            for term, name in zip(found.terms, found.names, strict=True)
+        ]
+        return pd.DataFrame(found.covariance, names, names)
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Between the effects of a level, in terms such as `(1 + x | g)`."""
+        sides = self._fitted.spec.sides
+        rows = [
+            (key_text(sides[each[0]][0].term.keys[0]), *each)
+            for each in self._fitted.estimates.correlations
+        ]
+        return pd.DataFrame(rows, columns=["key", "term", "other", "correlation"])
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -65,49 +103,96 @@ class Summary:
             term = effect.term
             weights = effect.width * (sum(self.levels[key_text(key)] for key in term.keys) or 1)
             found = asdict(self._fitted.estimates.terms[term.label])
+            test = found.pop("test") or dict.fromkeys(("statistic", "df", "p"))
+            found |= {"statistic": test["statistic"], "test_df": test["df"], "p": test["p"]}
             rows.append(
                 {"parameter": term.parameter, "term": term.name, "weights": weights} | found
             )
-        return pd.DataFrame(rows).astype({"edf": float, "sd": float})
+        numbers = ("edf", "sd", "concurvity", "statistic", "test_df", "p")
+        return pd.DataFrame(rows).astype(dict.fromkeys(numbers, float))
 
     @property
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(map(asdict, self._fitted.estimates.history))
 
-    def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
-        spec = self._fitted.spec
-        head = [f"Family: {self.family}", f"Link function: {self.link}", f"Formula: {self.formula}"]
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        spec, statistics = self._fitted.spec, self._fitted.estimates.statistics
         tables, linear, terms = {}, self.coefficients, self.terms
-        terms = terms[[effect.term.penalised for effect in spec.effects]]
+        is_smooth = np.array([each.term.smooth and not each.term.keys for each in spec.effects])
+        is_keyed = np.array([bool(each.term.keys) for each in spec.effects])
+        by_f = bool(statistics and statistics.residual_df)
+        terms = terms.assign(square=terms["sd"] ** 2, spread=terms["variance"] ** 0.5)
+        terms["statistic"] /= terms["test_df"] if by_f else 1
         for name in spec.modelled:
             suffix = "" if name == MEAN else f" for {name} ({spec.response[name].link} link)"
-            own = linear[linear["parameter"] == name]
-            columns = {"estimate": "Estimate", "se": "Std. Error", "z": "z value", "p": "Pr(>|z|)"}
+            own, test = (
+                linear[linear["parameter"] == name],
+                "t" if (linear["df"] < 1000).any() or by_f else "z",
+            )
+            columns = {"estimate": "Estimate", "se": "Std. Error"} | (
+                {"df": "df"} if test == "t" and spec.tables else {}
+            )
+            columns |= {"z": f"{test} value", "p": f"Pr(>|{test}|)"}
             tables[f"Parametric coefficients{suffix}"] = _shown(own, "name", columns)
-            own = terms[terms["parameter"] == name]
-            if len(own):
-                columns = {
-                    "edf": "edf",
-                    "weights": "Weights",
-                    "sd": "Prior sd",
-                    "variance": "Variance",
-                    "lam": "Penalties",
-                }
-                tables[f"Smooth and level terms{suffix}"] = _shown(own, "term", columns)
-        facts = [
-            f"{name.capitalize()} est. = {value:.5g}"
+            columns = {
+                "edf": "edf",
+                "test_df": "Ref.df",
+                "statistic": "F" if by_f else "Chi.sq",
+                "p": "p-value",
+            }
+            own = terms[is_smooth & (terms["parameter"] == name)]
+            tables[f"Smooth terms{suffix}"] = _shown(
+                own, "term", columns | {"lam": "Penalty weights"}
+            )
+            columns = {"edf": "edf", "weights": "Weights", "square": "Variance", "sd": "Std.Dev."}
+            columns |= {"spread": "Sd over rows", "lam": "Penalty weights"}
+            own = terms[is_keyed & (terms["parameter"] == name)]
+            tables[f"Level terms{suffix}"] = _shown(own, "term", columns)
+        pairs = self.correlations.assign(pair=lambda table: table["term"] + ", " + table["other"])
+        tables["Correlations of level effects"] = _shown(pairs, "pair", {"correlation": "Corr"})
+        return {title: table for title, table in tables.items() if len(table)}
+
+    def _facts(self) -> list[str]:
+        spec, statistics = self._fitted.spec, self._fitted.estimates.statistics
+        found = {
+            name.capitalize() + " est.": value
             for name, value in self.parameters.items()
             if name not in spec.modelled
+        }
+        if spec.response.family.shifts and "Scale est." in found:
+            del found["Scale est."]
+            found = {
+                "Scale est.": self.scale**2,
+                "Residual sd" if self.family == "gaussian" else "t's scale": self.scale,
+            } | found
+        if (
+            spec.response.is_normal
+            and statistics
+            and statistics.residual_df
+            and statistics.null_deviance > 0
+        ):
+            total = statistics.null_deviance / max(statistics.rows - (not spec.held), 1)
+            found = {"R-sq.(adj)": 1 - statistics.deviance / statistics.residual_df / total} | found
+        facts = [f"{name} = {value:.5g}" for name, value in found.items()]
+        facts += (
+            []
+            if self.devianceExplained is None
+            else [f"Deviance explained = {self.devianceExplained:.1%}"]
+        )
+        sizes = {"AIC": self.aic, "BIC": self.bic, "edf": self.edf}
+        more = [f"{name} = {value:,.1f}" for name, value in sizes.items() if value is not None]
+        return [
+            "   ".join(facts),
+            "   ".join([*more, f"Loss = {self.loss:.5g}", f"n = {self.rows:,}"]),
         ]
-        if self.family == "gaussian" and spec.response.additive and SCALE not in spec.modelled:
-            facts.insert(
-                0, f"R-sq.(adj) = {1 - (self._typical(SCALE) / spec.response.mean.unit) ** 2:.3f}"
-            )
-        facts += [] if self.edf is None else [f"edf = {self.edf:,.1f}"]
+
+    def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
+        head = [f"Family: {self.family}", f"Link function: {self.link}", f"Formula: {self.formula}"]
+        tables = self._tables()
         unit = METHODS[self.solver].unit + "s"
         state = "converged" if self.converged else "NOT converged"
         foot = [
-            "   ".join([*facts, f"Loss = {self.loss:.5g}", f"n = {self.rows:,}"]),
+            *self._facts(),
             f"Solver: {self.solver}, {state} after {self.iterations} {unit}; "
             f"workers: {self.workers}",
         ]
@@ -149,8 +234,8 @@ def _shown(table: pd.DataFrame, index: str, columns: dict[str, str]) -> pd.DataF
 def _text(value: Any) -> str:
     if isinstance(value, dict):
         if len(value) > _MOST_PENALTIES:
-            return f"{min(value.values()):.3g} to {max(value.values()):.3g}"
-        return ", ".join(f"{weight:.3g}" for weight in value.values())
+            return f"{len(value)} from {min(value.values()):.3g} to {max(value.values()):.3g}"
+        return ", ".join(f"{name} {weight:.3g}" for name, weight in value.items())
     if isinstance(value, int):
         return f"{value:,}"
     return "" if math.isnan(value) else f"{value:.5g}"

@@ -1,7 +1,6 @@
 """How well a model predicts labelled rows."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,12 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import DataError
-from fastr_spark.formula.terms import MEAN
-from fastr_spark.frames.columns import has_column
 from fastr_spark.frames.rules import outcome_rules
 from fastr_spark.model.arrays import LABEL, OFFSET, Array
 from fastr_spark.model.families.counts import TRIALS, Binomial
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.staging import Outcome
-from fastr_spark.scoring.transform import Scorer, numbers
+from fastr_spark.scoring.residuals import outcome_of
+from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 
 # AUC takes predictions this close on the logit scale as tied, which bounds the driver's memory.
@@ -27,10 +24,8 @@ _AUC_RESOLUTION = 1e-4
 def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     """Rows with a null label or prediction are counted as `skipped_rows`."""
     family, roles = fitted.spec.response.family, fitted.roles
-    if roles.weight and not has_column(roles.weight, frame.columns):
-        roles = replace(roles, weight=None)
     scorer = Scorer(fitted, frame)
-    outcome = Outcome(scorer.source, roles)
+    outcome = outcome_of(scorer)
     rules = outcome_rules(outcome, family)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
@@ -43,7 +38,11 @@ def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
             density -= special.betaln(label * trials + 1, (1 - label) * trials + 1) + np.log1p(
                 trials
             )
-        return {"mean": at[MEAN], "loss": -density, "deviance": trials * family.deviance(label, at)}
+        return {
+            "mean": family.expected(at),
+            "loss": -density,
+            "deviance": trials * family.deviance(label, at),
+        }
 
     extras = scorer.offset() | {LABEL: outcome.label, TRIALS: outcome.trials}
     scored = scorer.apply(compute, dict.fromkeys(("mean", "loss", "deviance"), "double"), extras)
@@ -87,5 +86,7 @@ def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     if isinstance(family, Binomial) and ones and zeros:
         beaten = sums[:, -1].cumsum() - sums[:, -1] / 2
         metrics["auc"] = sums[:, -2] @ beaten / (ones * zeros)
+    if not family.has_likelihood:
+        metrics["log_score"] = np.nan
     counted = {"rows": int(used), "skipped_rows": int(rows - used)}
     return {name: float(value) for name, value in metrics.items()} | counted

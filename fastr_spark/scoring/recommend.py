@@ -10,15 +10,16 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import Variable, key_text
+from fastr_spark.formula.terms import MEAN, Variable, key_text
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, has_column
+from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.estimates import CODE, WEIGHTS
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.transform import Scorer, numbers
+from fastr_spark.model.staging import has_column
+from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
@@ -50,6 +51,7 @@ def recommend(
     if exclude is not None:
         extras[_SEEN] = _join_seen(scorer, exclude, _user_block(spec, block, user), block, items)
     folder, mean = fitted.folder / block.name, spec.response.mean
+    family, typical = spec.response.family, fitted.typical_values()
     direction = -1.0 if mean.link == "inverse" else 1.0
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,6 +61,8 @@ def recommend(
         offset = numbers(given, OFFSET)
         start = mean.predictor(rest) + (0 if offset is None else offset)
         values = mean.value(start[:, None] + mean.unit * direction * gains)
+        if family.has_levels:
+            values = family.expected({**typical, MEAN: values.ravel()}).reshape(values.shape)
         real = np.isfinite(gains) & np.isfinite(start)[:, None]
         return {
             "codes": [row[kept] for row, kept in zip(codes, real, strict=True)],
@@ -149,7 +153,7 @@ def _join_seen(
     """Give each request the codes of the items that its user has seen."""
     spec = scorer.fitted.spec
     source, parts = (
-        SparkSource(exclude, spec.time_zone),
+        SparkSource(exclude, spec.time_zone, spec.derived),
         list(zip(user.key, user.kinds, strict=True)),
     )
     names = id_columns(len(parts))

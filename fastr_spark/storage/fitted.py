@@ -4,10 +4,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import MEAN
+from fastr_spark.formula.syntax import parse_expression
+from fastr_spark.formula.terms import INTERCEPT, MEAN, Term
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import read_formula
-from fastr_spark.model.estimates import Estimates
+from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec
 from fastr_spark.model.staging import Roles
 from fastr_spark.storage.locations import Location
@@ -44,16 +48,46 @@ class Fitted:
     folder: Location
     """Holds one folder for each level table."""
 
-    def effect(self, text: str, parameter: str = MEAN) -> Effect:
-        """The term that a user names, however it is spaced and whatever options it repeats."""
-        effects = {e.term.name: e for e in self.spec.effects if e.term.parameter == parameter}
-        name = text
-        if text not in effects:
-            with suppress(FaStRError):
-                name = read_formula(f"~ {text}").terms[-1].name
-        for known, effect in effects.items():
-            if known.lower() == name.lower():
-                return effect
-        raise FaStRError(
-            f"The model has no term {text!r} for {parameter}. {suggestion(name, effects)}"
+    def typical_values(self) -> dict[str, Array]:
+        """Each parameter's value. One with a formula is taken at its intercept."""
+        etas = dict(self.estimates.constants)
+        for name in self.spec.modelled:
+            etas[name] = self.estimates.arrays[WEIGHTS][
+                self.spec.sides[Term(name, INTERCEPT).label][0].start
+            ]
+        return dict(
+            self.spec.response.at({name: np.array(eta) for name, eta in etas.items()}).values
         )
+
+    def effects(self, text: str, parameter: str = MEAN) -> list[Effect]:
+        """What a user names, however it is spaced and whatever options it repeats. That is several
+        terms for the likes of `s(x, by=f)` and `(1 + x | g)`."""
+        own = [each for each in self.spec.effects if each.term.parameter == parameter]
+        readings = [[text]]
+        with suppress(FaStRError):
+            readings.append([str(parse_expression(text)).replace(" = ", "=")])
+            readings.append([term.name for term in read_formula(f"~ {text}").terms[1:]])
+        for names in filter(None, readings):
+            found = [
+                [
+                    e
+                    for e in own
+                    if name.lower() in (e.term.name.lower(), (e.term.origin or "").lower())
+                ]
+                for name in names
+            ]
+            if all(found):
+                exact = [
+                    [e for e in each if e.term.name == name] or each
+                    for name, each in zip(names, found, strict=True)
+                ]
+                return [effect for each in exact for effect in each]
+        hint = suggestion((readings[-1] or [text])[-1], [each.term.name for each in own])
+        raise FaStRError(f"The model has no term {text!r} for {parameter}. {hint}")
+
+    def effect(self, text: str, parameter: str = MEAN) -> Effect:
+        first, *others = self.effects(text, parameter)
+        if others:
+            names = ", ".join(each.term.name for each in (first, *others))
+            raise FaStRError(f"{text} stands for several terms. Name one of: {names}.")
+        return first

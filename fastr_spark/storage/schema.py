@@ -20,21 +20,26 @@ SCHEMA: dict[type, str] = {
     Face: "Face uid params",
     Roles: "Roles label weight offset trials validation",
     FitInfo: "FitInfo fit_id fitted_at formula rows dropped workers seconds table_schemas",
-    terms.Variable: "Variable column helper",
-    terms.Margin: "Margin variable size spline period",
-    terms.Shape: "Shape kind margins graph times",
+    terms.Variable: "Variable column helper computed",
+    terms.Expression: "Expression function arguments value fitted",
+    terms.Margin: "Margin variable size spline period text",
+    terms.Shape: "Shape kind margins graph times by",
     terms.Attribute: "Attribute key variable",
-    terms.Term: "Term parameter name shape keys dim df lam product_penalty implicit attributes",
+    terms.Term: "Term parameter name shape keys dim df lam product_penalty implicit attributes "
+    "held bar correlated origin level",
     Input: "Input variable kind shift scale wraps levels",
-    layout.Effect: "Effect term basis centred ridge_per_dimension",
+    layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
-    layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit",
-    response.Parameter: "Parameter name link shift unit low high fixed",
-    response.Response: "Response family_name parameters",
+    layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived",
+    response.Parameter: "Parameter name link shift unit low high fixed start",
+    response.Response: "Response family_name parameters levels",
     estimates.Progress: "Progress iteration train_loss validation_loss seconds rows_per_second",
-    estimates.TermEstimate: "TermEstimate edf variance lam sd",
+    estimates.TermEstimate: "TermEstimate edf variance lam sd test concurvity",
+    estimates.Test: "Test statistic df p",
+    estimates.Statistics: "Statistics rows residual_df scale deviance null_deviance "
+    "conditional marginal",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from aliased cautions",
+    "resumed_from aliased cautions correlations statistics",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"
 _CLASSES = {line.split()[0]: kind for kind, line in SCHEMA.items()}

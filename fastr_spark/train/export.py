@@ -1,16 +1,20 @@
 """What training leaves behind: table shards, and the estimates that the driver reads."""
 
+from collections.abc import Sequence
+from itertools import combinations
+
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
 from fastr_spark.model import estimates as columns
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.storage.cells import pack
 from fastr_spark.storage.locations import Location
-from fastr_spark.train.checks.basis_size import BasisSizes
+from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.factors.pair_sample import PairSample
 from fastr_spark.train.factors.rotation import canonical_rotations
 from fastr_spark.train.feed.batches import slices
@@ -18,7 +22,7 @@ from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.design import pass_chunks
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.gaussian import all_sides
-from fastr_spark.train.solver import Solver
+from fastr_spark.train.solver import Inference, Solver
 
 _FILE_BYTES = 1 << 25
 
@@ -43,7 +47,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
 
 
 def measure_terms(
-    solver: Solver, sizes: BasisSizes
+    solver: Solver, watchers: Sequence[BasisSizes | FitStatistics]
 ) -> tuple[Tally, dict[str, float], dict[str, Array]]:
     """One more pass: the final loss, each term's variance, and samples of the pairs' curves."""
     design, spec = solver.design, solver.state.spec
@@ -62,7 +66,8 @@ def measure_terms(
         etas = {name: values[parameters == name].sum(axis=0) for name in spec.modelled}
         distribution, label = design.distribution(chunk, etas), chunk.label
         weights = tally.add(chunk.columns, distribution, label)
-        sizes.add(chunk.columns, distribution, label, weights)
+        for each in watchers:
+            each.add(chunk.columns, distribution, label, weights)
         sums += np.stack([values @ weights, (values * values) @ weights], axis=1)
     means, squares = solver.group.sum(sums).T / tally.finish().weight
     variances = dict(zip(tables, np.maximum(squares - means**2, 0).tolist(), strict=True))
@@ -71,7 +76,7 @@ def measure_terms(
 
 
 def term_estimates(
-    solver: Solver, edf: dict[str, float], variances: dict[str, float]
+    solver: Solver, inference: Inference, variances: dict[str, float]
 ) -> dict[str, TermEstimate]:
     spec, found = solver.state.spec, {}
     priors = {prior.side: prior for prior in all_sides(solver.priors)}
@@ -85,9 +90,35 @@ def term_estimates(
             weights = prior.lam if prior.fixed else prior.precisions / prior.precision_per_lam
             lam |= {name + suffix: float(w) for name, w in zip(prior.names, weights, strict=True)}
         if len(term.keys) == 1 and not term.smooth:
-            sd = float(np.sqrt(prior.covariance()[0, 0]) * unit / sides[0].effect.basis.divisor)
-        found[label] = TermEstimate(edf.get(label), variances[label] * unit**2, lam, sd)
+            sd = float(
+                np.sqrt(solver.priors[side.block].covariance()[side.start, side.start])
+                * unit
+                / sides[0].effect.basis.divisor
+            )
+        found[label] = TermEstimate(
+            inference.edf.get(label),
+            variances[label] * unit**2,
+            lam,
+            sd,
+            inference.tests.get(label),
+            inference.concurvity.get(label),
+        )
     return found
+
+
+def correlations(solver: Solver) -> tuple[tuple[str, str, float], ...]:
+    found = []
+    for prior in (each for block in solver.priors.values() for each in block.correlated):
+        labels, sds = (
+            [each.side.term.label for each in prior.sides],
+            np.sqrt(np.diag(prior.covariance)),
+        )
+        pairs = combinations(range(len(labels)), 2)
+        found += [
+            (labels[i], labels[j], float(prior.covariance[i, j] / sds[i] / sds[j]))
+            for i, j in pairs
+        ]
+    return tuple(found)
 
 
 def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str, Array]:

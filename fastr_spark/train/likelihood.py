@@ -44,7 +44,8 @@ class Tally:
         self.free = [name for name in state.constants if not response[name].fixed]
         self.losses = np.zeros((2, 2))
         """For the training and the held-out rows: the loss, and the weight."""
-        self.scores = np.zeros((len(self.free), 2))
+        self.scores = np.zeros((len(self.free), 3))
+        """For each: the score and the information, unless the family has sums of its own."""
 
     def add(self, rows: Columns, distribution: Distribution, label: Array) -> Array:
         """Returns the rows' training weights."""
@@ -58,9 +59,13 @@ class Tally:
         return weights
 
     def add_scores(self, distribution: Distribution, label: Array, weights: Array) -> None:
+        family = distribution.response.family
+        if family.own_steps and self.free:
+            self.scores += family.step_sums(label, distribution.values, weights)
+            return
         for sums, name in zip(self.scores, self.free, strict=True):
             score, information = scored(distribution, name, label, self.corrections)
-            sums += score @ weights, (information * weights).sum()
+            sums[:2] += score @ weights, (information * weights).sum()
 
     def finish(self) -> "Tally":
         self.losses, self.scores = self.state.group.sum_all(self.losses, self.scores)
@@ -89,8 +94,20 @@ class Tally:
 
     def constant_steps(self) -> dict[str, float]:
         """Fisher scoring, kept within each parameter's bounds."""
-        steps = {}
-        for name, (score, information) in zip(self.free, self.scores, strict=True):
+        steps, response = {}, self.state.spec.response
+        if response.family.own_steps and self.free:
+            now = np.array(
+                [response[name].shift + self.state.constants[name] for name in self.free]
+            )
+            found = response.family.steps(self.scores, now, self.corrections.leverage * self.weight)
+            targets = {
+                n: self.state.constants[n] + step for n, step in zip(self.free, found, strict=True)
+            }
+            return {
+                n: response[n].bounded(each) - self.state.constants[n]
+                for n, each in targets.items()
+            }
+        for name, (score, information, _) in zip(self.free, self.scores, strict=True):
             step = score / max(information, 1e-300)
             if name == SCALE:
                 # Exact for a Gaussian, where the plain step could only halve the scale.
@@ -99,7 +116,7 @@ class Tally:
                 )
                 step = np.log(max(1 + power * step, 1e-4)) / power
             limit = 3.0 if name == SCALE else 1.0
-            now = self.state.constants[name]
-            target = now + float(np.clip(step, -limit, limit))
-            steps[name] = self.state.spec.response[name].bounded(target) - now
+            before = self.state.constants[name]
+            target = before + float(np.clip(step, -limit, limit))
+            steps[name] = response[name].bounded(target) - before
         return steps

@@ -1,10 +1,11 @@
 """What the two solvers have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import Test
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
@@ -25,6 +26,20 @@ class Problem:
     scratch: str
     """A folder on this worker's own disk."""
     warm: bool = False
+
+
+@dataclass
+class Inference:
+    """What a solver knows beyond the weights. The first three are by term."""
+
+    edf: dict[str, float] = field(default_factory=dict)
+    tests: dict[str, Test] = field(default_factory=dict)
+    concurvity: dict[str, float] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    residual_df: float | None = None
+    """If a scale that multiplies every variance was estimated."""
+    level_integral: tuple[float, float] | None = None
+    variance_parameters: int = 0
 
 
 class Solver(ABC):
@@ -63,9 +78,8 @@ class Solver(ABC):
         """One sweep or epoch, counted from 1. Returns the training and held-out losses."""
 
     @abstractmethod
-    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
-        """Leave the final weights in the state. Returns each term's edf and the global
-        covariances, where the solver knows them."""
+    def finish(self) -> Inference:
+        """Leave the final weights in the state."""
 
     def arrays(self) -> dict[str, Array]:
         arrays = self.state.arrays()

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.errors import DataError
-from fastr_spark.model.arrays import HELD_OUT, Array, Columns
-from fastr_spark.model.bases import Basis, Multiplied
-from fastr_spark.train.checks.collinearity import UnpenalisedColumns
+from fastr_spark.model.arrays import HELD_OUT, LABEL, OFFSET, Array, Columns
+from fastr_spark.model.bases import Basis, Multiplied, Tensor
+from fastr_spark.train.checks.collinearity import Dependence, UnpenalisedColumns
 from fastr_spark.train.feed.batches import Feed, length, select, slices
 from fastr_spark.train.parallel.design import CHUNK_ROWS, row_weights
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -23,10 +23,15 @@ class Survey:
     """(L,): the mean of each basis function."""
     grams: dict[Basis, Array]
     """(L, L): the mean of their products."""
-    aliased: tuple[int, ...]
-    """The global weights whose columns earlier ones determine. They stay at zero."""
-    collinear: tuple[int, ...]
-    """Those whose columns the others nearly determine."""
+    columns: Dependence
+    observations: float
+    """The rows as degrees of freedom count them: with their repeats, but not their trials."""
+    rate: float
+    """The mean label, under a log link for one unit of exposure."""
+
+    @property
+    def aliased(self) -> tuple[int, ...]:
+        return self.columns.aliased
 
 
 def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
@@ -34,13 +39,19 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     spec = state.spec
     bases = [effect.basis for effect in spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]
+    bases += [
+        m for basis in bases if isinstance(basis, Tensor) for m in (basis.first, basis.second)
+    ] * any(e.term.shape.kind == "ti" for e in spec.effects)
     sums = {basis: (np.zeros((basis.size, basis.size)), np.zeros(basis.size)) for basis in bases}
-    columns, totals = UnpenalisedColumns(spec), np.zeros(3)
+    columns, totals = UnpenalisedColumns(spec), np.zeros(6)
     for batch in feed.batches():
         weights = row_weights(batch, with_held_out)
         # As in mgcv, precision weights do not move a smooth's centre.
         repeats = weights if spec.weight_unit is None else 1.0 * (weights > 0)
-        totals += weights.sum(), repeats.sum(), np.sum(batch.get(HELD_OUT, 0))
+        logged = OFFSET in batch and spec.response.mean.link == "log"
+        exposure = weights @ np.exp(batch[OFFSET], dtype=float) if logged else weights.sum()
+        totals[:3] += weights.sum(), repeats.sum(), np.sum(batch.get(HELD_OUT, 0))
+        totals[3:] += np.count_nonzero(weights), weights @ batch[LABEL], exposure
         for name, table in state.tables.items():
             route = Route(batch[name], table.block.levels, state.group)
             counts = [route.totals(np.ones(len(weights))), route.totals(weights)]
@@ -50,12 +61,14 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
             columns.add(part, weights[rows])
             for basis, (gram, mean) in sums.items():
                 _add_moments(basis, part, weights[rows], repeats[rows], gram, mean)
-    total, count, held_out = state.group.sum(totals).tolist()
+    total, count, held_out, used, labels, exposures = state.group.sum(totals).tolist()
     if not total:
         raise DataError("validationFraction leaves no row to train on. Lower it.")
     means = {basis: state.group.sum(mean) / count for basis, (_, mean) in sums.items()}
     grams = {basis: state.group.sum(gram + gram.T) / total for basis, (gram, _) in sums.items()}
-    return Survey(total, int(held_out), means, grams, *columns.dependent(state.group))
+    observations = used if spec.response.family.takes_trials else count
+    dependence = columns.dependence(state.group)
+    return Survey(total, int(held_out), means, grams, dependence, observations, labels / exposures)
 
 
 def _add_moments(

@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import Estimates, Progress
 from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.train import export
-from fastr_spark.train.checks.basis_size import BasisSizes
 from fastr_spark.train.checks.cautions import cautions
+from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.feed.sizing import feed_rows
 from fastr_spark.train.parallel.group import Group
@@ -42,9 +43,10 @@ def train(task: Task, group: Group) -> Estimates:
         solver, unseen_features = prepare(task, group, scratch)
         run = _Run(task, solver)
         resumed_from = run.iterate()
-        edf, covariances = solver.finish()
-        sizes = BasisSizes(task.spec)
-        tally, variances, pairs = export.measure_terms(solver, sizes)
+        found = solver.finish()
+        sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
+        tally, variances, pairs = export.measure_terms(solver, (sizes, statistics))
+        sizes.sums = group.sum(sizes.sums)
         export.write_tables(solver.state, task.output)
         if solver.ends_at_last_iteration:
             run.history[-1] = replace(
@@ -56,17 +58,19 @@ def train(task: Task, group: Group) -> Estimates:
             history=tuple(run.history),
             loss=tally.train_loss,
             constants=dict(solver.state.constants),
-            terms=export.term_estimates(solver, edf, variances),
+            terms=export.term_estimates(solver, found, variances),
             precisions={
                 p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)
             },
             resumed_from=resumed_from,
+            correlations=export.correlations(solver),
+            statistics=statistics.finish(tally, found),
             aliased=solver.problem.survey.aliased,
             cautions=(
-                *cautions(solver, covariances.get("covariance")),
-                *sizes.cautions(group, edf),
+                *cautions(solver, found.arrays.get("covariance")),
+                *(each[-1] for each in sizes.misfits(found.edf)),
             ),
-            arrays=export.model_arrays(solver, unseen_features) | covariances | pairs,
+            arrays=export.model_arrays(solver, unseen_features) | found.arrays | pairs,
         )
 
 
@@ -86,6 +90,9 @@ def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, A
     priors = make_priors(state, surveyed)
     unseen_features = build_features(feed, state, settings.seed, settings.returns_held_out)
     spread = solver.start_spread(surveyed.weight / max(task.spec.level_weights, 1))
+    state.replicated[: task.spec.shared.width] = (
+        task.spec.response.mean.start * surveyed.columns.ones
+    )
     start_factors(state, priors, settings.seed, spread)
     warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)
     problem = Problem(feed, state, priors, surveyed, settings, scratch, warm)

@@ -47,9 +47,14 @@ class Basis(ABC):
         """What the user's multiplying columns were divided by in staging."""
         return 1.0
 
-    def names(self, term: str) -> list[str]:
-        """Of its weights, if they are shown as coefficients."""
-        return [term]
+    @property
+    def divisors(self) -> Array:
+        """(L,): the same, for each function."""
+        return np.full(self.size, self.divisor)
+
+    def at_one(self) -> dict[str, float]:
+        """Staged inputs for which a basis of one function is the user's 1."""
+        return {each.name: float(each.stage(np.ones(()))) for each in self.inputs}
 
     def roughness(self, order: int = 2) -> list[Array]:
         """Difference penalties, each (L, L)."""
@@ -115,3 +120,8 @@ class Spline(OneInput):
             days = np.unique(np.round(self.input.unstage(grid)))
             grid = (days - self.input.shift) / self.input.scale
         return {self.input.name: grid}
+
+
+def dense_slots(value: Array) -> tuple[Array, Array]:
+    """For a basis whose every function can be non-zero in a row. `value` is (L, rows)."""
+    return np.repeat(np.arange(len(value), dtype=np.int32)[:, None], value.shape[1], axis=1), value

@@ -9,7 +9,7 @@ from scipy import interpolate
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.model.bases.base import Spline
+from fastr_spark.model.bases.base import Spline, dense_slots
 from fastr_spark.model.profile import Moments, Profile
 
 
@@ -62,8 +62,7 @@ class CubicRegression(Spline):
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         x = columns[self.input.name]
         value = self._functions(np.clip(x.astype(np.float64), self.knots[0], self.knots[-1]))
-        index = np.repeat(np.arange(self.size, dtype=np.int32)[:, None], rows, axis=1)
-        return index, np.ascontiguousarray(value.T, x.dtype)
+        return dense_slots(np.ascontiguousarray(value.T, x.dtype))
 
     def _interval_weights(self) -> Array:
         """What each interval's squared curvature counts: the unit is the typical interval."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Basis, OneInput
+from fastr_spark.model.inputs import Input
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,30 @@ class Contrasts(Indicators):
     def size(self) -> int:
         return max(len(self.levels) - 1, 1)
 
-    def names(self, term: str) -> list[str]:
-        return [f"{term}={level}" for level in self.levels[1:]] or [term]
-
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         return self._one_hot(columns[self.input.name] - 1)
+
+
+@dataclass(frozen=True)
+class OneFunction(Basis):
+    """One function of another basis, such as the indicator of one category."""
+
+    whole: Basis
+    number: int
+    size = 1
+    stored = "OneFunction whole number"
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return self.whole.inputs
+
+    @property
+    def divisor(self) -> float:
+        return float(self.whole.divisors[self.number])
+
+    def at_one(self) -> dict[str, float]:
+        return {each.name: self.number for each in self.inputs}
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        index, value = self.whole.evaluate(columns, rows)
+        return np.zeros((1, rows), np.int32), (value * (index == self.number)).sum(axis=0)[None]

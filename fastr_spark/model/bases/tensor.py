@@ -39,6 +39,10 @@ class Tensor(Basis):
     def divisor(self) -> float:
         return self.first.divisor * self.second.divisor
 
+    @property
+    def divisors(self) -> Array:
+        return np.kron(self.first.divisors, self.second.divisors)
+
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         index_1, value_1 = self.first.evaluate(columns, rows)
         index_2, value_2 = self.second.evaluate(columns, rows)
@@ -73,6 +77,5 @@ class Multiplied(Tensor):
 
     def grid(self, points: int | None = None) -> dict[str, Array]:
         grid = self.first.grid(points)
-        (multiplier,) = self.second.inputs
         rows = len(next(iter(grid.values())))
-        return grid | {multiplier.name: multiplier.stage(np.ones(rows))}
+        return grid | {name: np.full(rows, value) for name, value in self.second.at_one().items()}

@@ -1,6 +1,6 @@
 """The distributions that a label can have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastr_spark.errors import FaStRError, FormulaError, suggestion
 from fastr_spark.formula.syntax import parse_expression
@@ -8,6 +8,8 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.families.base import SCALE, Family
 from fastr_spark.model.families.continuous import Gamma, Gaussian, StudentT, Tweedie
 from fastr_spark.model.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from fastr_spark.model.families.ordinal import Ordinal
+from fastr_spark.model.families.quasi import QuasiBinomial, QuasiPoisson
 from fastr_spark.model.families.shares import Beta, InflatedBeta
 
 __all__ = ["FAMILIES", "SCALE", "Family", "FamilyChoice", "choose_family"]
@@ -25,7 +27,18 @@ FAMILIES: dict[str, Family] = {
         Tweedie(),
         StudentT(),
         InflatedBeta(),
+        QuasiPoisson(),
+        QuasiBinomial(),
+        Ordinal(),
     )
+}
+
+_R_NAMES = {
+    "nb": "negbin",
+    "tw": "tweedie",
+    "betar": "beta",
+    "scat": "student_t",
+    "ocat": "ordinal",
 }
 
 
@@ -51,6 +64,11 @@ def choose_family(text: str, link: str | None = None) -> FamilyChoice:
         node = parse_expression(text.lower())
     except FormulaError as error:
         raise FaStRError(f"Unknown family {text!r}. {suggestion(text, FAMILIES)}") from error
+    if (
+        len(node.items) == 1 and not node.options and node.kind == "call"
+    ):  # As in binomial("probit").
+        node = replace(node, items=(), options={"link": node.items[0]})
+    node = replace(node, text=_R_NAMES.get(node.text, node.text))
     if node.text not in FAMILIES or node.items:
         raise FaStRError(f"Unknown family {text!r}. {suggestion(node.text, FAMILIES)}")
     family, options = FAMILIES[node.text], dict(node.options)

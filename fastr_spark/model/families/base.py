@@ -49,6 +49,12 @@ class Family(ABC):
     """Whether adding a number to the label only moves the mean."""
     canonical_link: ClassVar[str | None] = None
     """The one under which the observed information is the expected."""
+    takes_trials: ClassVar[bool] = False
+    has_likelihood: ClassVar[bool] = True
+    has_levels: ClassVar[bool] = False
+    """Whether its parameters depend on the label's distinct values."""
+    own_steps: ClassVar[bool] = False
+    """Whether `step_sums` and `steps` estimate its other parameters, in place of `score`."""
     discrete: ClassVar[bool] = False
     weight_power: ClassVar[float] = 0.0
     """A precision weight w divides the scale by this power of w; 0 if it has no such scale."""
@@ -62,6 +68,33 @@ class Family(ABC):
     @abstractmethod
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         """The log density's derivative by a parameter, and the information about it."""
+
+    @abstractmethod
+    def variance(self, at: Values) -> Array:
+        """Of a label with one trial and a weight of 1."""
+
+    @abstractmethod
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        """Of a label below y, and of one up to y."""
+
+    def expected(self, at: Values) -> Array:
+        return at[MEAN]
+
+    def reported(self, at: Values) -> dict[str, Array]:
+        """What `parametersCol` shows."""
+        return dict(at)
+
+    def step_sums(self, y: Array, at: Values, weights: Array) -> Array:
+        """(other parameters, 3), to be added over all rows."""
+        raise NotImplementedError
+
+    def steps(self, sums: Array, now: Array, used: float) -> Array:
+        """In their predictors, which are `now`. The mean has `used` so many degrees of freedom."""
+        raise NotImplementedError
+
+    def loss_before(self, loss: float, weight: float, scale: float, change: float) -> float:
+        """A summed loss, to compare with one from before the log of the scale took this step."""
+        return loss
 
     def start(self, mean: float, variance: float) -> dict[str, float]:
         """Rough values of the ancillary parameters, from the label's moments."""
@@ -77,6 +110,12 @@ class Family(ABC):
     def deviance(self, y: Array, at: Values) -> Array:
         saturated = self.log_density(y, {**at, MEAN: self.saturated_mean(y)})
         return 2 * self.dispersion(at) * (saturated - self.log_density(y, at))
+
+    def deviance_from(self, deviance: Array, y: Array, at: Values, other: Values) -> Array:
+        """The deviance at `other`, without finding the saturated fit again."""
+        return deviance + 2 * self.dispersion(at) * (
+            self.log_density(y, at) - self.log_density(y, other)
+        )
 
     def numeric_score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         """Central differences, with the squared score standing for the information."""

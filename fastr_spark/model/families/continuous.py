@@ -1,5 +1,6 @@
 """Families for measurements and amounts."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -42,6 +43,12 @@ class Gaussian(Family):
     def dispersion(self, at: Values) -> Array:
         return at[SCALE] ** 2
 
+    def variance(self, at: Values) -> Array:
+        return at[SCALE] ** 2
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return (special.ndtr((y - at[MEAN]) / at[SCALE]),) * 2
+
 
 class StudentT(Gaussian):
     """`mean + scale * t`, where t has `df` degrees of freedom."""
@@ -70,6 +77,12 @@ class StudentT(Gaussian):
     def start(self, mean: float, variance: float) -> dict[str, float]:
         return {SCALE: variance**0.5, "df": 5.0}
 
+    def variance(self, at: Values) -> Array:
+        return at[SCALE] ** 2 * at["df"] / (at["df"] - 2)
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return (special.stdtr(at["df"], (y - at[MEAN]) / at[SCALE]),) * 2
+
 
 class Gamma(Family):
     """The variance is `scale * mean ** 2`."""
@@ -97,6 +110,12 @@ class Gamma(Family):
 
     def start(self, mean: float, variance: float) -> dict[str, float]:
         return {SCALE: variance / mean**2}
+
+    def variance(self, at: Values) -> Array:
+        return at[SCALE] * at[MEAN] ** 2
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return (special.gammainc(1 / at[SCALE], y / (at[MEAN] * at[SCALE])),) * 2
 
     def dispersion(self, at: Values) -> Array:
         return at[SCALE]
@@ -138,17 +157,28 @@ class Tweedie(Family):
         expected[positive] = (shares * counts).sum(axis=0) / total
         return series, expected
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def variance(self, at: Values) -> Array:
+        return at[SCALE] * at[MEAN] ** at["power"]
+
+    def _distribution_function(self, at: Values) -> Callable[[Array], Array]:
         mean, scale, p = np.broadcast_arrays(np.atleast_1d(at[MEAN]), at[SCALE], at["power"])
         rate = mean ** (2 - p) / (scale * (2 - p))
         size = scale * (p - 1) * mean ** (p - 1)
         counts, stride = _counts_around(rate, np.sqrt(rate))
         chances = stride * np.exp(counts * np.log(rate) - rate - special.gammaln(counts + 1))
-        low, high = np.zeros(mean.shape), mean + np.sqrt(scale * mean**p / (1 - probability))
+        shapes = counts * (2 - p) / (p - 1)
+        return lambda y: np.exp(-rate) + (chances * special.gammainc(shapes, y / size)).sum(axis=0)
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        through = self._distribution_function(at)(y)
+        return through * (y > 0), through
+
+    def quantile(self, probability: float, at: Values) -> Array:
+        high = np.atleast_1d(at[MEAN] + np.sqrt(self.variance(at) / (1 - probability)))
+        low, chance = np.zeros(high.shape), self._distribution_function(at)
         for _ in range(30):
             middle = (low + high) / 2
-            amounts = special.gammainc(counts * (2 - p) / (p - 1), middle / size)
-            short = np.exp(-rate) + (chances * amounts).sum(axis=0) < probability
+            short = chance(middle) < probability
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return low
 

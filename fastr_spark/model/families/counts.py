@@ -1,6 +1,7 @@
 """Families for counts and yes-or-no labels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -20,17 +21,29 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog", "cauchit")
     support = Support("a share from 0 to 1, or a count up to the value of trialsCol", 0, 1)
     discrete, canonical_link = True, "logit"
+    takes_trials: ClassVar[bool] = True
 
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) + (1 - y) * np.log1p(-at[MEAN])
 
+    def variance(self, at: Values) -> Array:
+        return at[MEAN] * (1 - at[MEAN])
+
+    def _trials(self, at: Values) -> Array:
+        return np.maximum(np.round(at.get(TRIALS, np.ones(()))), 1)
+
+    def _up_to(self, k: Array, at: Values) -> Array:
+        return special.betainc(np.maximum(self._trials(at) - k, 1e-300), k + 1, 1 - at[MEAN])
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return _count_chances(partial(self._up_to, at=at), y * self._trials(at))
+
     def quantile(self, probability: float, at: Values) -> Array:
-        trials = np.maximum(np.round(at.get(TRIALS, np.ones(()))), 1)
-
-        def cdf(k: Array) -> Array:
-            return special.betainc(np.maximum(trials - k, 1e-300), k + 1, 1 - at[MEAN])
-
-        return _count_quantile(cdf, probability, trials + 0 * at[MEAN]) / trials
+        trials = self._trials(at)
+        return (
+            _count_quantile(partial(self._up_to, at=at), probability, trials + 0 * at[MEAN])
+            / trials
+        )
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         precision = 1 / (at[MEAN] * (1 - at[MEAN]))
@@ -38,7 +51,7 @@ class Binomial(Family):
 
 
 class Bernoulli(Binomial):
-    name = "bernoulli"
+    name, takes_trials = "bernoulli", False
     support = Support("0 or 1 (family 'binomial' takes shares)", 0, 1, only_ends=True)
 
 
@@ -52,10 +65,18 @@ class Poisson(Family):
     def log_density(self, y: Array, at: Values) -> Array:
         return y * np.log(at[MEAN]) - at[MEAN] - special.gammaln(y + 1)
 
+    def variance(self, at: Values) -> Array:
+        return at[MEAN]
+
+    def _up_to(self, k: Array, at: Values) -> Array:
+        return special.gammaincc(k + 1, at[MEAN])
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return _count_chances(partial(self._up_to, at=at), y)
+
     def quantile(self, probability: float, at: Values) -> Array:
-        mean = at[MEAN]
-        bound = mean + np.sqrt(mean / (1 - probability))
-        return _count_quantile(lambda k: special.gammaincc(k + 1, mean), probability, bound)
+        bound = at[MEAN] + np.sqrt(self.variance(at) / (1 - probability))
+        return _count_quantile(partial(self._up_to, at=at), probability, bound)
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         return y / at[MEAN] - 1, 1 / at[MEAN]
@@ -73,12 +94,11 @@ class NegativeBinomial(Poisson):
         ways = -special.betaln(size, y + 1) - np.log(size + y)
         return ways + y * np.log(excess) - (y + size) * np.log1p(excess)
 
-    def quantile(self, probability: float, at: Values) -> Array:
-        mean, size, inflation = at[MEAN], 1 / at[SCALE], 1 + at[SCALE] * at[MEAN]
-        bound = mean + np.sqrt(mean * inflation / (1 - probability))
-        return _count_quantile(
-            lambda k: special.betainc(size, k + 1, 1 / inflation), probability, bound
-        )
+    def variance(self, at: Values) -> Array:
+        return at[MEAN] * (1 + at[SCALE] * at[MEAN])
+
+    def _up_to(self, k: Array, at: Values) -> Array:
+        return special.betainc(1 / at[SCALE], k + 1, 1 / (1 + at[SCALE] * at[MEAN]))
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         mean, size, excess = at[MEAN], 1 / at[SCALE], at[SCALE] * at[MEAN]
@@ -92,6 +112,11 @@ class NegativeBinomial(Poisson):
 
     def start(self, mean: float, variance: float) -> dict[str, float]:
         return {SCALE: min(max((variance - mean) / mean**2, 0.1), 2.0)}
+
+
+def _count_chances(cdf: Callable[[Array], Array], count: Array) -> tuple[Array, Array]:
+    count = np.round(count)
+    return np.where(count > 0, cdf(np.maximum(count - 1, 0)), 0), cdf(count)
 
 
 def _count_quantile(cdf: Callable[[Array], Array], probability: float, bound: Array) -> Array:

@@ -36,6 +36,7 @@ def _positive(eta: Array) -> Array:
 
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, lambda eta, mu: np.ones(()), has_units=True),
+    "latent": Link(lambda mu: mu, lambda eta: eta, lambda eta, mu: np.ones(())),
     "log": Link(np.log, _exp, lambda eta, mu: mu),
     "sqrt": Link(np.sqrt, lambda eta: _positive(eta) ** 2, lambda eta, mu: 2 * np.sqrt(mu), True),
     "inverse": Link(

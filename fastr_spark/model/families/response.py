@@ -6,11 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.families import FAMILIES, Family, FamilyChoice
+from fastr_spark.model.families import FAMILIES, SCALE, Family, FamilyChoice
 from fastr_spark.model.families.base import Values
 from fastr_spark.model.families.links import LINKS
+from fastr_spark.model.families.ordinal import Ordinal
+
+_MOST_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Parameter:
     low: float | None = None
     high: float | None = None
     fixed: bool = False
+    start: float = 0.0
+    """Where `eta` is a fair start, if a formula without an intercept rules out a `shift`."""
 
     def predictor(self, eta: Array) -> Array:
         return self.shift + self.unit * eta
@@ -48,10 +54,23 @@ class Response:
     family_name: str
     parameters: tuple[Parameter, ...]
     """The mean comes first."""
+    levels: tuple[float, ...] = ()
+    """An ordinal label's values."""
+
+    @cached_property
+    def family(self) -> Family:
+        return Ordinal(self.levels) if self.levels else FAMILIES[self.family_name]
 
     @property
-    def family(self) -> Family:
-        return FAMILIES[self.family_name]
+    def link(self) -> str:
+        """As the user names it."""
+        return self.family.links[0] if self.levels else self.mean.link
+
+    def without_intercept(self) -> "Response":
+        if self.levels:
+            raise FaStRError("An ordinal model's cut points are its intercept. Take out the - 1.")
+        mean = replace(self.mean, shift=0.0, start=self.mean.shift / self.mean.unit)
+        return replace(self, parameters=(mean, *self.parameters[1:]))
 
     @property
     def mean(self) -> Parameter:
@@ -93,6 +112,17 @@ class Distribution:
     predictors: Values
     values: Values
 
+    @property
+    def mean(self) -> Array:
+        """The label's."""
+        return self.response.family.expected(self.values)
+
+    def with_precision(self, weight: Array) -> Values:
+        """The values for rows with this many times the mean precision weight."""
+        if power := self.response.family.weight_power:
+            return {**self.values, SCALE: self.values[SCALE] / weight**power}
+        return self.values
+
     def moved(self, change: Array | float) -> "Distribution":
         """With this much added to the mean's standardised predictor."""
         mean = self.response.mean
@@ -110,6 +140,19 @@ class Distribution:
         slope = LINKS[parameter.link].slope(self.predictors[name], self.values[name])
         slope = slope * parameter.unit
         return score * slope, information * slope * slope
+
+
+def ordinal_response(levels: Array, weights: Array) -> Response:
+    """The cuts start where they give each level its share of the rows."""
+    if not 2 <= len(levels) <= _MOST_LEVELS:
+        raise DataError(
+            f"Family ordinal takes a label with 2 to {_MOST_LEVELS} distinct values, and this one "
+            f"has {len(levels):,}. Check the label, round it, or choose another family."
+        )
+    cuts = LINKS["logit"].forward(np.cumsum(weights)[:-1] / weights.sum()).tolist()
+    names = Ordinal(tuple(levels)).cut_names
+    others = (Parameter(name, "latent", cut) for name, cut in zip(names, cuts, strict=True))
+    return Response("ordinal", (Parameter(MEAN, "latent", 0.0), *others), tuple(levels.tolist()))
 
 
 def standardise(choice: FamilyChoice, mean: float, variance: float, offset: float) -> Response:

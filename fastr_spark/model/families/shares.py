@@ -47,6 +47,12 @@ class Beta(Family):
     def start(self, mean: float, variance: float) -> dict[str, float]:
         return {SCALE: 1 / max(mean * (1 - mean) / variance - 1, 0.5)}
 
+    def variance(self, at: Values) -> Array:
+        return at[MEAN] * (1 - at[MEAN]) / (1 + 1 / at[SCALE])
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        return (special.betainc(*_shapes(at), y),) * 2
+
     def saturated_mean(self, y: Array) -> Array:
         return np.clip(y, *_INSIDE)
 
@@ -57,6 +63,8 @@ class Beta(Family):
             score, information = self.score(MEAN, y, {**at, MEAN: best})
             step = np.clip(score / (information * best * (1 - best)), -2, 2)
             best = self.saturated_mean(special.expit(special.logit(best) + step))
+            if np.abs(step).max(initial=0) < 1e-5:
+                break
         return 2 * np.maximum(self.log_density(y, {**at, MEAN: best}) - self.log_density(y, at), 0)
 
 
@@ -111,6 +119,15 @@ class InflatedBeta(Beta):
 
     def start(self, mean: float, variance: float) -> dict[str, float]:
         return super().start(mean, variance) | {"zero": 0.1, "one": 0.1}
+
+    def variance(self, at: Values) -> Array:
+        _, one, between, inner = self._parts(at)
+        return one + between * (_BETA.variance(inner) + inner[MEAN] ** 2) - at[MEAN] ** 2
+
+    def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
+        zero, _, between, inner = self._parts(at)
+        inside = zero + between * _BETA.chances(y, inner)[0]
+        return inside * (y > 0), np.where(y >= 1, 1, inside)
 
 
 _BETA = Beta()

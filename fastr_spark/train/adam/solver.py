@@ -20,7 +20,7 @@ from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.gaussian import SidePrior, all_sides
 from fastr_spark.train.priors.smoothing import SideMoments, Smoother
-from fastr_spark.train.solver import Problem, Solver
+from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping
 
 _PATIENCE = 5
@@ -191,10 +191,16 @@ class Adam(Solver):
             self.step_size /= 2
         self.converged = self.stopping.exhausted
 
-    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
+    def finish(self) -> Inference:
         copy_into(self.state.arrays(), self.best)
         self.state.constants.update(self.best_constants)
-        return {}, {}
+        return Inference()
+
+    def cautions(self) -> list[str]:
+        tied = any(len(sides) > 1 for each in self.priors.values() for sides in each.by_variance())
+        return [
+            "adam takes a level's effects as uncorrelated. For (x | g), use solver='newton'."
+        ] * tied
 
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays() | {f"best/{name}": array for name, array in self.best.items()}

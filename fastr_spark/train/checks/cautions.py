@@ -30,14 +30,16 @@ def cautions(solver: Solver, covariance: Array | None) -> list[str]:
             f"No coefficient can be estimated for {_listed(solver, survey.aliased)}: on these rows "
             "it is constant, or aliased with earlier terms. It is left out of predictions; drop it."
         )
-    if survey.collinear:
+    if survey.columns.collinear:
         found.append(
-            f"These columns are nearly collinear: {_listed(solver, survey.collinear)}. Their "
-            "single coefficients are poorly determined. Centre them, or drop one."
+            f"These columns are nearly collinear: {_listed(solver, survey.columns.collinear)}. "
+            "Their single coefficients are poorly determined. Centre them, or drop one."
         )
     if covariance is not None:
         held = np.diag(covariance) * np.diag(solver.priors[GLOBAL].matrix()) > 0.02
-        loose = [n for n in state.spec.coefficient_names if held[n] and n not in survey.collinear]
+        loose = [
+            n for n in state.spec.coefficient_names if held[n] and n not in survey.columns.collinear
+        ]
         if loose:
             found.append(
                 f"The data does not bound {_listed(solver, tuple(loose))}, as when a column "

@@ -1,5 +1,7 @@
 """Slopes and contrasts that the other ones determine, wholly or nearly."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 
@@ -12,9 +14,23 @@ from fastr_spark.train.parallel.group import Group
 _ALIASED, _COLLINEAR = 1e-11, 5e-4
 
 
+@dataclass(frozen=True)
+class Dependence:
+    aliased: tuple[int, ...]
+    """The global weights whose columns earlier ones determine. As in R, they stay at zero."""
+    inflation: Array
+    """(global weights,): how many times the other columns multiply each one's variance."""
+    ones: Array
+    """Without an intercept: the weights that come nearest to one."""
+
+    @property
+    def collinear(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(self.inflation > 1 / _COLLINEAR).tolist())
+
+
 class UnpenalisedColumns:
     def __init__(self, spec: ModelSpec) -> None:
-        self.groups = []
+        self.groups, self.width = [], spec.shared.width
         for parameter in spec.modelled:
             own = [s for s in spec.shared.sides if s.term.parameter == parameter]
             sides = [side for side in own if not side.term.penalised]
@@ -35,19 +51,25 @@ class UnpenalisedColumns:
             )
             kernels.add_cross_product(*matrix, *matrix, weights, gram)
 
-    def dependent(self, group: Group) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The aliased weights, of which R too drops the later ones, and the nearly collinear."""
-        aliased, collinear = [], []
-        for _, places, local in self.groups:
+    def dependence(self, group: Group) -> Dependence:
+        aliased, inflation, ones = [], np.ones(self.width), np.zeros(self.width)
+        for sides, places, local in self.groups:
             gram = group.sum(local)
             lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
             gram, root = gram / np.outer(lengths, lengths), np.zeros(gram.shape)
-            for n in range(len(gram)):
+            held = sides[0].term.held
+            for n in range(held, len(gram)):
                 left = gram[n:, n] - root[n:, :n] @ root[n, :n]
                 if left[0] > _ALIASED:
                     root[n:, n] = left / np.sqrt(left[0])
             kept = np.diag(root) > 0
-            inverse = linalg.solve_triangular(root[kept][:, kept], np.eye(kept.sum()), lower=True)
-            aliased += places[~kept].tolist()
-            collinear += places[kept][(inverse**2).sum(axis=0) > 1 / _COLLINEAR].tolist()
-        return tuple(aliased), tuple(collinear)
+            aliased += places[~kept].tolist()[held:]
+            if kept.any():
+                inverse = linalg.solve_triangular(
+                    root[kept][:, kept], np.eye(kept.sum()), lower=True
+                )
+                inflation[places[kept]] = (inverse**2).sum(axis=0)
+                ones[places[kept]] = (
+                    held * inverse.T @ inverse @ gram[kept, 0] * lengths[0] / lengths[kept]
+                )
+        return Dependence(tuple(aliased), inflation, ones)

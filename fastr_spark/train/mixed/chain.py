@@ -78,17 +78,19 @@ class Chain:
         flat = [part.reshape(part.shape[0] * part.shape[1], part.shape[2]) for part in parts]
         return flat[0] if len(flat) == 1 else np.concatenate(flat)
 
-    def eliminate(self) -> None:
-        """From the innermost `front`, which the rows have filled."""
+    def eliminate(self) -> float:
+        """From the innermost `front`, which the rows have filled. Returns `Pass.log_ratio`."""
+        ratio = 0.0
         for link, outer in zip(self.links, [*self.links[1:], None], strict=True):
             front, width = link.front, link.width
             own = np.ascontiguousarray(front[:, :width, :width])
             damping = _DAMPING * np.einsum("lii->li", own)
-            kernels.invert_levels(own, damping, link.prior.bordered(), link.inverse)
+            ratio += kernels.invert_levels(own, damping, link.prior.bordered(), link.inverse)
             if outer:
                 link.gain[:] = times(link.inverse, front[:, :width, width:])
                 rest = front[:, width:, width:] - times(front[:, width:, :width], link.gain)
                 outer.front[:] = link.summed_outward(rest, outer.levels)
+        return ratio
 
     def solve(self, vector: Array) -> Array:
         alone, carried = [], None

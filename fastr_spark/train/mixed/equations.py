@@ -97,6 +97,7 @@ class LevelEquations:
         X are draws with the other chains' true covariance, and V the same draws with `M^-1`.
         Where crossing matters little the two are alike, and the noise cancels.
         """
+        self.krylov.log_determinants = 0.0
         if not self.others:
             return
         # Raising all of a key's levels is the direction that is least known. It is done exactly.

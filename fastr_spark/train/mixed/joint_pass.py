@@ -79,11 +79,11 @@ class JointPass(Pass):
     def _eliminate_levels(self) -> None:
         """Not part of `gather`, whose sums are thrown away if the last step did harm."""
         (system, curvature), chains = self.sums, self.rows.chains
-        size = len(system)
+        size, self.log_ratio = len(system), 0.0
         for chain, paths, right in zip(
             chains, self.coupling, self.equations.split(self.right), strict=True
         ):
-            chain.eliminate()
+            self.log_ratio += chain.eliminate()
             for part in slices(size + 1, self.equations.panel):
                 right[:, part] = chain.from_paths(paths[:, :, part])
         for name, right in self.equations.by_key(self.right).items():
@@ -156,6 +156,9 @@ class JointPass(Pass):
                     self.posteriors[link.name].add(equations.by_key(padded)[link.name], -1.0)
             if self.variances:
                 self.variances.add(true)
+        self.log_ratio -= (
+            equations.krylov.log_determinants / equations.probes / equations.group.size
+        )
         self.for_update: dict[str, tuple[Array, Array]] = {}
         if self._suits_quadrature():
             return self._integrate(tally)
@@ -180,6 +183,8 @@ class JointPass(Pass):
         found = integrate(self.design, self.feed, self.rows, self.solved[:, -1], self.with_held_out)
         self.tilt, tally.scores = found.gradient - self.gradient, found.tally.scores
         tally.corrections = Corrections()
+        penalty = np.sum(link.table.deviation_squares() * link.prior.matrix())
+        self.log_ratio = 2 * (found.log_likelihood + tally.total_loss / group.size) + penalty
         posterior = self.posteriors[link.name]
         link.table.covariances[:] = found.variances[:, None, None]
         posterior.total = np.array([[found.variances.sum()]])
@@ -200,7 +205,7 @@ class JointPass(Pass):
         moves the term, which the penalty update must allow for."""
         state, equations = self.design.state, self.equations
         coupled, keyed = self.solved[:, :-1], slice(state.spec.shared.width, None)
-        given = prior.holding(state.spec.shared.width).posterior(self.reduced)
+        given = prior.holding(slice(state.spec.shared.width)).posterior(self.reduced)
         count = len(given[keyed])
         if count > _GAUSSIAN_VARIANCE * self.curvature:
             values, axes = np.linalg.eigh(given[keyed, keyed])
@@ -233,6 +238,9 @@ class JointPass(Pass):
             modes = self.tables[name].deviations(slice(None)) + couplings[name][:, :, -1]
             moved = modes.T @ steps[name][:, :, 0]
             self.for_update[name] = posterior.total + added, modes.T @ modes + moved + moved.T
+
+    def coupling_of(self, name: str) -> Array:
+        return self.equations.by_key(self.solved)[name][:, :, :-1]
 
     def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
         change, self.solved_fully = np.zeros(2), self.equations.krylov.converged

@@ -20,6 +20,8 @@ class Krylov:
     precondition: Callable[[Array], Array]
     group: Group
     converged: bool = True
+    log_determinants: float = 0.0
+    """Each draw adds an estimate of `log |S| - log |M|`."""
 
     def _dot(self, one: Array, other: Array) -> Array:
         return self.group.sum(np.einsum("ij,ij->j", one, other))
@@ -71,13 +73,15 @@ class Krylov:
                 direction = (z + sizes[-1] / sizes[-2] * direction) * alive
             basis.seek(0)
             x = np.zeros(b.shape)
-            for amounts in _inverse_root(np.array(lengths), np.array(sizes)).T:
+            values, axes = _tridiagonal_spectrum(np.array(lengths), np.array(sizes))
+            self.log_determinants += sizes[0] @ (axes[:, 0] ** 2 * np.log(values)).sum(axis=1)
+            for amounts in np.einsum("cij,cj->ic", axes, axes[:, 0] / np.sqrt(values)):
                 x += amounts * np.frombuffer(basis.read(b.nbytes)).reshape(b.shape)
         return x
 
 
-def _inverse_root(lengths: Array, sizes: Array) -> Array:
-    """(columns, iterations): the first column of `T^-1/2`, for Lanczos' tridiagonal T."""
+def _tridiagonal_spectrum(lengths: Array, sizes: Array) -> tuple[Array, Array]:
+    """For each column, the eigenvalues and eigenvectors of Lanczos' tridiagonal matrix."""
     steps = np.arange(len(lengths))
     ratios = np.where(sizes[1:-1] > 1e-20 * sizes[0], sizes[1:-1] / sizes[:-2], 0)
     tridiagonal = np.zeros((lengths.shape[1], len(steps), len(steps)))
@@ -85,4 +89,4 @@ def _inverse_root(lengths: Array, sizes: Array) -> Array:
     tridiagonal[:, steps[1:], steps[1:]] += (ratios / lengths[:-1]).T
     tridiagonal[:, steps[1:], steps[:-1]] = -(np.sqrt(ratios) / lengths[:-1]).T
     values, axes = np.linalg.eigh(tridiagonal)
-    return np.einsum("cij,cj->ci", axes, axes[:, 0] / np.sqrt(np.maximum(values, 1e-14)))
+    return np.maximum(values, 1e-14), axes

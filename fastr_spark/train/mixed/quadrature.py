@@ -30,6 +30,8 @@ class Integrals:
     variances: Array
     """Of each of this rank's levels."""
     curvature: float
+    log_likelihood: float
+    """Of this rank's levels."""
 
 
 def integrate(
@@ -73,4 +75,8 @@ def integrate(
     means = (chances * values).sum(axis=1)
     variances = (chances * (values - means[:, None]) ** 2).sum(axis=1)
     gradient, total = state.group.sum_all(gradient, curvature)
-    return Integrals(gradient, tally.finish(), means, variances, float(total))
+    widths = 0.5 * np.log(link.inverse[:, 0, 0] * link.prior.matrix()[0, 0] / (2 * np.pi))
+    log_likelihood = np.sum(np.logaddexp.reduce(logs, axis=1) + widths)
+    return Integrals(
+        gradient, tally.finish(), means, variances, float(total), float(log_likelihood)
+    )

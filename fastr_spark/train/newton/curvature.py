@@ -2,14 +2,13 @@
 
 With little information a level, the joint mode's curvature understates the coefficients' errors:
 the term for the integral bends too, and the coefficients move with the estimated variances.
-glmer's errors allow for both in this way.
+glmer's errors allow for both in this way. Coefficients move with an ordinal label's cuts likewise.
 """
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.newton.global_system import GlobalPrior
@@ -23,67 +22,93 @@ _ROW_PASSES, _MOST_COEFFICIENTS = 2_000_000, 30
 _MOST_WIDENING = 4.0
 
 
-def extra_information(solver: "Newton") -> Array:
-    """What to add to the replicated weights' information. The weights are left as they were."""
-    state, (joint,) = solver.state, solver.passes
-    shared, covariance = state.spec.shared.width, solver.covariance
-    count = int(np.clip(_ROW_PASSES // joint.feed.total_rows, 1, _MOST_COEFFICIENTS))
-    aliased = solver.problem.survey.aliased
-    places = [n for n in state.spec.coefficient_names if n not in aliased][:count]
-    penalties = [
-        (smoother, number)
-        for smoother in solver.moving(with_factors=False)
-        if smoother.prior.side.term.keys and smoother.prior.side.term.parameter == MEAN
-        for number in np.flatnonzero(
-            smoother.gradient(solver.moments[smoother.prior.side.name])[1] > 0.3
-        )
-    ]
-    saved = {name: each.copy() for name, each in solver.arrays().items()}
-    constants, corrections = dict(state.constants), solver.corrections
+class Curvature:
+    """`extra` is what to add to the replicated weights' information. No weight moves."""
 
-    def gradient() -> Array:
-        """At the levels' mode for these global weights and penalties, which it then restores."""
-        for _ in range(2):
+    def __init__(self, solver: "Newton", with_levels: bool) -> None:
+        self.solver, state = solver, solver.state
+        (self.only,), self.shared = solver.passes, state.spec.shared.width
+        covariance = solver.covariance[: self.shared, : self.shared]
+        smooths = [side.name for side in state.spec.shared.sides]
+        tuners = [each for each in solver.tuners(False) if with_levels and each.name not in smooths]
+        self.probes = [probe for each in tuners for probe in each.probes(solver.moments[each.name])]
+        self.saved = {name: each.copy() for name, each in solver.arrays().items()}
+        self.constants = dict(state.constants)
+        self.cuts = list(state.constants) * state.spec.response.family.has_levels
+        self.start = self._gradient()
+        change = self._by_weights() if with_levels else 0.0
+        columns = self._by_parameters()
+        own = columns[self.shared :]
+        lengths = np.sqrt(np.maximum(np.diag(own), 0.01))
+        values, axes = np.linalg.eigh((own + own.T) / 2 / np.outer(lengths, lengths))
+        axes = axes[:, values > 0.01] / lengths[:, None]
+        inverse = (axes / values[values > 0.01]) @ axes.T
+        extra = change - columns[: self.shared] @ inverse @ columns[: self.shared].T
+        # Where the likelihood is far from quadratic, as with separated labels, differences mislead.
+        widening = np.linalg.eigvals(covariance @ np.nan_to_num(extra)).real
+        self.extra, self.arrays = np.zeros(solver.covariance.shape), {}
+        if (
+            np.isfinite(extra).all()
+            and _MOST_WIDENING**-2 - 1 < widening.min() <= widening.max() < 3
+        ):
+            self.extra[: self.shared, : self.shared] = extra
+            if self.cuts:
+                self.arrays["cuts/slopes"] = -(inverse @ columns[: self.shared].T)[
+                    len(self.probes) :
+                ]
+                self.arrays["cuts/variances"] = np.diag(inverse)[len(self.probes) :]
+
+    def _gradient(self) -> Array:
+        """By the global weights, the penalties and the cuts, at the levels' mode for their present
+        values. Then all are restored."""
+        solver, state, only = self.solver, self.solver.state, self.only
+        constants = dict(state.constants)
+        for _ in range(2 if state.tables else 1):
             tally, prior = (
-                joint.gather(solver.had_held_out, corrections),
+                only.gather(solver.had_held_out, solver.corrections),
                 GlobalPrior(state, solver.priors),
             )
             prior_gradient = prior.matrix @ state.replicated
-            step = joint.step(tally, prior.holding(shared), may_overshoot=False)
+            step = only.step(tally, prior.holding(slice(self.shared)), may_overshoot=False)
             state.constants.update(constants)
         solver.collect_moments()
-        by_weights = joint.gradient + joint.tilt - prior_gradient - joint.reduced @ step.replicated
-        parts = [each.gradient(solver.moments[each.prior.side.name]) for each, _ in penalties]
-        by_penalties = [
-            (part[1] - part[2])[n] / 2 for part, (_, n) in zip(parts, penalties, strict=True)
-        ]
-        copy_into(solver.arrays(), saved)
-        return np.concatenate([by_weights[:shared], by_penalties])
+        by_weights = only.gradient + only.tilt - prior_gradient - only.reduced @ step.replicated
+        by_penalties = [each.slope(solver.moments[each.name]) for each in self.probes]
+        by_cuts, self.cut_information = tally.scores[: len(self.cuts), :2].T
+        copy_into(solver.arrays(), self.saved)
+        state.constants.update(self.constants)
+        return np.concatenate([by_weights[: self.shared], by_penalties, by_cuts])
 
-    start, reduced = gradient(), joint.reduced
-    prior = GlobalPrior(state, solver.priors)
-    given = prior.holding(shared).posterior(reduced)
-    usual = (reduced + prior.matrix - reduced @ given @ reduced)[:shared, :shared]
-    change = np.zeros((shared, shared))
-    for place in places:
-        move = _ERRORS_A_STEP / np.sqrt(usual[place, place])
-        state.replicated[place] += move
-        change[:, place] = (start - gradient())[:shared] / move - usual[:, place]
-    change += change.T
-    change[np.ix_(places, places)] /= 2
-    columns = np.zeros((len(start), len(penalties)))
-    for column, (smoother, number) in zip(columns.T, penalties, strict=True):
-        smoother.prior.precisions[number] *= np.exp(_PENALTY_STEP)
-        column[:] = (start - gradient()) / _PENALTY_STEP
-    values, axes = np.linalg.eigh((columns[shared:] + columns[shared:].T) / 2)
-    coupled = columns[:shared] @ axes[:, values > 0.01]
-    extra = np.zeros(reduced.shape)
-    extra[:shared, :shared] = change - (coupled / values[values > 0.01]) @ coupled.T
-    # Where the likelihood is far from quadratic, as with separated labels, differences mislead.
-    widening = np.linalg.eigvals(
-        covariance[:shared, :shared] @ np.nan_to_num(extra[:shared, :shared])
-    ).real
-    trusted = (
-        np.isfinite(extra).all() and -1 + _MOST_WIDENING**-2 < widening.min() <= widening.max() < 3
-    )
-    return extra if trusted else np.zeros(reduced.shape)
+    def _by_weights(self) -> Array:
+        """How far the information about the coefficients exceeds the joint mode's."""
+        state, reduced, shared = self.solver.state, self.only.reduced, self.shared
+        count = int(np.clip(_ROW_PASSES // self.only.feed.total_rows, 1, _MOST_COEFFICIENTS))
+        aliased = self.solver.problem.survey.aliased
+        places = [n for n in state.spec.coefficient_names if n not in aliased][:count]
+        prior = GlobalPrior(state, self.solver.priors)
+        given = prior.holding(slice(shared)).posterior(reduced)
+        usual = (reduced + prior.matrix - reduced @ given @ reduced)[:shared, :shared]
+        change = np.zeros((shared, shared))
+        for place in places:
+            move = _ERRORS_A_STEP / np.sqrt(usual[place, place])
+            state.replicated[place] += move
+            change[:, place] = (self.start - self._gradient())[:shared] / move - usual[:, place]
+        change += change.T
+        change[np.ix_(places, places)] /= 2
+        return change
+
+    def _by_parameters(self) -> Array:
+        """(gradient, penalties and cuts): their columns of the information."""
+        columns = np.zeros((len(self.start), len(self.probes) + len(self.cuts)))
+        for column, probe in zip(columns.T, self.probes, strict=False):
+            probe.move(_PENALTY_STEP)
+            column[:] = (self.start - self._gradient()) / _PENALTY_STEP
+        # The intercept stands for one cut.
+        information = self.cut_information
+        for number in np.argsort(-information)[1:]:
+            move = _ERRORS_A_STEP / np.sqrt(information[number])
+            self.solver.state.constants[self.cuts[number]] += move
+            columns[:, len(self.probes) + number] = (self.start - self._gradient()) / move
+        for number in np.argsort(-information)[:1]:
+            columns[self.shared + len(self.probes) + number] = 0
+        return columns

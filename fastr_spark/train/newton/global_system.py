@@ -63,20 +63,20 @@ class GlobalPrior:
         self.constraints = linalg.block_diag(*(np.kron(e, p.constraints) for e, p in blocks))
         self.extra: Array | float = 0.0
         """Information that no pass sees; the module `curvature` finds it."""
-        self.held = 0
+        self.free = np.ones(len(self.matrix), bool)
 
-    def holding(self, count: int) -> "GlobalPrior":
-        """With the first `count` weights known."""
+    def holding(self, known: slice) -> "GlobalPrior":
         holding = copy(self)
-        holding.held = count
+        holding.free = self.free.copy()
+        holding.free[known] = False
         return holding
 
     def posterior(self, information: Array) -> Array:
-        covariance, free = np.zeros(information.shape), slice(self.held, None)
-        if self.held < len(information):
-            constraints = self.constraints[self.constraints[:, free].any(axis=1), free]
-            precision = (information + self.matrix + self.extra)[free, free]
-            covariance[free, free] = constrained_inverse(precision, constraints)
+        covariance, free = np.zeros(information.shape), np.ix_(self.free, self.free)
+        if self.free.any():
+            constraints = self.constraints[:, self.free]
+            precision = (information + self.matrix + self.extra)[free]
+            covariance[free] = constrained_inverse(precision, constraints[constraints.any(axis=1)])
         return covariance
 
 

@@ -97,6 +97,7 @@ class LevelSystem:
     def begin(self) -> None:
         width, shared = self.table.block.width, len(self.cross) - 1
         self.position = self.group = 0
+        self.log_ratio = 0.0
         self.spill.seek(0)
         self.matrix = self.prior.matrix()
         self.bordered = self.prior.bordered()
@@ -171,7 +172,7 @@ class LevelSystem:
             gram += product.weight * matrix
         cross[-1] -= prior_gradient
         diagonal = spread + self.damping * np.einsum("lii->li", gram)
-        kernels.invert_levels(self.gram[:count], diagonal, self.bordered, inverse)
+        self.log_ratio += kernels.invert_levels(self.gram[:count], diagonal, self.bordered, inverse)
 
         solved = np.empty(cross.shape)
         np.matmul(cross.transpose(1, 0, 2), inverse, out=solved.transpose(1, 0, 2))
@@ -219,6 +220,12 @@ class LevelSystem:
             shape = (len(self.cross) + 2, levels.stop - levels.start, self.table.block.width)
             stored = self.spill.read(4 * int(np.prod(shape)))
             yield levels, np.frombuffer(stored, np.float32).reshape(shape)
+
+    def coupling(self) -> Array:
+        empty = np.zeros((len(self.cross) - 1, 0, self.table.block.width))
+        return np.hstack([empty, *(stored[:-3] for _, stored in self._waiting())]).transpose(
+            1, 2, 0
+        )
 
     def complete(self, global_step: Array, covariance: Array, longest: float, out: Array) -> Array:
         """Put the step in `out`, and add the global weights' `covariance` to the levels' own.

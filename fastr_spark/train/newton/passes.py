@@ -10,6 +10,7 @@ from fastr_spark import kernels
 from fastr_spark.errors import DivergenceError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.families import SCALE
 from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
@@ -49,8 +50,15 @@ class Step:
             for levels in slices(len(weights), 1 << 14):
                 weights[levels] += np.float32(change) * step_rows[levels]
 
-    def rise(self, loss: float) -> float:
+    def rise(self, tally: Tally) -> float:
         """How much the penalised objective went up."""
+        loss = tally.total_loss
+        if SCALE in self.constants:
+            scale, change = (
+                float(self.state.typical_values()[SCALE]),
+                self.share * self.constants[SCALE],
+            )
+            loss = self.state.spec.response.family.loss_before(loss, tally.weight, scale, change)
         return loss - self.loss_before + float(self.penalty_change @ [self.share, self.share**2])
 
 
@@ -59,6 +67,8 @@ class Pass(ABC):
     weights, before and after allowing for the levels of `tables`."""
 
     solved_fully = True
+    log_ratio = 0.0
+    """This rank's part of `log |P| - log |A|`, for the levels' prior and posterior precision."""
 
     def __init__(self, design: Design, feed: Feed, tables: Mapping[str, Table]) -> None:
         self.design, self.feed, self.tables = design, feed, tables
@@ -81,6 +91,10 @@ class Pass(ABC):
     def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
         """Fill `steps` and `moments`. Returns (a, b): a share s of the step changes this rank's
         level penalties by `a s + b s^2`."""
+
+    @abstractmethod
+    def coupling_of(self, name: str) -> Array:
+        """(levels, width, replicated): how far the levels fall as a replicated weight rises."""
 
     def _eliminate_levels(self) -> None:  # noqa: B027
         pass
@@ -143,9 +157,13 @@ class BlockPass(Pass):
     def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
         if not self.levels:
             return np.zeros(2)
-        (name,) = self.tables
+        (name,), self.log_ratio = self.tables, self.levels.log_ratio
         self.moments, self.learnt = {name: self.levels.moments}, {name: self.levels.learnt}
         return self.levels.complete(replicated_step, covariance, longest, self.steps[name])
+
+    def coupling_of(self, name: str) -> Array:
+        assert self.levels is not None
+        return self.levels.coupling()
 
     def close(self) -> None:
         if self.levels:

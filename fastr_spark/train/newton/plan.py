@@ -15,7 +15,8 @@ def integrates_levels(spec: ModelSpec) -> bool:
     """Whether the level effects' mode is not the whole story, as it is for normal labels."""
     terms = [effect.term for effect in spec.effects if effect.term.parameter == MEAN]
     estimated = any(term.keys and term.estimated for term in terms)
-    return estimated and not spec.response.is_normal and not spec.factorized
+    curved = spec.response.family.has_likelihood and not spec.response.is_normal
+    return estimated and curved and not spec.factorized
 
 
 def has_one_number_a_level(spec: ModelSpec) -> bool:

@@ -17,10 +17,9 @@ from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.mixed.joint_pass import JointPass
 from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
-from fastr_spark.train.newton.curvature import extra_information
+from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
-    constrained_inverse,
     crossed_information,
 )
 from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
@@ -28,21 +27,19 @@ from fastr_spark.train.newton.passes import BlockPass, Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.priors.correlated import CorrelatedPrior
 from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.priors.smoothing import (
     SideMoments,
     Smoother,
     effective_degrees,
-    variance_errors,
 )
-from fastr_spark.train.solver import Problem, Solver
+from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping
 
 _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
-_LITTLE_VARIANCE = 0.01
-_SURE_VARIANCE = 0.05
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 _SINGLE_PRECISION_ROWS = 500_000
@@ -69,6 +66,11 @@ class Newton(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         state, feed, settings = self.state, problem.feed, self.settings
+        for block in self.priors.values():
+            block.correlated = [
+                CorrelatedPrior(s, problem.survey) for s in block.by_variance() if len(s) > 1
+            ]
+        self.correlated = [each for block in self.priors.values() for each in block.correlated]
         self.nesting = find_nesting(feed, {name: state.tables[name] for name in state.sharded})
         plain = [name for name in state.sharded if not state.tables[name].block.factor_width]
         together = len(plain) > 1 or plan.integrates_levels(state.spec)
@@ -115,7 +117,8 @@ class Newton(Solver):
         self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
         self.had_held_out = False
-        self.stretch = self.level_stretch = 1.0
+        self.stretch = 1.0
+        """The covariances are those of the scale before its last step, which grew them by this."""
         self.corrections = Corrections()
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
@@ -147,16 +150,15 @@ class Newton(Solver):
         if verdict == "keep":
             copy_into(self.best, self.guarded)
         distances = [
-            each.distance(self.moments[each.prior.side.name])
-            for each in self.moving(with_factors=False)
+            each.distance(self.moments[each.name]) for each in self.tuners(with_factors=False)
         ]
         self.converged = schedule.converged(
             max(change, 0) ** 0.5, tally.train_loss, was_frozen, max(distances, default=0)
         )
         if not (self.converged or is_last):
             self._steer_factors(iteration)
-            for smoother in self.moving(schedule.factors_move(iteration + 1)):
-                smoother.update(self.moments[smoother.prior.side.name])
+            for smoother in self.tuners(schedule.factors_move(iteration + 1)):
+                smoother.update(self.moments[smoother.name])
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
                 self.last_step = None
@@ -175,7 +177,7 @@ class Newton(Solver):
                 return tally
             # The corrections are not part of the loss, and may raise it a little.
             slack = (edf + 1) * np.sqrt(abs(step.decrement) / weight + 1e-4) + 1e-6 * weight
-            if step.rise(tally.total_loss) <= slack:
+            if step.rise(tally) <= slack:
                 return tally
             step.move_to(step.share / 2)
 
@@ -199,7 +201,7 @@ class Newton(Solver):
         # With no rows to spare, the residuals say nothing.
         change = 0.5 * np.log(left / free_rows) if free_rows > 1e-3 * min(tally.weight, 1) else 0.0
         constants[SCALE] = scale.bounded(before + float(np.clip(change, -3, 3)))
-        self.stretch = self.level_stretch = np.exp(2 * (constants[SCALE] - before))
+        self.stretch = np.exp(2 * (constants[SCALE] - before))
         return constants[SCALE] - before
 
     def _steer_factors(self, iteration: int) -> None:
@@ -212,28 +214,31 @@ class Newton(Solver):
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.moments)
 
-    def moving(self, with_factors: bool) -> list[Smoother]:
-        return [
+    def tuners(self, with_factors: bool) -> list[Smoother | CorrelatedPrior]:
+        """Those that estimate their prior."""
+        tied = [side for each in self.correlated for side in each.sides]
+        alone = [
             each
             for each in self.smoothers
-            if len(each.prior.precisions) and not each.prior.fixed
+            if len(each.prior.precisions) and not each.prior.fixed and each.prior not in tied
             if with_factors or not each.prior.side.term.factorized
         ]
+        return [*alone, *self.correlated]
 
     def collect_moments(self) -> None:
         state, last = self.state, self.passes[-1]
-        information = crossed_information(last.conditional, [p.reduced for p in self.passes])
-        self.covariance = self.prior.posterior(information)
+        self.information = crossed_information(last.conditional, [p.reduced for p in self.passes])
+        self.covariance = self.prior.posterior(self.information)
         self.edf = dict.fromkeys(state.spec.sides, 0.0)
         for block in state.replicated_blocks:
             rows, covariance = state.replicated_rows(block), self.priors[block.name].covariance()
-            posterior = self._level_blocks(self.covariance, block).sum(axis=0)
+            posterior = self.level_blocks(self.covariance, block).sum(axis=0)
             moments = LevelMoments(posterior, block.levels * covariance, np.zeros((0, 3)))
             if last.replicated_for_update and block.name != GLOBAL:
                 given, shift = last.replicated_for_update
                 moved = rows.T @ shift[state.spans[block.name]].reshape(rows.shape)
                 squares = rows.T @ rows + moved + moved.T
-                moments.for_update = self._level_blocks(given, block).sum(axis=0), squares
+                moments.for_update = self.level_blocks(given, block).sum(axis=0), squares
             self._note_moments(block, moments, rows.T @ rows)
         for name, local in (pair for each in self.passes for pair in each.moments.items()):
             table = state.tables[name]
@@ -251,97 +256,43 @@ class Newton(Solver):
             self._note_moments(table.block, sums, squares)
 
     def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
-        products = iter(sums.products)
-        for prior in self.priors[block.name].sides:
-            side = prior.side
-            part = side.columns, side.columns
-            product = next(products) if side.term.product_penalty else None
-            found = SideMoments(
-                block.levels, sums.prior[part], sums.posterior[part], squares[part], product
-            )
-            self.edf[side.term.label] += effective_degrees(prior, found)
-            if sums.for_update:
-                posterior, shifted = sums.for_update
-                found = replace(
-                    found,
-                    posterior=posterior[part],
-                    squares=shifted[part],
-                    least=0.2 * squares[part],
-                )
-            self.moments[side.name] = found
+        products, priors = iter(sums.products), self.priors[block.name]
+        used = (sums.posterior * priors.matrix()).sum(axis=1)
 
-    def _level_blocks(self, matrix: Array, block: Block) -> Array:
+        def moments(part: Any) -> SideMoments:
+            found = SideMoments(block.levels, sums.prior[part], sums.posterior[part], squares[part])
+            if not sums.for_update:
+                return found
+            posterior, shifted = sums.for_update
+            return replace(
+                found, posterior=posterior[part], squares=shifted[part], least=0.2 * squares[part]
+            )
+
+        for prior in priors.sides:
+            side = prior.side
+            product = next(products) if side.term.product_penalty else None
+            found = self.moments[side.name] = replace(moments((side.columns,) * 2), product=product)
+            self.edf[side.term.label] += effective_degrees(prior, found, used[side.columns].sum())
+        for each in priors.correlated:
+            self.moments[each.name] = moments(np.ix_(each.columns, each.columns))
+
+    def level_blocks(self, matrix: Array, block: Block) -> Array:
         """(levels, width, width): the diagonal blocks of a replicated block's part of a matrix."""
         span = self.state.spans[block.name]
         part = matrix[span, span].reshape(block.levels, block.width, block.levels, block.width)
         return np.einsum("lilj->lij", part)
 
-    def _allow_for_curvature(self) -> None:
-        (joint,), terms = self.passes, [each.term for each in self.state.spec.effects]
-        # A level's posterior variance is about its degrees of freedom over its information.
-        if (
-            sum(self.edf[term.label] for term in terms if term.keys)
-            < _LITTLE_VARIANCE * joint.curvature
-        ):
-            return
-        self.prior.extra = extra_information(self)
-        joint.step(
-            joint.gather(self.had_held_out, self.corrections), self.prior, False, moves=False
-        )
-        self.collect_moments()
-
-    def _allow_for_smoothness(self) -> None:
-        """Level curves' bands would be too narrow at the estimated smoothness, which is itself
-        unsure. So they take each prior variance one standard error higher. No estimate moves."""
-        curves = [
-            s.prior
-            for s in self.moving(False)
-            if s.prior.side.term.keys and s.prior.side.term.smooth
-        ]
-        errors = [variance_errors(prior, self.moments[prior.side.name]) for prior in curves]
-        if max((each.max() for each in errors), default=0) < _SURE_VARIANCE:
-            return
-        (only,), estimated = self.passes, [prior.precisions.copy() for prior in curves]
-        for prior, error in zip(curves, errors, strict=True):
-            prior.precisions /= 1 + error
-        self.prior, self.level_stretch = GlobalPrior(self.state, self.priors), 1.0
-        only.step(only.gather(self.had_held_out, self.corrections), self.prior, False, moves=False)
-        self.covariance = self.prior.posterior(only.reduced)
-        for prior, precisions in zip(curves, estimated, strict=True):
-            prior.precisions[:] = precisions
-
-    def finish(self) -> tuple[dict[str, float], dict[str, Array]]:
-        state = self.state
-        if plan.integrates_levels(state.spec) and self.converged:
-            self._allow_for_curvature()
-        covariance, prior, edf = self.covariance, self.prior, self.edf
-        if not state.spec.factorized:
-            self._allow_for_smoothness()
-        state.joined_to_tables()
-        precision = self.passes[-1].conditional + self.prior.matrix
-        for block in state.replicated_blocks[1:]:
-            table, constraints = state.tables[block.name], self.priors[block.name].constraints
-            marginal = self._level_blocks(self.covariance, block)[table.codes]
-            table.covariances[:, 1] = marginal[:, *block.pairs]
-            for slot, matrix in enumerate(self._level_blocks(precision, block)[table.codes]):
-                table.covariances[slot, 0] = constrained_inverse(matrix, constraints)[block.pairs]
+    def finish(self) -> Inference:
+        found = conclude(self)
         for each in self.passes:
             each.close()
-        # The covariances are those of the scale before its last step.
-        for table in state.tables.values():
-            table.covariances *= self.level_stretch
-        shared = state.spans[GLOBAL], state.spans[GLOBAL]
-        conditional = constrained_inverse(
-            (self.passes[-1].conditional + prior.matrix)[shared], self.priors[GLOBAL].constraints
-        )
-        return edf, {
-            "covariance": self.stretch * covariance[shared],
-            "conditional": self.stretch * conditional,
-        }
+        return found
 
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays()
         arrays |= {f"smoother/{n}": each.memory for n, each in enumerate(self.smoothers)}
+        for each in self.correlated:
+            arrays |= each.arrays()
         return arrays | {f"best/{name}": array for name, array in self.best.items()}
 
     def cautions(self) -> list[str]:

@@ -103,7 +103,7 @@ class AdditiveModel(nn.Module):
 
     def typical_values(self) -> Values:
         """The distribution's parameters where every predictor is at its start."""
-        etas = dict.fromkeys(self.spec.modelled, 0.0) | self.constants
+        etas = {each.name: each.start for each in self.spec.response.parameters} | self.constants
         return self.spec.response.staged.at({n: np.array(eta) for n, eta in etas.items()}).values
 
     def dispersion(self) -> float:

@@ -1,7 +1,7 @@
 """Penalties as Gaussian priors on the standardised weights."""
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -9,11 +9,14 @@ from scipy import linalg
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Linear, Multiplied
+from fastr_spark.model.bases import Linear, Multiplied, Tensor
 from fastr_spark.model.layout import GLOBAL, Block, Side
 from fastr_spark.model.penalties import Penalty, free_directions, penalties_of, weight_for_df
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.survey import Survey
+
+if TYPE_CHECKING:
+    from fastr_spark.train.priors.correlated import CorrelatedPrior
 
 # A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
 FLOOR = 1e-4
@@ -28,18 +31,27 @@ class SidePrior:
     def __init__(self, side: Side, survey: Survey, state: AdditiveModel) -> None:
         self.side, self.state = side, state
         effect, term = side.effect, side.term
-        mean = survey.means.get(effect.basis, np.zeros(0))
-        if isinstance(effect.basis, Multiplied):
-            mean = survey.means[effect.basis.first]
+        smooth = effect.basis.first if isinstance(effect.basis, Multiplied) else effect.basis
+        mean = survey.means.get(smooth, np.zeros(0))
         self.penalties = penalties_of(effect, mean)
-        self.constraint = mean if effect.centred else None
-        self.free = free_directions(effect.width, self.constraint)
-        self.floor = FLOOR
-        if not term.penalised:
-            self.free = self.free[:, ~np.isin(side.start + np.arange(effect.width), survey.aliased)]
+        # The weights keep `constraints @ weights` at zero, by moving along `directions`.
+        self.constraints = self.directions = np.zeros((0, effect.width))
+        self.floor = np.full(effect.width, FLOOR)
+        if term.shape.kind == "ti" and isinstance(smooth, Tensor):
+            first, second = survey.means[smooth.first], survey.means[smooth.second]
+            margins = [np.kron(first, np.eye(len(second))), np.kron(np.eye(len(first)), second)]
+            self.constraints = self.directions = linalg.orth(np.vstack(margins).T).T
+        elif effect.centred:
+            self.constraints, self.directions = mean[None], np.ones((1, effect.width))
+        elif not term.penalised:
+            pinned = np.isin(side.start + np.arange(effect.width), survey.aliased) | term.held
+            self.constraints = self.directions = np.eye(effect.width)[pinned]
             # Normal labels cannot be separated, and aliased columns are left out.
-            if state.spec.response.is_normal and term.parameter == MEAN:
-                self.floor = _NORMAL_FLOOR
+            normal = state.spec.response.is_normal and term.parameter == MEAN
+            self.floor = (_NORMAL_FLOOR if normal else FLOOR) / survey.columns.inflation[
+                side.columns
+            ]
+        self.free = free_directions(self.constraints)
         width = _start_width(side, survey, state)
         starts = [(width * penalty.prior_sd) ** -2 for penalty in self.penalties]
         self.names = [penalty.name for penalty in self.penalties]
@@ -75,7 +87,7 @@ class SidePrior:
         return zip(self.precisions, self.penalties, strict=False)
 
     def matrix(self) -> Array:
-        floor = self.floor * np.eye(self.side.effect.width)
+        floor = np.diag(self.floor)
         return sum((weight * penalty.matrix for weight, penalty in self.weighted()), floor)
 
     def covariance(self) -> Array:
@@ -86,7 +98,7 @@ class SidePrior:
         square of what multiplies a factor; by default, what the priors start from."""
         term = self.side.term
         response = self.state.spec.response.staged
-        etas = dict.fromkeys(self.state.spec.modelled, 0.0) | self.state.constants
+        etas = {each.name: each.start for each in response.parameters} | self.state.constants
         typical = response.at({name: np.array([eta]) for name, eta in etas.items()})
         information = float(np.mean(typical.score(term.parameter, typical.values[MEAN])[1]))
         if others is None:
@@ -140,22 +152,30 @@ class BlockPrior:
     def __init__(self, block: Block, survey: Survey, state: AdditiveModel) -> None:
         self.block = block
         self.sides = [SidePrior(side, survey, state) for side in block.sides]
-        centred = [prior for prior in self.sides if prior.constraint is not None]
-        self.constraints = np.zeros((len(centred), block.width))
-        self.directions = np.zeros((len(centred), block.width))
-        for line, prior in enumerate(centred):
-            self.constraints[line, prior.side.columns] = prior.constraint
-            self.directions[line, prior.side.columns] = 1
-        if block.name == GLOBAL and survey.aliased:
-            pinned = np.eye(block.width)[list(survey.aliased)]
-            self.constraints = np.vstack([self.constraints, pinned])
-            self.directions = np.vstack([self.directions, pinned])
+        self.constraints = linalg.block_diag(*(each.constraints for each in self.sides))
+        self.directions = linalg.block_diag(*(each.directions for each in self.sides))
+        self.correlated: list[CorrelatedPrior] = []
+        """The solver that estimates correlations adds these."""
+
+    def by_variance(self) -> list[list[SidePrior]]:
+        """The sides, with those of one correlated prior together."""
+        groups: dict[object, list[SidePrior]] = {}
+        for prior in self.sides:
+            term = prior.side.term
+            groups.setdefault(term.bar if term.correlated else prior, []).append(prior)
+        return list(groups.values())
 
     def matrix(self) -> Array:
-        return linalg.block_diag(*(prior.matrix() for prior in self.sides))
+        matrix = linalg.block_diag(*(prior.matrix() for prior in self.sides))
+        for each in self.correlated:
+            matrix[np.ix_(each.columns, each.columns)] = np.linalg.inv(each.covariance)
+        return matrix
 
     def covariance(self) -> Array:
-        return linalg.block_diag(*(prior.covariance() for prior in self.sides))
+        matrix = linalg.block_diag(*(prior.covariance() for prior in self.sides))
+        for each in self.correlated:
+            matrix[np.ix_(each.columns, each.columns)] = each.covariance
+        return matrix
 
     def bordered(self) -> Array:
         """The precision, with a Lagrange multiplier for each constraint."""

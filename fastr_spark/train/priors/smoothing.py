@@ -1,6 +1,8 @@
 """Penalty weights by the Fellner-Schall update, and effective degrees of freedom."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,8 +27,17 @@ class SideMoments:
     """A floor under `squares`, where a correction may have taken too much from them."""
 
 
-def effective_degrees(prior: SidePrior, moments: SideMoments) -> float:
-    used = np.sum(moments.posterior * prior.matrix())
+@dataclass(frozen=True)
+class Probe:
+    """One way in which a prior can move, and the marginal likelihood's derivative along it."""
+
+    name: str
+    move: Callable[[float], None]
+    slope: Callable[[SideMoments], float]
+
+
+def effective_degrees(prior: SidePrior, moments: SideMoments, used: float) -> float:
+    """`used` is the side's part of the trace of posterior covariance times prior precision."""
     if moments.product is not None:
         used += prior.precisions[-1] * moments.product[1]
     return max(float(moments.levels * prior.free.shape[1] - used), 0.0)
@@ -48,6 +59,7 @@ class Smoother:
 
     def __init__(self, prior: SidePrior, most_gain: float = 1.0, most_factor: float = 2.0) -> None:
         self.prior, self.most_gain, self.longest = prior, most_gain, np.log(most_factor)
+        self.name = prior.side.name
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 
@@ -77,6 +89,17 @@ class Smoother:
         step, degrees, _ = self.gradient(moments)
         counted = np.where((step < 0) & (degrees > 1e-9), np.maximum(degrees, 0.01), degrees)
         return float(np.max(np.abs(step) * np.sqrt(np.clip(counted, 0, 100)), initial=0))
+
+    def probes(self, moments: SideMoments) -> list[Probe]:
+        free = np.flatnonzero(self.gradient(moments)[1] > 0.3).tolist()
+        return [Probe(self.name, partial(self._move, n), partial(self._slope, n)) for n in free]
+
+    def _move(self, number: int, size: float) -> None:
+        self.prior.precisions[number] *= np.exp(size)
+
+    def _slope(self, number: int, moments: SideMoments) -> float:
+        _, degrees, penalties = self.gradient(moments)
+        return float(degrees[number] - penalties[number]) / 2
 
     def update(self, moments: SideMoments) -> None:
         prior, step = self.prior, self.gradient(moments)[0]

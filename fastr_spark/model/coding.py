@@ -1,0 +1,116 @@
+"""Slopes, contrasts and their interactions, with R's columns and R's names for them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+from fastr_spark.errors import DataError, suggestion
+from fastr_spark.formula import limits
+from fastr_spark.formula.terms import Formula, Margin, Term, Variable
+from fastr_spark.model import bases
+from fastr_spark.model.bases.polynomial import Polynomial
+from fastr_spark.model.inputs import Input
+from fastr_spark.model.profile import Profile
+
+CATEGORY_KINDS = ("string", "boolean", "binary")
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS}
+
+
+def is_category(variable: Variable, kinds: Mapping[str, str]) -> bool:
+    """Whether the variable, standing alone, is a set of names rather than a number."""
+    if variable.helper:
+        return variable.helper in CALENDAR_NAMES
+    return kinds[variable.column] in CATEGORY_KINDS
+
+
+def is_coded(term: Term) -> bool:
+    """Whether its categories become columns. In `vc(x, by=g)`, x is always a number."""
+    return term.shape.kind in ("column", "product") and bool(term.bar or not term.keys)
+
+
+def coded_categories(term: Term, kinds: Mapping[str, str]) -> list[Variable]:
+    margins = term.shape.margins * is_coded(term)
+    return [
+        each.variable for each in margins if not each.text and is_category(each.variable, kinds)
+    ]
+
+
+def category(variable: Variable, formula: Formula, profile: Profile) -> Input:
+    levels = list(profile.categories[variable])
+    if len(levels) > limits.CATEGORIES:
+        raise DataError(
+            f"{variable} has more than the limit of {limits.CATEGORIES:,} categories for contrasts "
+            f"or attributes. Write fac({variable}), which takes any number."
+        )
+    order = CALENDAR_NAMES.get(variable.helper or "")
+    levels.sort(key=order.index if order else str)
+    if variable.computed and (factor := formula.derived[variable.column]).function == "factor":
+        value, *named = factor.arguments
+        if value.fitted in (None, "integer", "decimal", "float"):
+            levels.sort(key=float)
+        first = [str(each.value) for each in named]
+        if first and first[0] not in levels:
+            raise DataError(f"{variable} has no level {first[0]!r}. {suggestion(first[0], levels)}")
+        levels.sort(key=lambda level: first.index(level) if level in first else len(first))
+    return Input(variable, profile.kinds[variable.column], levels=tuple(levels))
+
+
+def linear(variable: Variable, profile: Profile, centre: bool) -> bases.Linear:
+    """Centring a multiplier would change the model, so one is only scaled."""
+    moments = profile.numbers[variable]
+    varies = moments.high > moments.low
+    shift = (moments.mean if varies else moments.low) if centre else 0.0
+    scale = math.hypot(moments.sd if varies else 0.0, 0.0 if centre else moments.mean) or 1.0
+    return bases.Linear(Input(variable, profile.kinds[variable.column], shift, scale))
+
+
+def coded(term: Term, formula: Formula, profile: Profile) -> tuple[bases.Basis, list[str]]:
+    """Its basis, and the name of each function. The first variable's vary fastest."""
+    peers = [t for t in formula.terms if (t.parameter, t.bar) == (term.parameter, term.bar)]
+    has_intercept = any(
+        t.shape.kind == "constant" and (t.bar or not t.keys) and not t.held for t in peers
+    )
+    peers = [each for each in peers if is_coded(each)]
+    categories, names = coded_categories(term, profile.kinds), [""]
+    parts: list[bases.Basis] = []
+    for margin in term.shape.margins:
+        basis: bases.Basis
+        if margin.text:
+            basis, labels = (
+                Polynomial.bind(margin, profile),
+                [str(n + 1) for n in range(margin.size)],
+            )
+        elif margin.variable in categories:
+            axis = category(margin.variable, formula, profile)
+            full = _needs_every_level(margin, term, peers, has_intercept, profile.kinds)
+            basis = bases.Indicators(axis) if full else bases.Contrasts(axis)
+            labels = [level_name(axis, each) for each in axis.levels or ()][not full :] or [""]
+        else:
+            alone = term.shape.kind == "column" and has_intercept and not term.keys
+            basis, labels = linear(margin.variable, profile, centre=alone), [""]
+        parts.append(basis)
+        if len(names) * len(labels) > limits.GLOBAL_WEIGHTS:
+            raise DataError(
+                f"{term.name} has more columns than the limit of {limits.GLOBAL_WEIGHTS:,}. For "
+                "many combinations of categories, write (1 | a:b)."
+            )
+        names = [f"{name}{':' * bool(name)}{margin}{label}" for label in labels for name in names]
+    return reduce(lambda faster, slower: bases.Tensor(slower, faster), parts), names
+
+
+def level_name(axis: Input, level: str) -> str:
+    return level.upper() if axis.kind == "boolean" and not axis.variable.helper else level
+
+
+def _needs_every_level(
+    margin: Margin, term: Term, peers: Sequence[Term], has_intercept: bool, kinds: Mapping[str, str]
+) -> bool:
+    """Contrasts do if an earlier term has the rest of this one. Without an intercept, the first
+    category of all takes its place."""
+    first = next(each for each in peers if coded_categories(each, kinds))
+    if not has_intercept and (term, margin.variable) == (first, coded_categories(first, kinds)[0]):
+        return True
+    rest = set(term.shape.margins) - {margin}
+    return bool(rest) and not any(rest <= set(t.shape.margins) for t in peers[: peers.index(term)])

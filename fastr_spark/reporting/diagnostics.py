@@ -1,0 +1,201 @@
+"""`model.check`: what the residuals say against a model, and what to do about it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from fastr_spark.errors import DataError
+from fastr_spark.formula.terms import Variable, key_text
+from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
+from fastr_spark.model.basis_size import BasisSizes
+from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.inputs import TIME_KINDS
+from fastr_spark.model.predictor import Predictor
+from fastr_spark.scoring.residuals import labelled, residual
+from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.storage.fitted import Fitted
+
+_SURE = 3.5
+_OVERDISPERSED, _CORRELATED, _CONCURVED = 1.15, 0.15, 0.85
+_MOST_AXES, _MOST_KEYS = 3, 3
+_ROWS_A_STRETCH = 100_000
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    """`basis size`, `overdispersion`, `autocorrelation` or `concurvity`."""
+    term: str | None
+    value: float
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class Findings(list[Finding]):
+    """The problems that were found. It is empty, and so false, for a sound model."""
+
+    def __repr__(self) -> str:
+        return "\n".join(f"- {each}" for each in self) or "No problem was found."
+
+    def toPandas(self) -> pd.DataFrame:
+        return pd.DataFrame(map(asdict, self), columns=["check", "term", "value", "message"])
+
+
+def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
+    spec, terms = fitted.spec, fitted.estimates.terms
+    scorer, sizes = Scorer(fitted, frame), BasisSizes(fitted.spec)
+
+    def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
+        at, family = predictor.distribution(numbers(given, OFFSET)), spec.response.family
+        label, trials, repeats = (
+            given[n].to_numpy(float, na_value=np.nan) for n in (LABEL, TRIALS, WEIGHT)
+        )
+        squares = trials * (label - at.mean) ** 2 / family.variance(at.values)
+        known = np.isfinite(squares * repeats)
+        squares, repeats = (
+            np.where(known, squares, 0),
+            np.where(known, repeats, 0) / (spec.weight_unit or 1),
+        )
+        own = BasisSizes(spec)
+        own.add(predictor.columns, at, label, np.where(known, trials * repeats, 0))
+        if family.takes_trials:
+            squares, repeats = squares * repeats, 1.0 * (repeats > 0)
+        return np.concatenate(
+            [
+                [
+                    repeats.sum(),
+                    repeats @ squares,
+                    repeats @ squares**2,
+                    np.sum(known & (label % 1 != 0)),
+                ],
+                own.sums,
+            ]
+        )
+
+    totals = scorer.summed(sums, labelled(scorer))
+    if not np.size(totals) or not totals[0]:
+        raise DataError("There are no rows with both a label and a prediction to check.")
+    sizes.sums[:] = totals[4:]
+    edf = {label: each.edf for label, each in terms.items() if each.edf is not None}
+    found = Findings(Finding("basis size", *each) for each in sizes.misfits(edf))
+    found += _overdispersion(fitted, totals[:4], sum(edf.values()))
+    found += _autocorrelation(scorer, time, int(totals[0]))
+    for label, each in terms.items():
+        if (each.concurvity or 0) > _CONCURVED and (each.edf or 0) > 0.5:
+            message = (
+                f"Concurvity: other terms could fit {each.concurvity:.0%} of {label}, so its "
+                "shape is unsure. Predictions are not harmed. To read the curve, drop a term "
+                "that it repeats."
+            )
+            found.append(Finding("concurvity", label, each.concurvity or 0, message))
+    return found
+
+
+def _overdispersion(fitted: Fitted, totals: Array, used: float) -> list[Finding]:
+    """Pearson's statistic, against its own spread over the rows."""
+    (rows, squares, fourths, shares), family = totals, fitted.spec.response.family
+    better = {"poisson": "'negbin' or 'quasipoisson'", "binomial": "'quasibinomial'"}.get(
+        family.name
+    )
+    # Labels of 0 and 1 alone cannot show it.
+    if not better or (family.takes_trials and not shares):
+        return []
+    ratio = squares / max(rows - used, rows / 2)
+    spread = min(max(fourths / rows - (squares / rows) ** 2, 0), 10.0) ** 0.5 / rows**0.5
+    if ratio < max(_OVERDISPERSED, 1 + _SURE * spread):
+        return []
+    message = (
+        f"Overdispersion: the labels vary {ratio:.2f} times as much as family {family.name} "
+        f"allows, so the standard errors are too small. Use family {better}."
+    )
+    return [Finding("overdispersion", None, ratio, message)]
+
+
+def time_axes(scorer: Scorer, time: str | None) -> dict[str, Column]:
+    """What the rows may be ordered by, the likeliest first."""
+    spec, frame = scorer.fitted.spec, scorer.source.frame
+    times = T.DateType | T.TimestampType | T.TimestampNTZType
+    effects = sorted(spec.effects, key=lambda each: not each.term.smooth)
+    inputs = [each for effect in effects for each in effect.basis.inputs if each.levels is None]
+    inputs.sort(key=lambda each: each.kind not in TIME_KINDS)
+    names = (
+        [time] if time else [each.name for each in frame.schema if isinstance(each.dataType, times)]
+    )
+    variables = [
+        *map(Variable, names),
+        *(each.variable for each in inputs if not each.variable.helper),
+    ]
+    return {
+        str(each): scorer.source.number(each)
+        for each in list(dict.fromkeys(variables))[:_MOST_AXES]
+    }
+
+
+def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Finding]:
+    """Of each quantile residual with the one before it, along each axis and within each key."""
+    spec, axes = scorer.fitted.spec, time_axes(scorer, time)
+    if not axes:
+        return []
+    keys = [index.key for index in spec.indexes][:_MOST_KEYS]
+    keys += [(each.variable,) for each in spec.inputs if each.levels and not each.variable.helper][
+        :1
+    ]
+    together = tuple(dict.fromkeys(each for key in keys for each in key))
+    series = list(dict.fromkeys([(), *keys, together]))
+    scored = scorer.apply(
+        lambda *rows: {"z": residual("quantile", *rows)}, {"z": "double"}, labelled(scorer)
+    )
+    columns = [scorer.result("z"), *axes.values(), *map(scorer.source.key, together)]
+    names = [
+        "z",
+        *(f"axis{n}" for n in range(len(axes))),
+        *(f"key{n}" for n in range(len(together))),
+    ]
+    table = scored.select(*(c.alias(n) for c, n in zip(columns, names, strict=True))).dropna()
+    table = table.withColumn("tie", F.rand(1)).cache()
+    try:
+        parts = []
+        for number, axis in enumerate(names[1 : 1 + len(axes)]):
+            stretch = _stretch(table, axis, rows)
+            for place, key in enumerate(series):
+                within = [F.col(f"key{together.index(each)}") for each in key] or [stretch]
+                before = F.lag("z").over(Window.partitionBy(*within).orderBy(axis, "tie"))
+                pairs = table.select("z", before.alias("before"))
+                product = F.try_divide(
+                    F.sum(F.col("z") * F.col("before")), F.sum(F.col("before") ** 2)
+                )
+                parts.append(pairs.agg(product, F.count("before"), F.lit(number), F.lit(place)))
+        found = reduce(lambda a, b: a.union(b), parts).collect()
+    finally:
+        table.unpersist()
+    sure = [
+        row for row in found if row[0] and row[0] > max(_CORRELATED, (_SURE + 0.5) / row[1] ** 0.5)
+    ]
+    if not sure:
+        return []
+    value, _, number, place = max(sure)
+    axis, key = list(axes)[number], series[place]
+    within_key = f" within {key_text(key)}" if key else ""
+    message = (
+        f"Autocorrelation: residuals that follow each other along {axis}{within_key} correlate at "
+        f"{value:.2f}, so the standard errors are too small and the curves too rough. If {axis} "
+        f"is time, add ar1({axis}{f', by={key_text(key)}' * bool(key)}). Otherwise a smooth of it "
+        "is missing or too stiff."
+    )
+    return [Finding("autocorrelation", axis, value, message)]
+
+
+def _stretch(table: DataFrame, axis: str, rows: int) -> Column:
+    """Which run of the axis a row is in, so that no task sorts all rows."""
+    shares = np.arange(0, 1, max(_ROWS_A_STRETCH / rows, 1e-3))[1:].tolist()
+    edges = table.approxQuantile(axis, shares, 1e-3) if shares else [float("inf")]
+    return F.size(F.filter(F.array(*map(F.lit, edges)), lambda edge: edge < F.col(axis)))

@@ -1,0 +1,172 @@
+"""Scoring on the executors: join each row with its levels, and hand the numbers to a predictor."""
+
+import pickle
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.errors import DataError
+from fastr_spark.formula.terms import columns_of
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.sessions import use_own_python
+from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.estimates import WEIGHTS
+from fastr_spark.model.inputs import Input
+from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.staging import has_column
+from fastr_spark.scoring.lookup import TableLookup
+from fastr_spark.storage.fitted import Fitted
+
+_Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
+
+
+class Scorer:
+    """A DataFrame joined with the level tables. Only what the model needs goes to Python, so the
+    user's other columns may be of any type."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        frame: DataFrame,
+        with_errors: bool = False,
+        tables: Iterable[str] | None = None,
+        excluded: frozenset[str] = frozenset(),
+    ) -> None:
+        """`excluded` has the labels of terms to leave out. The rows may lack their columns."""
+        use_own_python(frame.sparkSession)
+        self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
+        self.source = SparkSource(frame, fitted.spec.time_zone, fitted.spec.derived)
+        self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
+        self.joined, self.single = frame, False
+        self.lookups: dict[str, TableLookup] = {}
+        self.excluded = excluded
+        for name in fitted.spec.tables if tables is None else tables:
+            if any(side.term.label not in excluded for side in fitted.spec.tables[name].sides):
+                self._join(name)
+
+    def _join(self, name: str) -> None:
+        fitted, spark = self.fitted, self.joined.sparkSession
+        block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
+        row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
+        size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
+        by_code = files.is_small(spark, size) and fitted.folder.is_direct
+        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
+        ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
+        table = files.level_table(spark, fitted, name).select(
+            *id_columns(len(ids)), *lookup.joined_columns
+        )
+        self.lookups[name] = lookup
+        self.joined = join_levels(
+            self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
+        )
+
+    def cell(self, table: str, name: str) -> Column:
+        return F.col(self.prefix + table + name)
+
+    def offset(self) -> dict[str, Column]:
+        name = self.fitted.roles.offset
+        return {OFFSET: self.source.amount(name, "offset")} if name else {}
+
+    def _arguments(
+        self, extras: Mapping[str, Column], with_inputs: bool
+    ) -> tuple[dict[str, Column], Callable[[Mapping[str, pd.Series], int], Predictor]]:
+        """The columns to pass to Python, and what makes a predictor of them there."""
+        spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
+        unused = ("pairs/", "rotation/") + ("covariance", "conditional") * (not self.with_errors)
+        arrays = {
+            name: each for name, each in estimates.arrays.items() if not name.startswith(unused)
+        }
+        estimates, excluded = replace(estimates, arrays=arrays), self.excluded
+        inputs = {each.name: self._input(each) for each in spec.inputs if with_inputs}
+        cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
+        input_names = list(inputs)
+
+        def predictor(given: Mapping[str, pd.Series], rows: int) -> Predictor:
+            levels = {
+                table: lookup.levels_of({n: given[table + n] for n in lookup.joined_columns})
+                for table, lookup in lookups.items()
+            }
+            columns = {n: given[n].to_numpy(np.float64, na_value=np.nan) for n in input_names}
+            return Predictor(spec, estimates, columns, levels, rows, excluded)
+
+        return inputs | cells | dict(extras), predictor
+
+    def summed(
+        self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Mapping[str, Column]
+    ) -> Array:
+        """The sum over all batches of what `compute` gives. It is empty if there are no rows."""
+        arguments, predictor = self._arguments(extras, with_inputs=True)
+
+        def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            with np.errstate(all="ignore"):
+                parts = [compute(predictor(given, len(given)), given) for given in batches]
+            if parts:
+                yield pd.DataFrame({"total": [pickle.dumps(np.sum(parts, axis=0))]})
+
+        rows = self.joined.select(*(each.alias(name) for name, each in arguments.items()))
+        totals = [
+            pickle.loads(row[0]) for row in rows.mapInPandas(add_up, "total binary").collect()
+        ]
+        return np.sum(totals, axis=0) if totals else np.zeros(0)
+
+    def apply(
+        self,
+        compute: _Compute,
+        fields: Mapping[str, str],
+        extras: Mapping[str, Column],
+        with_inputs: bool = True,
+    ) -> DataFrame:
+        """Add `fields`, given by name and type, for `result` to read. `compute` gets a predictor,
+        and `extras` as pandas columns."""
+        arguments, predictor = self._arguments(extras, with_inputs)
+        names = list(arguments)
+        # A struct is slower to pass to Spark, so a single field goes without one.
+        self.single = single = len(fields) == 1
+        schema = ", ".join(kind if single else f"{name} {kind}" for name, kind in fields.items())
+
+        def score(*series: pd.Series) -> pd.Series | pd.DataFrame:
+            given = dict(zip(names, series, strict=False))
+            with np.errstate(all="ignore"):
+                found = compute(predictor(given, len(series[0])), given)
+            return pd.Series(*found.values()) if single else pd.DataFrame(found)
+
+        # Spark reads the kind of function from its annotations.
+        score.__annotations__["return"] = pd.Series if single else pd.DataFrame
+        function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
+        return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))
+
+    def _input(self, each: Input) -> Column:
+        """Attributes only matter for unseen levels, so the data may lack them."""
+        spec = self.fitted.spec
+        users = [effect.term.label for effect in spec.effects if each in effect.basis.inputs]
+        present = all(
+            has_column(n, self.given) for n in columns_of([each.variable.column], spec.derived)
+        )
+        if not present and self.excluded.issuperset(users):
+            return F.lit(0.0 if each.levels is None else -1.0)
+        return self.source.staged(each)
+
+    def result(self, field: str) -> Column:
+        return F.col(self.prefix) if self.single else F.col(self.prefix)[field]
+
+    def finish(self, scored: DataFrame, added: Mapping[str, Column]) -> DataFrame:
+        """The user's columns, followed by `added`."""
+        taken = [name for name in added if has_column(name, self.given)]
+        if taken:
+            raise DataError(
+                f"The data already has a column {taken[0]!r}. Drop it, or rename the output."
+            )
+        own = [name for name in scored.columns if name.startswith(self.prefix)]
+        return scored.select("*", *(value.alias(name) for name, value in added.items())).drop(*own)
+
+
+def numbers(extras: Mapping[str, Any], name: str) -> Array | None:
+    return extras[name].to_numpy(np.float64, na_value=np.nan) if name in extras else None

@@ -1,0 +1,142 @@
+"""Tests, degrees of freedom and the marginal likelihood, from a finished fit's last sweep."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import Test
+from fastr_spark.model.layout import GLOBAL, Side
+from fastr_spark.train.newton.global_system import constrained_inverse
+from fastr_spark.train.priors.gaussian import SidePrior
+
+if TYPE_CHECKING:
+    from fastr_spark.train.newton.solver import Newton
+
+_TESTED_DEGREES = 4.0
+# With more levels than this, a t distribution is as good as normal.
+_FEW_LEVELS = 300
+
+
+def global_smooths(solver: "Newton") -> list[SidePrior]:
+    return [prior for prior in solver.priors[GLOBAL].sides if prior.side.term.smooth]
+
+
+def smooth_test(solver: "Newton", prior: SidePrior, residual_df: float | None) -> Test:
+    """The score test of the smooth being zero, with all else integrated out.
+
+    It weights the smooth's directions as a fit of four degrees of freedom would. Since that does
+    not depend on the estimated smoothness, the test keeps its level.
+    """
+    own, free, whole = prior.side.columns, prior.free, solver.information
+    others = solver.prior.holding(own).posterior(whole)
+    information = (
+        free.T @ (whole[own, own] - whole[own] @ others @ whole[:, own]) @ free / solver.stretch
+    )
+    weights = free.T @ solver.state.replicated[own]
+    score = information @ weights + free.T @ prior.matrix() @ free @ weights / solver.stretch
+    rough = [each.matrix for each in prior.penalties if each.name.startswith("smooth")]
+    roughness = free.T @ np.sum(rough, axis=0) @ free
+    total = max(np.trace(free.T @ whole[own, own] @ free) / solver.stretch, 1e-300)
+    both = information + total * (
+        roughness / max(np.trace(roughness), 1e-300) + 1e-9 * np.eye(len(score))
+    )
+    informed, axes = linalg.eigh(information, both)
+    seen = informed > 1e-6
+    if not seen.any():
+        return Test(0.0, 0.0, 1.0)
+    squares, ratios = (
+        (axes.T @ score)[seen] ** 2 / informed[seen],
+        np.maximum(1 / informed[seen] - 1, 0),
+    )
+    shares = np.ones(len(squares))
+    wanted = max(_TESTED_DEGREES, np.sum(ratios < 1e-6) + 1)
+    if prior.side.term.lam != (0.0,) and len(squares) > wanted:
+        log_weight = optimize.brentq(
+            lambda x: np.sum(1 / (1 + np.exp(x) * ratios)) - wanted, -40, 40
+        )
+        shares = 1 / (1 + np.exp(log_weight) * ratios)
+    # Satterthwaite's chi-squared, with the same mean and variance.
+    df = shares.sum() ** 2 / (shares @ shares)
+    statistic = df * (shares @ squares) / shares.sum()
+    p = (
+        special.fdtrc(df, residual_df, statistic / df)
+        if residual_df
+        else special.chdtrc(df, statistic)
+    )
+    return Test(float(statistic), float(df), float(p))
+
+
+def concurvity(solver: "Newton", side: Side) -> float:
+    """The share of a smooth's fitted values that the other global terms could fit instead."""
+    gram, own = solver.passes[-1].conditional, side.columns
+    others = np.delete(np.arange(solver.state.spec.shared.width), own)
+    weights, matrix = solver.state.replicated[own], gram[np.ix_(others, others)]
+    inverse = constrained_inverse(
+        matrix + np.diag(1e-8 * np.diag(matrix) + 1e-30), np.zeros((0, 0))
+    )
+    met = gram[others, own] @ weights
+    return float(
+        np.clip(met @ inverse @ met / max(weights @ gram[own, own] @ weights, 1e-300), 0, 1)
+    )
+
+
+def coefficient_degrees(solver: "Newton", residual_df: float | None) -> Array:
+    """(global weights,): Satterthwaite's degrees of freedom, infinite for a z test.
+
+    A coefficient's variance has a part from each level term, which is as sure as that term's own.
+    """
+    state, shared, covariance = solver.state, solver.state.spec.shared.width, solver.covariance
+    variance = np.maximum(np.diag(covariance)[:shared], 1e-300)
+    left, unsure = variance.copy(), np.zeros(shared)
+    for name, block in state.spec.tables.items():
+        if block.levels > _FEW_LEVELS or block.factor_width:
+            continue
+        prior = solver.priors[name]
+        if name in state.sharded:
+            coupling = next(each for each in solver.passes if name in each.tables).coupling_of(name)
+            moves = -coupling @ covariance
+        else:
+            moves = covariance[state.spans[name]].reshape(block.levels, block.width, -1)
+            coupling = np.zeros(moves.shape)
+            coupling[:, :, :shared] = -moves[:, :, :shared] @ np.linalg.pinv(
+                covariance[:shared, :shared], hermitian=True
+            )
+        weighted = prior.matrix() @ moves
+        parts, lost = (moves * weighted).sum(axis=0)[:, :shared], -(coupling * weighted).sum((0, 2))
+        if name in state.sharded:
+            parts, lost = state.group.sum_all(parts, lost)
+        for sides in prior.by_variance():
+            own = [
+                n for each in sides for n in range(each.side.columns.start, each.side.columns.stop)
+            ]
+            edf = sum(solver.edf[each.side.term.label] for each in sides)
+            if not sides[0].fixed and edf > 1e-7:
+                learnt = (edf + lost[own].sum()) / (block.levels * len(own))
+                unsure += parts[own].sum(axis=0) ** 2 / (edf / len(sides) * learnt)
+                left -= parts[own].sum(axis=0)
+    unsure += left**2 / (residual_df or np.inf)
+    return np.clip(
+        variance**2 / np.maximum(unsure, 1e-300 + 1e-12 * variance**2), 1, residual_df or np.inf
+    )
+
+
+def level_integral(solver: "Newton") -> tuple[float, float]:
+    """What integrating the levels out takes off twice the log likelihood, their penalty, and what
+    it adds, `log |P| - log |A|`."""
+    state, (only,) = solver.state, solver.passes
+    keyed, penalty = slice(state.spec.shared.width, None), 0.0
+    for name in state.sharded:
+        penalty += np.sum(state.tables[name].deviation_squares() * solver.priors[name].matrix())
+    penalty, ratio = state.group.sum(np.array([penalty, only.log_ratio]))
+    joined, prior = state.replicated[keyed], solver.prior.matrix[keyed, keyed]
+    if len(joined):
+        constraints = solver.prior.constraints[:, keyed]
+        free = linalg.null_space(constraints) if constraints.any() else np.eye(len(joined))
+        before, after = (
+            np.linalg.slogdet(free.T @ m @ free)[1]
+            for m in (prior, prior + only.reduced[keyed, keyed])
+        )
+        penalty, ratio = penalty + joined @ prior @ joined, ratio + before - after
+    return float(penalty), float(ratio)
