@@ -13,7 +13,7 @@ from pyarrow import parquet
 from fastr_spark.formula.variables import Data
 from fastr_spark.frames.request import with_roles
 from fastr_spark.model import estimates as stored
-from fastr_spark.model import expressions
+from fastr_spark.model.columns import expressions
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import (
     bind,
@@ -25,8 +25,8 @@ from fastr_spark.model.binding import (
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
-from fastr_spark.model.profile import Moments, Profile, Values
-from fastr_spark.model.staging import Outcome, Roles, response_for, staged_values
+from fastr_spark.model.columns.profile import Moments, Profile, Values
+from fastr_spark.model.columns.staging import Outcome, Roles, response_for, staged_values
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring.pandas_source import PandasSource
 from fastr_spark.storage.cells import unpack

@@ -29,6 +29,7 @@ def labels(family, eta, random, sd=0.5):
         "gamma": (random.gamma(4, rate / 4), rate),
         "tweedie": (random.gamma(amounts + 1e-300, 0.5 * rate**0.5) * (amounts > 0), rate),
     }
+    draws |= {"quasipoisson": draws["negbin"], "quasibinomial": draws["binomial"]}
     return draws[family][0].astype(float), draws[family][1]
 
 

@@ -1,9 +1,9 @@
 """What a model does with each column, which decides how a text file's column is read."""
 
 from fastr_spark.formula.terms import Expression, Formula, Variable
-from fastr_spark.model.coding import is_coded
-from fastr_spark.model.inputs import TIME_KINDS
-from fastr_spark.model.staging import Roles
+from fastr_spark.model.columns.coding import is_coded
+from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.storage.fitted import Fitted
 
 _BY_FITTED_KIND = {"string": "text", "binary": "text", "integer": "integer", "boolean": "boolean"}

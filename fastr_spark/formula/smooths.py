@@ -173,8 +173,9 @@ class CallReader(VariableReader):
                 given[name] = values[axis % len(values)]
         isotropic = call.text == "s" and len(call.items) == 2
         size = 30 if isotropic else 10 if call.text == "s" else 5
-        # Three functions are too few for cubic B-splines.
-        usual = "tp" if isotropic else "cr" if str(given.get("k")) == "3" else "ps"
+        # ti() has mgcv's margins, and three functions are too few for cubic B-splines.
+        natural = call.text == "ti" or str(given.get("k")) == "3"
+        usual = "tp" if isotropic else "cr" if natural else "ps"
         code = self.spline(given["bs"]) if "bs" in given else usual
         syntax = self.splines[code]
         if "k" in given and str(given["k"]) != "-1":

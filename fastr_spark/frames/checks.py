@@ -15,15 +15,15 @@ from fastr_spark.frames.request import Request
 from fastr_spark.frames.rules import defined_rule, finite_rule, outcome_rules
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import needing_points, needing_values, variables_by_use
-from fastr_spark.model.cautions import (
+from fastr_spark.model.columns.cautions import (
     label_cautions,
     lookalike_caution,
     lookalikes,
     weight_cautions,
 )
 from fastr_spark.model.families.response import Response
-from fastr_spark.model.profile import Moments, Profile, Values
-from fastr_spark.model.staging import Outcome, response_for
+from fastr_spark.model.columns.profile import Moments, Profile, Values
+from fastr_spark.model.columns.staging import Outcome, response_for
 
 _MOST_VALUES, _MOST_POINTS = 50_000, 5_000
 

@@ -10,10 +10,10 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Expression, Variable
-from fastr_spark.model.coding import CALENDAR_NAMES
-from fastr_spark.model.expressions import evaluate
-from fastr_spark.model.inputs import NUMBER_KINDS, TIME_KINDS, Input
-from fastr_spark.model.staging import Source, resolve
+from fastr_spark.model.columns.coding import CALENDAR_NAMES
+from fastr_spark.model.columns.expressions import evaluate
+from fastr_spark.model.columns.inputs import NUMBER_KINDS, TIME_KINDS, Input
+from fastr_spark.model.columns.staging import Source, resolve
 
 _DAY = 86400
 

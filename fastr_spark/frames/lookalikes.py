@@ -6,7 +6,7 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from fastr_spark.frames.levels import LevelIndex
-from fastr_spark.model.cautions import lookalikes, plain_form
+from fastr_spark.model.columns.cautions import lookalikes, plain_form
 
 _FEW_LEVELS = 50_000
 

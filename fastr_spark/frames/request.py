@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import Expression, Formula, columns_of
 from fastr_spark.model.families import FamilyChoice
-from fastr_spark.model.staging import Roles
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.train.settings import Settings
 
 

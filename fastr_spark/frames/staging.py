@@ -13,13 +13,13 @@ from fastr_spark.frames.graphs import read_graph
 from fastr_spark.frames.levels import LevelIndex, id_columns, index_levels, join_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
-from fastr_spark.model import expressions
+from fastr_spark.model.columns import expressions
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import bind, least_widths
-from fastr_spark.model.cautions import column_cautions, lookalike_caution
+from fastr_spark.model.columns.cautions import column_cautions, lookalike_caution
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import ModelSpec, check_widths, table_name
-from fastr_spark.model.staging import staged_values
+from fastr_spark.model.columns.staging import staged_values
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.settings import Settings
 

@@ -17,7 +17,7 @@ from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
 from fastr_spark.model.families import choose_family
-from fastr_spark.model.staging import Roles, resolve
+from fastr_spark.model.columns.staging import Roles, resolve
 from fastr_spark.train.settings import Settings
 
 

@@ -12,7 +12,7 @@ from fastr_spark.model.bases.markov import bind_field
 from fastr_spark.model.bases.parametric import OneFunction
 from fastr_spark.model.bases.thin_plate import ThinPlate
 from fastr_spark.model.bases.uneven import UnevenSpline, may_be_crowded, uneven_knots
-from fastr_spark.model.coding import (
+from fastr_spark.model.columns.coding import (
     category,
     coded,
     coded_categories,
@@ -22,7 +22,7 @@ from fastr_spark.model.coding import (
 )
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
-from fastr_spark.model.profile import Profile
+from fastr_spark.model.columns.profile import Profile
 
 _REMOTE = 20
 _MOST_OWN_SMOOTHS, _MOST_LEVEL_SLOPES = 100, 30

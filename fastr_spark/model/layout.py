@@ -11,7 +11,7 @@ from fastr_spark.formula.terms import INTERCEPT, Expression, Key, Term, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis, Contrasts
 from fastr_spark.model.families.response import Response
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from fastr_spark.formula.terms import Variable, key_text
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.families.counts import TRIALS
-from fastr_spark.model.inputs import TIME_KINDS
+from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled, residual
 from fastr_spark.scoring.scorer import Scorer, numbers

@@ -19,9 +19,9 @@ from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.estimates import WEIGHTS
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.staging import has_column
+from fastr_spark.model.columns.staging import has_column
 from fastr_spark.scoring.lookup import TableLookup
 from fastr_spark.storage.fitted import Fitted
 

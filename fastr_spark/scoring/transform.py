@@ -15,7 +15,7 @@ from fastr_spark.model.estimates import CODE
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.staging import has_column
+from fastr_spark.model.columns.staging import has_column
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 

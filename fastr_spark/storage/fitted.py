@@ -13,7 +13,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import read_formula
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec
-from fastr_spark.model.staging import Roles
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.storage.locations import Location
 
 

@@ -11,8 +11,8 @@ from fastr_spark.formula import terms
 from fastr_spark.model import estimates, layout
 from fastr_spark.model.bases import BASES
 from fastr_spark.model.families import response
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.staging import Roles
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.storage.fitted import Face, FitInfo
 
 FORMAT_VERSION = 2

@@ -53,7 +53,7 @@ def test_mixed_families_have_unit_mass_and_their_mean_and_quantiles(name, ends, 
     assert density(0) + integrate.quad(density, 0, quantile)[0] == pytest.approx(0.8, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", CASES)
 def test_scores_match_finite_differences_and_information_their_variance(name):
     family, at, _ = case(name)
     y = np.array([np.ravel(family.quantile(p, at))[0] for p in (np.arange(400) + 0.5) / 400])

@@ -43,15 +43,16 @@ def test_the_shorthand_is_equation_4():
     [
         ("y ~ fak(a)", 4, "Did you mean 'fac'"),
         ("y ~ s(x", 7, "Expected ',' or '\\)'"),
-        ("y ~ a * b", 6, "For an interaction"),
-        ("y ~ (1 | g)", 7, "fac\\(g\\)"),
+        ("y ~ ns(x, 3)", 4, 'bs="cr"'),
+        ("y ~ s(x, bs='gp')", 12, 'bs="tp"'),
+        ("y ~ s(x):f", 4, "by=f"),
         ("y s(x)", 2, "'~'"),
         ("y ~ s(x, kk=3)", 12, "no option 'kk'"),
-        ("y ~ s(x, k=3)", 11, "from 4"),
+        ("y ~ s(x, k=2)", 11, "from 4"),
         ("y ~ s(x, k=1e9)", 11, "limit of 200"),
         ("y ~ fz(a, b, dim=9999)", 17, "limit of 256"),
         ("y ~ te(a, b, k=100)", 4, "te\\(a, b\\) has more basis functions"),
-        ("y ~ s(x) + s(x, k=5)", 11, "twice"),
+        ("y ~ s(x) + s(x, df=5)", 11, "twice"),
         ("y ~ s(x, df=3, lam=1)", 19, "once"),
         ("y ~ vf(s(x), by=a)", 4, "two keys"),
         ("y ~ x; skale ~ x", 7, "Did you mean 'scale'"),
@@ -73,21 +74,23 @@ def test_too_many_weights_a_level_names_the_term_to_shrink():
         check_widths(least_widths(formula))
 
 
-WORDS = "s te mrf fac vc fz vf hour c x y by k dim lam df bs period times graph attributes implicit"
-LEAVES = st.sampled_from([*WORDS.split(), "4", "-1", "1e999", "'cc'", "True", "()"])
+HEADS = "s te ti mrf fac vc fz vf hour c I log poly factor offset cbind scale season trend ar1"
+WORDS = f"{HEADS} x y . by k dim lam df bs period times graph attributes implicit levels ref"
+OPERATORS = st.sampled_from([*"+-*/:^|<&", "||", "==", " %in% "])
+LEAVES = st.sampled_from([*WORDS.split(), "4", "1", "0", "-1", "1e999", "'cc'", "True", "()"])
 CALLS = st.recursive(
     LEAVES,
-    lambda inner: st.builds(
+    lambda inner: st.builds("{}{}{}".format, inner, OPERATORS, inner) | st.builds(
         lambda head, items: f"{head}({', '.join(items)})",
-        st.sampled_from(["", *WORDS.split()[:9]]),
+        st.sampled_from(["", *HEADS.split()]),
         st.lists(inner | st.builds("{}={}".format, LEAVES, inner), max_size=4),
     ),
     max_leaves=8,
 )
-SOUP = st.lists(LEAVES | st.sampled_from("~+;,=()` "), max_size=20).map("".join)
+SOUP = st.lists(LEAVES | OPERATORS | st.sampled_from("~;,=()`' "), max_size=20).map("".join)
 
 
-@given(st.text() | SOUP | CALLS.map("y ~ {}".format))
+@given(st.text() | SOUP | CALLS.map("y ~ {}".format) | CALLS.map("{} ~ x".format))
 @settings(max_examples=1500)
 def test_any_text_parses_or_raises_our_error_with_a_position(text):
     try:

@@ -8,7 +8,7 @@ from scipy import interpolate, linalg
 from fastr_spark import kernels
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.bases import b_splines
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 from fastr_spark.train.likelihood import Corrections
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import distinct_codes

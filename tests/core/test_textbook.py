@@ -36,10 +36,22 @@ def test_and_so_with_every_key_sharded(number, monkeypatch):
 
 def test_aic_differences_have_rs_sign():
     """Where R's is at least 2, the least that is read as a difference."""
+
+    def aic(number):
+        each = MODELS.loc[number]
+        if "te(" not in each["formula"]:
+            return fitted(number)[0].aic
+        # Our te() has P-spline margins, which make it another model than R's.
+        return fit(read(each["set"]), each["formula"][:-1] + ", bs='cr')").summary().aic
+
     labels, signs = MODELS["formula"].str.partition("~")[0], []
     for _, models in MODELS.groupby(["set", "by", "family", labels]):
         for one, other in combinations(models.index, 2):
             theirs = fact(one, "aic").item() - fact(other, "aic").item()
             if abs(theirs) >= 2:
-                signs.append(np.sign(fitted(one)[0].aic - fitted(other)[0].aic) == np.sign(theirs))
+                signs.append(np.sign(aic(one) - aic(other)) == np.sign(theirs))
     assert len(signs) >= 10 and all(signs)
+
+
+def test_degrees_of_freedom_of_a_balanced_design_are_its_subjects_less_one():
+    assert list(fitted(1)[0].coefficients["df"]) == pytest.approx([17, 17], rel=0.03)

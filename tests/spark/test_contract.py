@@ -37,9 +37,11 @@ TERMS = OTHERS | {
     for use, amount in USES.items()
     for basis, shape in BASES.items()
 }
+# `test_textbook.py` has the others, whose mean or quantiles mean something else.
+PLAIN = [name for name, each in FAMILIES.items() if each.has_likelihood and not each.has_levels]
 # Each term meets two families, and each family several terms.
 CASES = [
-    (term, list(FAMILIES)[(number + turn) % len(FAMILIES)], solver)
+    (term, PLAIN[(number + turn) % len(PLAIN)], solver)
     for number, term in enumerate(TERMS)
     for turn, solver in ((0, "newton"), (5, "adam"))
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Spline
-from fastr_spark.model.profile import Moments, Profile
+from fastr_spark.model.columns.profile import Moments, Profile
 
 # As mgcv's P-splines do, so that both have the same knots.
 KNOT_MARGIN = 0.001

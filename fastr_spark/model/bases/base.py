@@ -8,8 +8,8 @@ import numpy as np
 
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.profile import Moments, Profile
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Moments, Profile
 
 CURVE_POINTS = 50
 

@@ -10,7 +10,7 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Spline, dense_slots
-from fastr_spark.model.profile import Moments, Profile
+from fastr_spark.model.columns.profile import Moments, Profile
 
 
 @dataclass(frozen=True)

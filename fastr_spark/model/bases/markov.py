@@ -9,8 +9,8 @@ from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Term, Variable
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases.parametric import Indicators
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.profile import Profile
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Profile
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Basis, OneInput
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import OneInput, dense_slots
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.profile import Profile
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Profile
 
 
 @dataclass(frozen=True)

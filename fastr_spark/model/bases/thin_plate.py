@@ -11,8 +11,8 @@ from fastr_spark.formula.terms import Margin
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Spline, dense_slots
 from fastr_spark.model.bases.tensor import SURFACE_POINTS
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.profile import Moments, Profile
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Moments, Profile
 
 # Each row meets every knot, so there are far fewer than mgcv's 2,000.
 _KNOTS, _KNOTS_A_FUNCTION = 200, 3

@@ -5,7 +5,7 @@ import numpy as np
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases.base import Basis
 from fastr_spark.model.bases.parametric import Linear
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 
 
 def transfer_matrix(old: Basis, new: Basis) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases.cubic_regression import CubicRegression
-from fastr_spark.model.profile import Moments, Values
+from fastr_spark.model.columns.profile import Moments, Values
 
 _PARTS = 40
 _TAIL = np.array([0.001, 0.003, 0.01])

@@ -105,16 +105,22 @@ def coefficient_degrees(solver: "Newton", residual_df: float | None) -> Array:
             )
         weighted = prior.matrix() @ moves
         parts, lost = (moves * weighted).sum(axis=0)[:, :shared], -(coupling * weighted).sum((0, 2))
+        slopes = np.einsum("lig,ljg->gij", weighted[:, :, :shared], weighted[:, :, :shared])
         if name in state.sharded:
-            parts, lost = state.group.sum_all(parts, lost)
+            parts, lost, slopes = state.group.sum_all(parts, lost, slopes)
+        groups = {each.sides[0]: each for each in prior.correlated}
         for sides in prior.by_variance():
             own = [
                 n for each in sides for n in range(each.side.columns.start, each.side.columns.stop)
             ]
             edf = sum(solver.edf[each.side.term.label] for each in sides)
             if not sides[0].fixed and edf > 1e-7:
-                learnt = (edf + lost[own].sum()) / (block.levels * len(own))
-                unsure += parts[own].sum(axis=0) ** 2 / (edf / len(sides) * learnt)
+                squares = (parts[own].sum(axis=0) / edf) ** 2 * len(own)
+                if group := groups.get(sides[0]):
+                    squares = group.relative_squares(
+                        slopes[:, own][:, :, own], solver.moments[group.name]
+                    )
+                unsure += squares * block.levels * edf / (edf + lost[own].sum())
                 left -= parts[own].sum(axis=0)
     unsure += left**2 / (residual_df or np.inf)
     return np.clip(

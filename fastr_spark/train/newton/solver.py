@@ -258,6 +258,8 @@ class Newton(Solver):
     def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
         products, priors = iter(sums.products), self.priors[block.name]
         used = (sums.posterior * priors.matrix()).sum(axis=1)
+        for each in priors.correlated:
+            used[each.columns] = each.shares_of_trace(sums.posterior)
 
         def moments(part: Any) -> SideMoments:
             found = SideMoments(block.levels, sums.prior[part], sums.posterior[part], squares[part])

@@ -38,6 +38,20 @@ class CorrelatedPrior:
             f"{self.name}/{name}": getattr(self, name) for name in ("covariance", "last", "rate")
         }
 
+    def shares_of_trace(self, posterior: Array) -> Array:
+        """The trace of `posterior G^-1`, split among the effects so that no part is negative."""
+        sds = np.sqrt(np.diag(self.covariance))
+        values, axes = np.linalg.eigh(self.covariance / np.outer(sds, sds))
+        unit = (axes / np.sqrt(np.maximum(values, 1e-14))) @ axes.T / sds
+        return np.diag(unit @ posterior[np.ix_(self.columns, self.columns)] @ unit.T)
+
+    def relative_squares(self, slopes: Array, moments: SideMoments) -> Array:
+        """`tr((B L^-1)^2)` for each (effects, effects) derivative B of a variance by G. L is the
+        information that all levels hold about G."""
+        learnt = np.linalg.pinv(moments.prior - moments.posterior, hermitian=True)
+        relative = slopes @ self.covariance @ learnt @ self.covariance
+        return np.einsum("gij,gji->g", relative, relative)
+
     def _whitened(self, moments: SideMoments) -> tuple[Array, Array, Array]:
         """In the frame where the mean level's information is the identity: the way there, G (which
         is diagonal), and Fisher's step."""

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from fastr_spark.errors import DataError
 from fastr_spark.formula.syntax import COMPARISONS
 from fastr_spark.formula.terms import CALENDAR_PERIODS, Expression, Variable
-from fastr_spark.model.inputs import TIME_KINDS
+from fastr_spark.model.columns.inputs import TIME_KINDS
 
 if TYPE_CHECKING:
-    from fastr_spark.model.staging import Source
+    from fastr_spark.model.columns.staging import Source
 
 _Compute = Callable[..., Any]
 # Each takes the engine's `call`, and then its arguments.

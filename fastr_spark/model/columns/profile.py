@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.inputs import Input
+from fastr_spark.model.columns.inputs import Input
 
 
 @dataclass(frozen=True)

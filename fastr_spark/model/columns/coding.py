@@ -9,8 +9,8 @@ from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Formula, Margin, Term, Variable
 from fastr_spark.model import bases
 from fastr_spark.model.bases.polynomial import Polynomial
-from fastr_spark.model.inputs import Input
-from fastr_spark.model.profile import Profile
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Profile
 
 CATEGORY_KINDS = ("string", "boolean", "binary")
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
