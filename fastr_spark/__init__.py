@@ -6,15 +6,25 @@ from typing import TYPE_CHECKING, Any
 from fastr_spark.errors import ConvergenceWarning, FaStRError, FitWarning
 
 if TYPE_CHECKING:
+    from fastr_spark.ml.auto.backtest import backtest
     from fastr_spark.ml.estimator import FaStR
     from fastr_spark.ml.model import FaStRModel, compare
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "FaStR", "FaStRError", "FaStRModel", "FitWarning", "compare"]
+__all__ = [
+    "ConvergenceWarning",
+    "FaStR",
+    "FaStRError",
+    "FaStRModel",
+    "FitWarning",
+    "backtest",
+    "compare",
+]
 
 _HOMES = {
     "FaStR": "fastr_spark.ml.estimator",
     "FaStRModel": "fastr_spark.ml.model",
+    "backtest": "fastr_spark.ml.auto.backtest",
     "compare": "fastr_spark.ml.model",
 }
 

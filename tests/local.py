@@ -13,7 +13,6 @@ from pyarrow import parquet
 from fastr_spark.formula.variables import Data
 from fastr_spark.frames.request import with_roles
 from fastr_spark.model import estimates as stored
-from fastr_spark.model.columns import expressions
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import (
     bind,
@@ -22,11 +21,13 @@ from fastr_spark.model.binding import (
     read_formula,
     variables_by_use,
 )
+from fastr_spark.model.columns import expressions
+from fastr_spark.model.columns.profile import Moments, Profile, Values
+from fastr_spark.model.columns.staging import Outcome, Roles, response_for, staged_values
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
-from fastr_spark.model.columns.profile import Moments, Profile, Values
-from fastr_spark.model.columns.staging import Outcome, Roles, response_for, staged_values
+from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring.pandas_source import PandasSource
 from fastr_spark.storage.cells import unpack
@@ -99,7 +100,17 @@ def make_task(
     ordered = values(label) if choice.family.has_levels else None
     spec = bind(parsed, profile, response_for(choice, moments(label), moments(exposure), ordered))
     spec = replace(spec, weight_unit=outcome.repeats.mean() if precision else None)
-    columns = {name: each.astype(np.float32) for name, each in staged_values(spec, outcome).items()}
+    values = staged_values(spec, outcome)
+    if serial := parsed.serial:  # The rows are in order of time.
+        time = pd.Series(source.number(serial.time))
+        groups = [source.key(each) for each in serial.key] or np.zeros(len(frame))
+        gaps = time.groupby(groups).diff()
+        series = Series(profile.over_range(serial.time), serial.key, (), gaps.median(), serial=True)
+        spec = replace(spec, series=series)
+        values = pd.DataFrame(staged_values(spec, outcome))
+        earlier = values.groupby(groups).shift().fillna(values).rename(columns=before)
+        values = values.join(earlier).assign(**{GAP: gaps.fillna(0) / series.step})
+    columns = {name: np.asarray(each, np.float32) for name, each in values.items()}
     columns |= {} if held_out is None else {HELD_OUT: np.asarray(held_out)}
     indexes = dict(zip(spec.tables, levels.values(), strict=True))
     for name, block in spec.tables.items():

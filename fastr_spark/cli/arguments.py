@@ -20,10 +20,11 @@ FIT_PARAMS = {
         ("formula", "labelCol", "userCol", "itemCol", "timeCol", "family", "link"), str
     ),
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
-    **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel"), str),
+    **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }
+FIT_SWITCHES = ("implicit", "auto")
 PREDICT_PARAMS = (
     "predictionCol",
     "linkPredictionCol",
@@ -91,6 +92,8 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     helps = {
         "fit": "fit a model and save it",
         "predict": "add predictions to rows",
+        "forecast": "predict every series over the model's horizon",
+        "backtest": "measure forecast errors over rolling origins",
         "evaluate": "score a model on labelled rows",
         "effects": "write a model's effects tables",
         "recommend": "list the best items for users",
@@ -103,7 +106,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         for n, h in helps.items()
     }
     for name, parser in parsers.items():
-        if name != "demo":
+        if name not in ("demo", "backtest"):
             parser.add_argument("--model", required=True, help="the saved model's folder")
         parser.add_argument("--work-dir", help="a folder that the driver and all executors share")
         parser.add_argument("--config", help="a TOML file of flags; those given here win")
@@ -117,10 +120,20 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     fit, predict, recommend = parsers["fit"], parsers["predict"], parsers["recommend"]
     _add_input(fit, "the training rows")
     _add_output(fit, "--effects", required=False)
-    for name, kind in FIT_PARAMS.items():
-        _add_param(fit, name, kind)
-    fit.add_argument("--implicit", action="store_true", default=None, help=FaStRParams.implicit.doc)
-    fit.add_argument("--workers", type=int, help=FaStRParams.numWorkers.doc)
+    forecast, backtest = parsers["forecast"], parsers["backtest"]
+    for parser in (fit, backtest):
+        for name, kind in FIT_PARAMS.items():
+            _add_param(parser, name, kind)
+        for name in FIT_SWITCHES:
+            doc = getattr(FaStRParams, name).doc
+            parser.add_argument(f"--{name}", action="store_true", default=None, help=doc)
+        parser.add_argument("--workers", type=int, help=FaStRParams.numWorkers.doc)
+    _add_input(backtest, "all rows")
+    _add_output(backtest, "--output", required=False)
+    backtest.add_argument("--folds", type=int, default=3, help="the number of origins")
+    _add_input(forecast, "covariates over the horizon", required=False)
+    _add_output(forecast, "--output")
+    forecast.add_argument("--chart", help="also write a fan chart to this PNG file")
     _add_input(predict, "the rows to score")
     _add_output(predict, "--output")
     for name in PREDICT_PARAMS:
@@ -134,11 +147,12 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     )
     predict.add_argument("--residuals", choices=RESIDUALS, help="add this type of residual")
     _add_input(parsers["report"], "labelled rows, for checks of the residuals", required=False)
-    predict.add_argument(
-        "--quantiles",
-        type=lambda text: [float(p) for p in _names(text)],
-        help="add these, such as 0.05,0.95",
-    )
+    for parser in (predict, forecast):
+        parser.add_argument(
+            "--quantiles",
+            type=lambda text: [float(p) for p in _names(text)],
+            help="add these, such as 0.05,0.95",
+        )
     _add_input(parsers["evaluate"], "labelled rows")
     _add_output(parsers["effects"], "--output", "--effects")
     _add_input(recommend, "the users")

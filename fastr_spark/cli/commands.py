@@ -10,13 +10,14 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.cli.arguments import FIT_PARAMS, PREDICT_PARAMS
+from fastr_spark.cli.arguments import FIT_PARAMS, FIT_SWITCHES, PREDICT_PARAMS
 from fastr_spark.cli.reading import names_table, read_input
 from fastr_spark.cli.reading.options import MISSING, ReadOptions
 from fastr_spark.cli.uses import uses_in_formula, uses_in_model
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
+from fastr_spark.ml.auto.backtest import backtest
 from fastr_spark.ml.estimator import FaStR
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.reporting import output
@@ -63,8 +64,11 @@ class Commands:
         if table := output_table(args.output):
             output.write_table(frame, output.quoted_table(table), args.mode, args.format)
         else:
-            folder, source = locate(self.spark, args.output), locate(self.spark, args.input)
-            if folder in (source, source.parent):
+            folder, source = (
+                locate(self.spark, args.output),
+                args.input and locate(self.spark, args.input),
+            )
+            if source and folder in (source, source.parent):
                 raise FaStRError("--output would overwrite the input. Choose another folder.")
             output.write_path(frame, folder, args.mode, args.format)
         logger.info("Wrote %s", args.output)
@@ -82,16 +86,43 @@ class Commands:
             logger.info("Rows with an unseen %s: %.2f%%", key, 100 * share)
         return shares
 
-    def fit(self) -> dict[str, Any]:
+    def _estimator(self) -> tuple[FaStR, dict[str, str]]:
+        """With what it does with each column."""
         args = self.args
-        estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, "implicit")})
+        estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, *FIT_SWITCHES)})
         # Beside the model unless told otherwise, so that the same command finds its checkpoints.
         estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
-        models.check_target(locate(self.spark, args.model), overwrite=True)
         request = estimator._request(self.spark, rows=None)
-        model = estimator.fit(
-            self._read(args.input, uses_in_formula(request.formula, request.roles))
+        time = {args.timeCol: "axis"} if args.timeCol else {}
+        return estimator, time | uses_in_formula(request.formula, request.roles)
+
+    def backtest(self) -> dict[str, Any]:
+        estimator, uses = self._estimator()
+        table = backtest(estimator, self._read(self.args.input, uses), self.args.folds)
+        print(table.to_string(index=False))
+        steps = table.to_dict("records")
+        written = self._write(self.spark.createDataFrame(table)) if self.args.output else None
+        return {"steps": steps, "output": written}
+
+    def forecast(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        model.setParams(quantileProbabilities=args.quantiles)
+        uses = uses_in_model(model._fitted, with_label=False)
+        future = self._read(args.input, uses) if args.input else None
+        written = self._write(
+            model.forecast(future).drop(model._value("quantilesCol") or "quantiles")
         )
+        if args.chart:
+            from fastr_spark.reporting.plots import png
+
+            with Location.of(args.chart).create() as stream:
+                stream.write(png(model.plot("forecast", future=future)))
+        return {"output": written}
+
+    def fit(self) -> dict[str, Any]:
+        args, (estimator, uses) = self.args, self._estimator()
+        models.check_target(locate(self.spark, args.model), overwrite=True)
+        model = estimator.fit(self._read(args.input, uses))
         try:
             model.write().overwrite().save(args.model)
             logger.info("Saved the model to %s", args.model)
@@ -108,6 +139,8 @@ class Commands:
             "loss": summary.loss,
             "warnings": summary.warnings,
             "aic": summary.aic,
+            "formula": summary.formula,
+            "family": summary.family,
         }
         history = [asdict(each) for each in model._fitted.estimates.history]
         return facts | {"resumed_from": summary.resumedFrom, "history": history, "effects": effects}

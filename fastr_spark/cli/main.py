@@ -32,6 +32,7 @@ from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 
+_WRITING_ROWS = ("predict", "recommend", "forecast", "backtest")
 EXIT_CODES: dict[type[BaseException], int] = {
     ClusterError: 3,
     StorageError: 4,
@@ -100,7 +101,7 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
     if args.work_dir:
         return Location.of(args.work_dir)
     # Executors can reach the output's folder, and may not reach this machine's /tmp.
-    writes_rows = args.command in ("predict", "recommend") and not output_table(args.output)
+    writes_rows = args.command in _WRITING_ROWS and args.output and not output_table(args.output)
     if args.command != "fit" and not writes_rows:
         return Location.of(tempfile.gettempdir())
     beside = args.output if writes_rows else args.model

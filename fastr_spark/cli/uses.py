@@ -25,6 +25,8 @@ def uses_in_formula(formula: Formula, roles: Roles) -> dict[str, str]:
             (term.shape.by, "term"),
             *((each, "key") for key in term.keys for each in key),
         ]
+    if formula.serial:
+        strongest_last += [(formula.serial.time, "axis"), *((e, "key") for e in formula.serial.key)]
     for variable, use in sorted(
         strongest_last, key=lambda pair: ("key", "term", "axis").index(pair[1])
     ):
@@ -43,6 +45,8 @@ def uses_in_model(fitted: Fitted, with_label: bool) -> dict[str, str]:
         for pair in zip(block.key, block.kinds, strict=True)
     ]
     keyed += [(each.variable, each.kind) for each in fitted.spec.inputs if each.levels is not None]
+    if series := fitted.spec.series:
+        keyed += zip(series.key, series.kinds, strict=True)
     for variable, kind in keyed:
         uses[variable.column] = _use_of_kind(kind)
     for each in fitted.spec.inputs:

@@ -10,6 +10,7 @@ FUNCTIONS = {
     **dict.fromkeys(("Error", "strata", "cluster"), "For groups, write (1 | g)."),
     **dict.fromkeys(("lag", "lead", "diff", "cumsum"), "Compute it first, by a Spark window."),
     **dict.fromkeys(("polym",), "Write te(x, z), or poly(x, 2):poly(z, 2)."),
+    **dict.fromkeys(("corAR1", "corCAR1", "ar"), "Write ar1(t, by=g)."),
     "Surv": 'Censored labels have no family. Count events with family="poisson" and an offset.',
     "is.na": "Rows with a null are dropped. Compute the flag, and fill the column, in Spark first.",
     "dummy": 'Write I(f == "level").',

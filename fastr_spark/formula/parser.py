@@ -14,6 +14,7 @@ from fastr_spark.formula.terms import (
     Expression,
     Formula,
     Margin,
+    Serial,
     Shape,
     Term,
     columns_of,
@@ -39,7 +40,13 @@ def parse_formula(
             problem = f"{parameter!r} is not a parameter of this family that can take a formula."
             reader.fail(f"{problem} {suggestion(parameter, free)}", equation.left or equation.right)
         reader.equation(equation, parameter, dot)
-    formula = Formula(label, tuple(reader.terms.values()), trials=trials, offset=reader.offset())
+    formula = Formula(
+        label,
+        tuple(reader.terms.values()),
+        trials=trials,
+        offset=reader.offset(),
+        serial=reader.serial,
+    )
     variables = [*formula.variables, *(each.variable for each in formula.attributes)]
     for clash in (v for v in variables if not v.computed and v.column in reader.derived):
         reader.fail(f"{clash} is both a column and an expression. Rename the column.", first.right)
@@ -60,7 +67,7 @@ def shorthand(label: str, user: str, item: str, time: str | None, implicit: bool
 
 
 def _is_special(node: Node) -> bool:
-    return node.is_call(*CALLS, "offset") or node.is_operator("|", "||")
+    return node.is_call(*CALLS, "offset", "ar1") or node.is_operator("|", "||")
 
 
 class _Reader(CallReader):
@@ -69,6 +76,7 @@ class _Reader(CallReader):
         self.terms: dict[str, Term] = {}
         self.offsets: list[Node] = []
         self.bars = 0
+        self.serial: Serial | None = None
 
     def outcome(self, left: Node | None) -> tuple[str | None, str | None]:
         """The label and the trials."""
@@ -104,6 +112,12 @@ class _Reader(CallReader):
                 if parameter != MEAN:
                     self.fail("An offset adds to the mean's predictor alone.", node)
                 self.offsets.append(node)
+            elif node.is_call("ar1"):
+                self.check_call(node, (1,), ("by",))
+                if self.serial or parameter != MEAN:
+                    self.fail("A model takes one ar1(), in the formula of the mean.", node)
+                by = node.options["by"].listed if "by" in node.options else ()
+                self.serial = Serial(self.variable(node.items[0]), self.distinct(by, as_keys=True))
             elif node.kind == "operator":
                 self.bar(node, parameter)
             else:
@@ -136,7 +150,7 @@ class _Reader(CallReader):
             self.fail(f"Put arithmetic and comparisons inside I(), as in I({node}).", node)
         if not node.is_call("poly"):
             if node.kind == "call" and node.text not in FUNCTIONS:
-                self.unknown(node, [*CALLS, *FUNCTIONS, "poly", "offset"])
+                self.unknown(node, [*CALLS, *FUNCTIONS, "poly", "offset", "ar1"])
             return Margin(self.variable(node))
         self.check_call(node, (1,) if "degree" in node.options else (2,), ("degree", "raw"))
         degree = self.integer(

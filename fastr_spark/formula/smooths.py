@@ -8,7 +8,10 @@ from fastr_spark.formula import hints, limits
 from fastr_spark.formula.syntax import Node
 from fastr_spark.formula.terms import (
     CALENDAR_PERIODS,
+    SEASON,
+    SEASONS,
     SMOOTHS,
+    TREND,
     Attribute,
     Key,
     Margin,
@@ -21,10 +24,14 @@ from fastr_spark.formula.variables import FACTORS, Data, VariableReader
 
 _PENALTY = ("df", "lam")
 _SPLINE = ("k", "bs", "period", "by", "fx", "m", *_PENALTY)
+_CURVES = (*SMOOTHS, SEASON, TREND)
+_TREND_KNOTS, _MOST_STEPS_A_SEASON = 20, 24
 CALLS = {
     "s": ((1, 2), _SPLINE),
     "te": ((1, 2), _SPLINE),
     "ti": ((1, 2), _SPLINE),
+    SEASON: ((1,), ("period", "k", "by", *_PENALTY)),
+    TREND: ((1,), ("k", "by", *_PENALTY)),
     "mrf": ((1,), ("graph", *_PENALTY)),
     "fac": ((1, 2, 3), ("attributes", *_PENALTY)),
     "vc": ((1,), ("by", "times", *_PENALTY)),
@@ -54,7 +61,7 @@ class CallReader(VariableReader):
 
     def term(self, node: Node, parameter: str) -> Term:
         self.check_term(node)
-        if node.text in SMOOTHS:
+        if node.text in _CURVES:
             term = self.smooth(node, parameter)
         elif node.text in ("fac", "fz"):
             term = self.level_effect(node, parameter)
@@ -145,6 +152,10 @@ class CallReader(VariableReader):
         """A smooth's normalised text and its shape."""
         variables = self.distinct(node.items)
         name = f"{node.text}({', '.join(map(str, variables))})"
+        if node.text == SEASON:
+            return self.season(node, variables[0])
+        if node.text == TREND:
+            return name, Shape("s", (Margin(variables[0], self.size(node, _TREND_KNOTS), TREND),))
         if node.text == "mrf":
             graph = node.options.get("graph")
             if graph is None or graph.kind not in ("name", "string"):
@@ -162,6 +173,25 @@ class CallReader(VariableReader):
             problem = f"{name} has more basis functions than the limit of {limits.BASIS_SIZE}."
             self.fail(f"{problem} Lower its k.", node)
         return name, shape
+
+    def size(self, call: Node, default: int) -> int:
+        given = call.options.get("k")
+        return self.integer(call, given, "k", 4, limits.SPLINE_SIZE) if given else default
+
+    def season(self, node: Node, variable: Variable) -> tuple[str, Shape]:
+        given = node.options.get("period")
+        if given and given.kind not in ("name", "string"):
+            period = self.number(given, "period=", 1e-30)
+            is_short = period % 1 == 0 and 1 < period <= _MOST_STEPS_A_SEASON
+            text, size = f"{period:.12g}", max(int(period), 4) if is_short else _MOST_STEPS_A_SEASON
+        else:
+            unit = self.choice(given, "period", list(SEASONS)) if given else "year"
+            if variable.helper or variable.computed:
+                self.fail("A season of the calendar needs a date or timestamp column.", node)
+            helper, period, size = SEASONS[unit]
+            text, variable = f'"{unit}"', replace(variable, helper=helper)
+        name = f"season({self.variable(node.items[0])}, period={text})"
+        return name, Shape("s", (Margin(variable, self.size(node, size), SEASON, period),))
 
     def margin(self, call: Node, axis: int, variable: Variable) -> Margin:
         given = {}
@@ -197,9 +227,8 @@ class CallReader(VariableReader):
             self.fail(
                 f'bs="{code}" works in a plain s() alone. Otherwise write vc(..., by=).', node
             )
-        return self.choice(
-            replace(node, text=hints.SPLINE_TWINS.get(code, code)), "bs", list(self.splines)
-        )
+        codes = [each for each in self.splines if each not in _CURVES]
+        return self.choice(replace(node, text=hints.SPLINE_TWINS.get(code, code)), "bs", codes)
 
     def rank(self, node: Node, default: int) -> int:
         given = node.options.get("dim")
@@ -235,7 +264,7 @@ class CallReader(VariableReader):
         inner = node.items[0]
         if inner.is_call(*CALLS):
             self.check_term(inner)
-            if inner.text not in SMOOTHS or "by" in inner.options:
+            if inner.text not in _CURVES or "by" in inner.options:
                 self.fail(f"{node.text}() takes a smooth without by=, or a number, first.", inner)
             text, shape = self.shape(inner)
         else:
@@ -251,6 +280,8 @@ class CallReader(VariableReader):
             if len(parts) == 1 or len(by) > 3 or not term.penalised:
                 self.fail("vc() needs by= with up to three keys, or a smooth and times=.", node)
         else:
+            if inner.is_call(TREND):
+                self.fail("vf() takes no trend(). Write vc(trend(t), by=(a, b)).", inner)
             if len(by) != 2 or not term.smooth:
                 self.fail("vf() takes a smooth and two keys, as in vf(s(t), by=(a, b)).", node)
             style = node.options.get("penalty")

@@ -11,6 +11,15 @@ MEAN = "mean"
 INTERCEPT = "intercept"
 SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
+SEASON, TREND = "season", "trend"
+SEASONS = {
+    "day": ("hour", 24.0, 24),
+    "week": ("day_of_week", 7.0, 7),
+    "month": ("share_of_month", 1.0, 12),
+    "quarter": ("month_of_year", 3.0, 13),
+    "year": ("month_of_year", 12.0, 24),
+}
+"""Each period's calendar helper, its length in that helper's units, and the default `k`."""
 
 
 @dataclass(frozen=True)
@@ -155,12 +164,24 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Serial:
+    """`ar1(time, by=key)`. It describes the errors, and has no weights."""
+
+    time: Variable
+    key: Key = ()
+
+    def __str__(self) -> str:
+        return f"ar1({self.time}" + (f", by={key_text(self.key)})" if self.key else ")")
+
+
+@dataclass(frozen=True)
 class Formula:
     label: str | None
     terms: tuple[Term, ...]
     trials: str | None = None
     offset: str | None = None
     derived: dict[str, Expression] = field(default_factory=dict)
+    serial: Serial | None = None
 
     @property
     def keys(self) -> list[Key]:
@@ -177,6 +198,7 @@ class Formula:
                 term.shape.by,
                 *(variable for key in term.keys for variable in key),
             ]
+        found += [self.serial.time, *self.serial.key] if self.serial else []
         return [variable for variable in dict.fromkeys(found) if variable is not None]
 
     @property

@@ -21,9 +21,9 @@ from fastr_spark.model.columns.cautions import (
     lookalikes,
     weight_cautions,
 )
-from fastr_spark.model.families.response import Response
 from fastr_spark.model.columns.profile import Moments, Profile, Values
 from fastr_spark.model.columns.staging import Outcome, response_for
+from fastr_spark.model.families.response import Response
 
 _MOST_VALUES, _MOST_POINTS = 50_000, 5_000
 
@@ -41,6 +41,7 @@ class Rows:
         self.kinds |= {name: source.kind(name) for name in request.formula.derived}
         self.outcome = Outcome(source, roles)
         numbers, categories = variables_by_use(request.formula, self.kinds)
+        numbers += [request.along.time] if request.along else []
         self.numbers = {each: F.nanvl(source.number(each), F.lit(None)) for each in numbers}
         self.categories = {each: source.category(each) for each in categories}
         self.keys = {key: [source.key(each) for each in key] for key in request.formula.keys}
@@ -70,6 +71,7 @@ class Findings:
     checksum: str
     profile: Profile
     response: Response
+    label: Moments
     weight_unit: float | None
     cautions: tuple[str, ...]
 
@@ -144,6 +146,7 @@ def examine(rows: Rows) -> Findings:
         f"{total}/{sums[0]}/{sums[1]}",
         profile,
         response,
+        seen[0],
         weights[0] if roles.weight and request.weight_type == "precision" else None,
         tuple(cautions),
     )

@@ -132,7 +132,8 @@ class SparkSource(Source):
         if kind in ("date", "null"):
             return F.unix_date(raw.cast("date")).cast("double") * _DAY
         raise DataError(
-            f"weekday(), month() and hour() need a date or timestamp; {name!r} is {kind}."
+            "weekday(), month(), hour() and a season of the calendar need a date or timestamp; "
+            f"{name!r} is {kind}. Cast it, or give the season a number as its period."
         )
 
     def _calendar(self, variable: Variable) -> Column:
@@ -143,7 +144,12 @@ class SparkSource(Source):
         days = F.floor(seconds / _DAY).cast("int")
         if variable.helper == "weekday":
             return F.pmod(days + 3, F.lit(7)).cast("double")
-        return (F.month(F.date_from_unix_date(days)) - 1).cast("double")
+        if variable.helper == "day_of_week":
+            return F.pmod(seconds / _DAY + 3, F.lit(7.0))
+        date = F.date_from_unix_date(days)
+        month = (F.month(date) - 1).cast("double")
+        share = (F.dayofmonth(date) - 1 + seconds / _DAY - days) / F.dayofmonth(F.last_day(date))
+        return {"month": month, "share_of_month": share}.get(str(variable.helper), month + share)
 
     def number(self, variable: Variable, fitted: str | None = None) -> Column:
         """A double in the unit of the kind that was `fitted`: days for dates, else seconds."""

@@ -14,6 +14,9 @@ from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 
 _BROADCAST_BYTES = 1 << 26
+_STREAMING_STEP = re.compile(
+    r"ColumnarToRow|Project|Filter|FileScan|BatchScan|LocalTableScan|Scan |Range|InMemory|Adaptive"
+)
 _EXPLAINING = threading.Lock()
 _PLAIN_STEP = re.compile(
     r"(ColumnarToRow|Project \[[^ ]*(, [^ ]*)*\]|FileScan parquet .*PartitionFilters: \[\].*)"
@@ -51,12 +54,21 @@ def joinable(frame: DataFrame, size: float) -> DataFrame:
 def is_plain_scan(frame: DataFrame) -> bool:
     """Whether the rows come unchanged from Parquet files, so that reading them again is cheap and
     gives the same."""
+    steps = _steps(frame)
+    return bool(steps) and all(map(_PLAIN_STEP.fullmatch, steps))
+
+
+def is_cheap_to_sample(frame: DataFrame) -> bool:
+    """Whether its first rows come without a shuffle or the user's own functions."""
+    steps = _steps(frame)
+    return all(map(_STREAMING_STEP.match, steps))
+
+
+def _steps(frame: DataFrame) -> list[str]:
     with _EXPLAINING, redirect_stdout(_OwnOutput()) as plan:
         frame.explain()
-    steps = [
-        re.sub(r"^[-+*()\d\s]+", "", line) for line in plan.getvalue().splitlines()[1:] if line
-    ]
-    return bool(steps) and all(map(_PLAIN_STEP.fullmatch, steps))
+    lines = filter(None, plan.getvalue().splitlines()[1:])
+    return [re.sub(r"^[-+*()\d\s]+", "", line) for line in lines]
 
 
 class _OwnOutput(io.StringIO):

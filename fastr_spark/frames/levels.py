@@ -56,4 +56,4 @@ def join_levels(
     names = [prefix + name for name in id_columns(len(ids))]
     renamed = table.toDF(*(prefix + name for name in table.columns))
     matches = [each == F.col(name) for each, name in zip(ids, names, strict=True)]
-    return rows.join(renamed, matches, how).drop(*names)
+    return rows.join(renamed, matches or F.lit(True), how).drop(*names)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.formula.terms import Expression, Formula, columns_of
-from fastr_spark.model.families import FamilyChoice
+from fastr_spark.formula.terms import Expression, Formula, Serial, columns_of
 from fastr_spark.model.columns.staging import Roles
+from fastr_spark.model.families import FamilyChoice
 from fastr_spark.train.settings import Settings
 
 
@@ -21,12 +21,15 @@ class Request:
     refuses_missing: bool = False
     weight_type: str | None = None
     """None if the user has not said."""
+    along: Serial | None = None
+    """The time and the key of the series to forecast."""
 
     @property
     def required(self) -> list[str]:
         """The columns in which a null costs the row."""
         roles = self.roles
         named = [roles.label, *(variable.column for variable in self.formula.variables)]
+        named += [each.column for each in (self.along.time, *self.along.key)] if self.along else []
         others = [roles.weight, roles.offset, roles.trials, roles.validation]
         return columns_of([*named, *others], self.formula.derived)
 

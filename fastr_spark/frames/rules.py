@@ -7,9 +7,9 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError
 from fastr_spark.frames.columns import SparkSource
-from fastr_spark.model.families import Family
 from fastr_spark.model.columns.inputs import NUMBER_KINDS
 from fastr_spark.model.columns.staging import Outcome
+from fastr_spark.model.families import Family
 
 
 @dataclass(frozen=True)

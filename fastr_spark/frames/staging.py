@@ -13,13 +13,14 @@ from fastr_spark.frames.graphs import read_graph
 from fastr_spark.frames.levels import LevelIndex, id_columns, index_levels, join_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
-from fastr_spark.model.columns import expressions
+from fastr_spark.frames.series import check_serial, find_series, neighbours
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import bind, least_widths
+from fastr_spark.model.columns import expressions
 from fastr_spark.model.columns.cautions import column_cautions, lookalike_caution
+from fastr_spark.model.columns.staging import staged_values
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import ModelSpec, check_widths, table_name
-from fastr_spark.model.columns.staging import staged_values
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.settings import Settings
 
@@ -47,6 +48,7 @@ class Staged:
 
 def check_schema(frame: DataFrame, request: Request) -> None:
     """Every mistake that shows without reading a row."""
+    check_serial(request)
     check_widths(least_widths(request.formula))
     Rows(SparkSource(frame, request.time_zone, request.formula.derived), request)
 
@@ -79,7 +81,12 @@ def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
     levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
-    spec = replace(spec, weight_unit=findings.weight_unit)
+    spec = replace(
+        spec, weight_unit=findings.weight_unit, series=find_series(rows, usable, profile)
+    )
+    has_curves = any(each.term.keys and each.term.smooth for each in spec.effects)
+    if spec.response.additive and not request.roles.offset and (has_curves or request.along):
+        spec = replace(spec, label_range=(findings.label.low, findings.label.high))
     cautions = *findings.cautions, *column_cautions(spec, profile), *_id_cautions(spec, indexes)
     findings = replace(findings, profile=profile)
     return Prepared(rows, usable, findings, indexes, spec, tuple(dict.fromkeys(cautions)))
@@ -101,6 +108,8 @@ def _id_cautions(spec: ModelSpec, indexes: dict[str, LevelIndex]) -> list[str]:
 def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
     rows, spec, request = prepared.rows, prepared.spec, prepared.rows.request
     count, values = prepared.findings.rows, staged_values(spec, rows.outcome)
+    if spec.series and spec.serial:
+        values |= neighbours(rows, spec.series, values)
     columns = [value.cast("float").alias(name) for name, value in values.items()]
 
     frame, settings = prepared.usable, request.settings

@@ -9,15 +9,19 @@ from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.parser import shorthand
+from fastr_spark.formula.syntax import quote
+from fastr_spark.formula.terms import Serial, Variable
 from fastr_spark.formula.variables import Data
 from fastr_spark.frames.columns import kind_of
 from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.ml import fitting, tracking
+from fastr_spark.ml.auto.course import Course, series_of
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
-from fastr_spark.model.families import choose_family
 from fastr_spark.model.columns.staging import Roles, resolve
+from fastr_spark.model.families import choose_family
+from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import Settings
 
 
@@ -37,14 +41,29 @@ class FaStR(
     def _fit(self, dataset: DataFrame) -> FaStRModel:
         if not hasattr(dataset, "sparkSession"):
             raise TypeError("fit takes a Spark DataFrame; make one with spark.createDataFrame.")
-        request, initial = (
-            self._request(dataset.sparkSession, dataset),
-            self._value("initialModel"),
-        )
+        spark, initial = dataset.sparkSession, self._value("initialModel")
+        request = self._request(spark, dataset)
         if isinstance(initial, str):
             initial = FaStRModel.load(initial)
         workers, work_dir = self._value("numWorkers"), self._value("workDir")
-        fitted = fitting.fit(dataset, request, workers, work_dir, initial and initial._fitted)
+
+        def fit(rows: DataFrame, own: Request, is_trial: bool) -> Fitted:
+            if is_trial:
+                return fitting.fit(rows, own, 1 if workers == 1 else None, work_dir, None, True)
+            return fitting.fit(rows, own, workers, work_dir, initial and initial._fitted)
+
+        course = Course(dataset, request, partial(self._request, spark, dataset), fit, work_dir)
+        if horizon := self._value("horizon"):
+            chooses = not self._value("formula")
+            free = chooses and not (
+                self.isSet("family") or self.isSet("link") or request.roles.offset
+            )
+            fitted = course.forecasts(horizon, self._along(request, dataset), chooses, free)
+        elif self._value("auto"):
+            *keys, time = self._columns(dataset)
+            fitted = course.ratings(list(filter(None, keys)), time, self._value("implicit"))
+        else:
+            fitted = fit(dataset, request, False)
         model: FaStRModel = FaStRModel(fitted).setParams(**self._given())
         model.setParams(labelCol=request.roles.label)
         tracking.log_fit(model)
@@ -57,22 +76,43 @@ class FaStR(
             )
         return super().write()
 
+    def _columns(self, rows: DataFrame) -> list[str | None]:
+        """The shorthand's user, item and time, as the data spells them."""
+        names = map(self._value, ("userCol", "itemCol", "timeCol"))
+        return [name and resolve(name, rows.columns) for name in names]
+
+    def _along(self, request: Request, rows: DataFrame) -> Serial:
+        *keys, time = self._columns(rows)
+        if self._value("formula") or not time:
+            return series_of(request.formula, partial(kind_of, rows), time)
+        return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
+
     def _formula_text(self) -> str:
         text, user, item, time = map(self._value, ("formula", "userCol", "itemCol", "timeCol"))
-        if text and (user or item or time or self._value("implicit")):
+        horizon = self._value("horizon")
+        if text and self._value("auto"):
+            raise FaStRError("auto chooses the formula. Give userCol and itemCol instead of one.")
+        if text and (user or item or (time and not horizon) or self._value("implicit")):
             raise FaStRError(
                 "Give either formula, or userCol, itemCol, timeCol and implicit. In a formula, "
                 "implicit feedback is fz(user, item, implicit=True)."
             )
         if text:
             return str(text)
+        if horizon:  # The columns that `Course.forecasts` chooses its terms from.
+            if not time:
+                raise FaStRError("horizon needs timeCol, and userCol to tell several series apart.")
+            terms = [f"trend({quote(time)})", *(f"fac({quote(e)})" for e in (user, item) if e)]
+            return f"{quote(self._value('labelCol'))} ~ " + " + ".join(terms)
         if not (user and item):
             raise FaStRError("Give formula, or labelCol with userCol, itemCol and perhaps timeCol.")
         return shorthand(self._value("labelCol"), user, item, time, self._value("implicit"))
 
-    def _request(self, spark: SparkSession, rows: DataFrame | None) -> Request:
+    def _request(
+        self, spark: SparkSession, rows: DataFrame | None, text: str | None = None
+    ) -> Request:
         """Without `rows`, the columns are taken to be as the user spelt them."""
-        text = self._formula_text()
+        text = text or self._formula_text()
         family = choose_family(self._value("family"), self._value("link"))
         # Once without the data, so that a typing mistake is never reported as a missing column.
         formula, spelling = read_formula(text, family.formula_parameters), Data().resolve

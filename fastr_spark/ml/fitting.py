@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 from pyspark.sql import DataFrame
@@ -21,6 +21,7 @@ from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
 from fastr_spark.log import logger
 from fastr_spark.ml import warm_start
 from fastr_spark.model import estimates as stored
+from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
@@ -50,7 +51,9 @@ def fit(
     wanted_workers: int | None,
     work_dir: str | None,
     initial: Fitted | None,
+    is_trial: bool = False,
 ) -> Fitted:
+    """A trial says nothing, since it is not the model that the user gets."""
     spark, seconds = frame.sparkSession, {}
     check_schema(frame, request)
     if initial:
@@ -72,7 +75,7 @@ def fit(
         with timed("index"):
             prepared = prepare(frame, request, staging)
         findings, solver = prepared.findings, request.settings.solver
-        for name, count in findings.dropped.items():
+        for name, count in () if is_trial else findings.dropped.items():
             logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
         # By now a new application's executors have all registered.
         cluster = preflight.describe(spark, wanted_workers)
@@ -105,11 +108,13 @@ def fit(
             cluster.threads,
         )
         plural = "s" * (workers > 1)
+        doing = "Trying" if is_trial else "Fitting"
         logger.info(
-            "Fitting %s rows by %s on %d worker%s.", f"{findings.rows:,}", solver, workers, plural
+            "%s %s rows by %s on %d worker%s.", doing, f"{findings.rows:,}", solver, workers, plural
         )
         unit = request.settings.method.unit
-        with timed("train"), watching(workspace.progress, unit, staged.settings.max_iter):
+        progress = watching(workspace.progress, unit, staged.settings.max_iter)
+        with timed("train"), nullcontext() if is_trial else progress:
             estimates = launch(spark, cluster, task)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
@@ -119,7 +124,8 @@ def fit(
         schemas = {name: job.result() for name, job in jobs.items()}
 
     estimates = replace(estimates, cautions=(*prepared.cautions, *estimates.cautions))
-    _report(estimates, staged.settings, unit)
+    if not is_trial:
+        _report(estimates, staged.settings, unit)
     info = FitInfo(
         workspace.id,
         time.time(),
@@ -130,7 +136,9 @@ def fit(
         seconds,
         schemas,
     )
-    return Fitted(spec, estimates, request.roles, info, workspace.tables)
+    fitted = Fitted(spec, estimates, request.roles, info, workspace.tables)
+    charted = bool(request.along) and not is_trial
+    return with_series_table(fitted, frame, charted) if spec.series else fitted
 
 
 class _Text(str):

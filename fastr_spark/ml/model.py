@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import MEAN
+from fastr_spark.frames.columns import column
 from fastr_spark.frames.sessions import current_session
 from fastr_spark.ml import persistence
 from fastr_spark.ml.params import NAMES, FaStRParams
@@ -19,6 +20,8 @@ from fastr_spark.reporting.output import read_effects, write_effects
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
+from fastr_spark.scoring.forecast import future_rows
+from fastr_spark.scoring.ranges import warn_if_far_ahead
 from fastr_spark.scoring.recommend import recommend
 from fastr_spark.scoring.residuals import residuals
 from fastr_spark.storage.fitted import Face, Fitted
@@ -36,6 +39,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def __init__(self, fitted: Fitted) -> None:
         super().__init__()
         self._fitted = fitted
+        self._has_warned = False
 
     @property
     def summary(self) -> Summary:
@@ -45,9 +49,31 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         columns = {kind: self._value(f"{kind}Col") for kind in scoring.OUTPUTS}
         wanted = {kind: name for kind, name in columns.items() if name}
         level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
-        return scoring.transform(
+        scored = scoring.transform(
             self._fitted, dataset, wanted, level, probabilities, self._value("excludeTerms") or ()
         )
+        self._look_ahead(dataset)
+        return scored
+
+    def _look_ahead(self, dataset: DataFrame) -> None:
+        if not self._has_warned:
+            self._has_warned = warn_if_far_ahead(self._fitted, dataset, self._value("timeCol"))
+
+    def forecast(self, future: DataFrame | None = None) -> DataFrame:
+        """Every known series over the horizon: its keys, the time, `step`, the prediction, and
+        `quantiles`, which are also the columns `q05`, `q50` and so on.
+
+        `future` has the covariates, with the time or the keys that they depend on.
+        """
+        spark = current_session() if future is None else future.sparkSession
+        excluded = scoring.excluded_labels(self._fitted, self._value("excludeTerms") or ())
+        name = self._value("quantilesCol") or "quantiles"
+        rows = future_rows(spark, self._fitted, future, excluded)
+        scored = self.transform(rows, {self.quantilesCol: name})
+        names = (
+            f"q{100 * each:02g}".replace(".", "_") for each in self._value("quantileProbabilities")
+        )
+        return scored.withColumns({own: column(name)[n] for n, own in enumerate(names)})
 
     def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
         """Add one column a term. With `offset`, they sum to the parameter's linear predictor.
@@ -58,7 +84,9 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     def evaluate(self, dataset: DataFrame) -> dict[str, float]:
         """`rmse`, `mae`, `log_score`, `deviance` and, for labels of 0 and 1, `auc`."""
-        return evaluation.evaluate(self._fitted, dataset)
+        metrics = evaluation.evaluate(self._fitted, dataset)
+        self._look_ahead(dataset)
+        return metrics
 
     def residuals(self, dataset: DataFrame, type: str = "deviance") -> DataFrame:
         """Add the column `residual`: `deviance`, `response`, `pearson` or `quantile`."""
@@ -125,10 +153,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         keys = itemCol or self._value("itemCol"), userCol or self._value("userCol")
         return recommend(self._fitted, users, k, time, exclude, *keys, self._value("predictionCol"))
 
-    def plot(self, term: str = "history", parameter: str = MEAN) -> "Figure":
-        """A matplotlib figure of a term, or of the loss."""
+    def plot(
+        self, term: str = "history", parameter: str = MEAN, future: DataFrame | None = None
+    ) -> "Figure":
+        """A matplotlib figure of a term, of the loss, or of the `"forecast"`."""
+        from fastr_spark.reporting.fan_chart import fan_chart
         from fastr_spark.reporting.plots import plot
 
+        if term == "forecast" and term not in self._fitted.estimates.terms:
+            return fan_chart(self._fitted, current_session(), future)
         return plot(self._fitted, current_session(), term, parameter)
 
     def report(self, dataset: DataFrame | None = None) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.ml.auto.horizon import read_horizon
 from fastr_spark.train.settings import METHODS
 
 _Converter = Callable[[Any], Any]
@@ -47,6 +48,11 @@ def _model_or_path(value: Any) -> Any:
     )
 
 
+def _horizon(value: Any) -> str | float:
+    read_horizon(value)
+    return value if isinstance(value, str) else TypeConverters.toFloat(value)
+
+
 _COUNT = _within(TypeConverters.toInt, "1 or more", lambda n: n >= 1)
 _PROBABILITY = _within(TypeConverters.toFloat, "above 0 and below 1", lambda p: 0 < p < 1)
 
@@ -61,6 +67,17 @@ class FaStRParams(Params):
     timeCol = _param("timeCol", "Adds the shorthand's time terms.")
     implicit = _param(
         "implicit", "Adds implicit feedback to the shorthand.", TypeConverters.toBoolean, False
+    )
+    auto = _param(
+        "auto",
+        "Chooses the shorthand's further terms on held-out rows.",
+        TypeConverters.toBoolean,
+        False,
+    )
+    horizon = _param(
+        "horizon",
+        "How far ahead to forecast: '13 weeks', or a number in the time's units.",
+        _horizon,
     )
     family = _param("family", "The label's distribution.", default="gaussian")
     link = _param("link", "The mean's link, if not the family's default.")

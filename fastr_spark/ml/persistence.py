@@ -40,7 +40,7 @@ def load(path: str) -> tuple[Fitted, Face]:
     fitted, face = models.load(place)
     # Overwriting a Pipeline deletes its folder before asking the stages to save. And tasks
     # cannot read from where only the JVM can, which MLflow allows only during this call.
-    if fitted.spec.tables and (_NESTED.search(place.path) or not place.is_direct):
+    if fitted.spec.stored_tables and (_NESTED.search(place.path) or not place.is_direct):
         fitted = _with_own_tables(current_session(), fitted, place, face.params.get("workDir"))
     return fitted, face
 
@@ -56,7 +56,7 @@ def _with_own_tables(
     homes += ["/dbfs/tmp"] * ("DATABRICKS_RUNTIME_VERSION" in os.environ and os.path.isdir("/dbfs"))
     for home in homes:
         with suppress(OSError), Workspace(home) as workspace:
-            for name in fitted.spec.tables:
+            for name in fitted.spec.stored_tables:
                 (fitted.folder / name).copy_to(workspace.tables / name)
             return replace(fitted, folder=workspace.tables)
     return fitted

@@ -11,6 +11,7 @@ from fastr_spark.model import bases
 from fastr_spark.model.bases.markov import bind_field
 from fastr_spark.model.bases.parametric import OneFunction
 from fastr_spark.model.bases.thin_plate import ThinPlate
+from fastr_spark.model.bases.trend import Trend
 from fastr_spark.model.bases.uneven import UnevenSpline, may_be_crowded, uneven_knots
 from fastr_spark.model.columns.coding import (
     category,
@@ -20,9 +21,9 @@ from fastr_spark.model.columns.coding import (
     is_coded,
     linear,
 )
+from fastr_spark.model.columns.profile import Profile
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
-from fastr_spark.model.columns.profile import Profile
 
 _REMOTE = 20
 _MOST_OWN_SMOOTHS, _MOST_LEVEL_SLOPES = 100, 30
@@ -68,6 +69,7 @@ def variables_by_use(
                     f"fac({variable})."
                 )
             numbers.append(variable)
+    numbers += [formula.serial.time] if formula.serial else []
     for attribute in formula.attributes:
         use = categories if is_category(attribute.variable, kinds) else numbers
         use.append(attribute.variable)
@@ -218,7 +220,9 @@ def _spline(term: Term, margin: Margin, profile: Profile) -> bases.Spline:
         knots = uneven_knots(profile.values[margin.variable], margin.size)
         if knots is not None:
             return UnevenSpline.through(knots, margin, profile)
-    return bases.SPLINES[margin.spline].bind(margin, profile)
+    spline = bases.SPLINES[margin.spline].bind(margin, profile)
+    is_shared = bool(profile.levels) and not term.keys
+    return replace(spline, shocks=is_shared) if isinstance(spline, Trend) else spline
 
 
 def _attribute(variable: Variable, formula: Formula, profile: Profile) -> bases.Basis:

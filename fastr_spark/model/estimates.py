@@ -78,6 +78,8 @@ class Estimates:
     correlations: tuple[tuple[str, str, float], ...] = ()
     """Of two level terms, by their labels."""
     statistics: Statistics | None = None
+    autocorrelation: float = 0.0
+    """Of errors one step apart, under `ar1`."""
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula import limits
-from fastr_spark.formula.terms import INTERCEPT, Expression, Key, Term, key_text
+from fastr_spark.formula.terms import INTERCEPT, TREND, Expression, Key, Term, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis, Contrasts
-from fastr_spark.model.families.response import Response
 from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.families.response import Response
+from fastr_spark.model.series import SERIES, Series
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,25 @@ class ModelSpec:
     weight_unit: float | None = None
     """The mean of precision weights, by which staging divides them. None for repeats."""
     derived: dict[str, Expression] = field(default_factory=dict)
+    series: Series | None = None
+    label_range: tuple[float, float] | None = None
+    """The least and greatest training label, where they can bound a prediction."""
+
+    @property
+    def serial(self) -> bool:
+        return bool(self.series and self.series.serial)
+
+    @property
+    def stored_tables(self) -> list[str]:
+        return [*self.tables, *[SERIES] * bool(self.series)]
+
+    @cached_property
+    def held_times(self) -> list[Input]:
+        """The inputs of the smooths that hold their boundary value past the training range."""
+        smooths = [each for each in self.effects if each.term.shape.has_splines]
+        plain = [each for each in smooths if each.term.shape.margins[0].spline != TREND]
+        axes = (axis for each in plain for axis in each.basis.axes)
+        return list(dict.fromkeys(a for a in axes if not (a.wraps or a.variable.helper)))
 
     @cached_property
     def shared(self) -> Block:
@@ -162,7 +182,8 @@ class ModelSpec:
     def inputs(self) -> list[Input]:
         bases = [effect.basis for effect in self.effects]
         bases += [basis for index in self.indexes for basis in index.attributes]
-        return list(dict.fromkeys(each for basis in bases for each in basis.inputs))
+        found = [each for basis in bases for each in basis.inputs]
+        return list(dict.fromkeys([*found, *([self.series.time] if self.series else [])]))
 
     @cached_property
     def modelled(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A fitted model's terms, and their variances, for rows whose levels were looked up."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import mul
 from typing import Any
@@ -14,6 +14,7 @@ from fastr_spark.model.bases import Basis, Linear
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
+from fastr_spark.model.series import SERIES, carried
 
 
 def weights_at(index: Array, dim: int, flat: Any, first: Array) -> Any:
@@ -64,7 +65,8 @@ class Predictor:
             name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()
         }
         self.evaluated: dict[Basis, tuple[Array, Array]] = {}
-        self.weights = {name: self._with_attributes(name, each) for name, each in levels.items()}
+        keyed = [name for name in levels if name != SERIES]
+        self.weights = {name: self._with_attributes(name, levels[name]) for name in keyed}
 
     def _with_attributes(self, name: str, levels: Levels) -> Array:
         """An unseen level starts from its prior mean, which its attributes move."""
@@ -129,7 +131,53 @@ class Predictor:
         etas = {name: np.array(eta) for name, eta in self.estimates.constants.items()}
         for effect in self.spec.effects:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
-        return self.spec.response.at(etas, offset)
+        if self.spec.serial:
+            etas[MEAN] = etas[MEAN] + self.carry()
+        return self._bounded(self.spec.response.at(etas, offset))
+
+    def _bounded(self, at: Distribution) -> Distribution:
+        """A level's curve is a guess past its own rows, and the sum of such guesses can be a value
+        that the label never had. So past the training range, the label's own range is a limit."""
+        spec = self.spec
+        if spec.label_range is None:
+            return at
+        (low, high), mean = spec.label_range, at.values[MEAN]
+        if spec.series and spec.series.horizon:
+            mean = np.maximum(mean, self.least_forecast)
+        else:
+            for each in spec.held_times:
+                outside = np.abs(self.columns[each.name] - 0.5) > 0.5 + 1e-6
+                mean = np.where(outside, np.clip(mean, low, high), mean)
+        return replace(at, values={**at.values, MEAN: mean})
+
+    @property
+    def least_forecast(self) -> float:
+        """A label that was never negative is not forecast to be."""
+        return 0.0 if self.spec.label_range and self.spec.label_range[0] >= 0 else -np.inf
+
+    def _carried_share(self) -> Array:
+        series = self.spec.series
+        if not series or SERIES not in self.levels:
+            return np.zeros(self.rows)
+        span = self.columns[series.time.name] - self.levels[SERIES].weights[:, 0]
+        return carried(self.estimates.autocorrelation, series.steps(span))
+
+    def carry(self) -> Array:
+        """(rows,), standardised: what is left of a series's last residual at a later row."""
+        share = self._carried_share()
+        return share * self.levels[SERIES].weights[:, 1] if share.any() else share
+
+    def forecast_parts(self, at: Distribution) -> tuple[Array, Array, Array]:
+        """The noise's variance, the mean's, and the steps past the training rows."""
+        series, family = self.spec.series, self.spec.response.family
+        assert series is not None
+        own = self.levels[SERIES].weights[:, 2] ** 2
+        noise = own * family.variance(at.values) * (1 - self._carried_share() ** 2)
+        unknown = np.zeros(self.rows)
+        if self.estimates.has_errors:
+            se = self.standard_error(MEAN) / self.spec.response.mean.unit
+            unknown = own * ((at.moved(se).mean - at.moved(-se).mean) / 2) ** 2
+        return noise, unknown, series.steps(self.columns[series.time.name] - 1)
 
     def linear_in(self, block: Block) -> tuple[Array, Array]:
         """The mean's standardised predictor as `rest + slopes @ weights`, for any level of one key.
@@ -161,6 +209,8 @@ class Predictor:
             if effect.term.parameter == parameter:
                 found[effect.term.name] = scaling.unit * self.term(effect)
         found[INTERCEPT] += scaling.shift
+        if self.spec.series and self.spec.serial and parameter == MEAN:
+            found[self.spec.series.term] = scaling.unit * self.carry()
         for side in self.spec.shared.sides:
             basis = side.effect.basis
             if side.term.parameter == parameter and isinstance(basis, Linear):
@@ -191,10 +241,20 @@ class Predictor:
             variance, shares = variance + own, shares + share
         for sides in self.spec.sides.values():
             term = sides[0].term
-            if term.factorized and term.parameter == parameter and term.label not in self.excluded:
-                variance = variance + self._factor_variance(sides)
+            if term.parameter == parameter and term.label not in self.excluded:
+                variance = variance + self._drift(sides[0])
+                variance = variance + (self._factor_variance(sides) if term.factorized else 0)
         total = np.maximum(variance + unknown / shares * owed, 0)
         return self.spec.response[parameter].unit * np.sqrt(total)
+
+    def _drift(self, side: Side) -> Array | int:
+        """How far a trend may wander past the data."""
+        parts = zip(
+            side.effect.basis.drift(self.columns),
+            self.estimates.precisions[side.name],
+            strict=False,
+        )
+        return sum(each / max(precision, 1e-4) for each, precision in parts)
 
     def _linear_design(self, block: Block, parameter: str) -> tuple[Array, Array]:
         indexes, values = [np.zeros((0, self.rows), np.int32)], [np.zeros((0, self.rows))]

@@ -8,8 +8,8 @@ import numpy as np
 from fastr_spark.formula.terms import INTERCEPT, Term
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear
-from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
+from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec, Side
 from fastr_spark.model.predictor import Levels
 

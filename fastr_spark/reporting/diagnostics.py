@@ -15,8 +15,8 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Variable, key_text
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
-from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled, residual
 from fastr_spark.scoring.scorer import Scorer, numbers
@@ -143,7 +143,7 @@ def time_axes(scorer: Scorer, time: str | None) -> dict[str, Column]:
 def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Finding]:
     """Of each quantile residual with the one before it, along each axis and within each key."""
     spec, axes = scorer.fitted.spec, time_axes(scorer, time)
-    if not axes:
+    if not axes or spec.serial:  # Then these residuals are meant to correlate.
         return []
     keys = [index.key for index in spec.indexes][:_MOST_KEYS]
     keys += [(each.variable,) for each in spec.inputs if each.levels and not each.variable.helper][
@@ -185,10 +185,13 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
     value, _, number, place = max(sure)
     axis, key = list(axes)[number], series[place]
     within_key = f" within {key_text(key)}" if key else ""
+    cure = f"ar1({axis}{f', by={key_text(key)}' * bool(key)})"
+    if not spec.response.is_normal:
+        cure = f"vc(trend({axis}), by={key_text(key)})" if key else f"trend({axis})"
     message = (
         f"Autocorrelation: residuals that follow each other along {axis}{within_key} correlate at "
         f"{value:.2f}, so the standard errors are too small and the curves too rough. If {axis} "
-        f"is time, add ar1({axis}{f', by={key_text(key)}' * bool(key)}). Otherwise a smooth of it "
+        f"is time, add {cure}. Otherwise a smooth of it "
         "is missing or too stiff."
     )
     return [Finding("autocorrelation", axis, value, message)]

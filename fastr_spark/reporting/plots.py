@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 from fastr_spark.formula.terms import key_text
 from fastr_spark.frames import files
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import CODE
 from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import Effect
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
 from fastr_spark.reporting.effects import Effects

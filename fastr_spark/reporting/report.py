@@ -10,9 +10,11 @@ from pyspark.sql import DataFrame, SparkSession
 from fastr_spark.model.bases import Constant, Linear
 from fastr_spark.reporting.diagnostics import check
 from fastr_spark.reporting.effects import Effects
+from fastr_spark.reporting.fan_chart import fan_chart
 from fastr_spark.reporting.plots import Plotter, plot_history, png
 from fastr_spark.reporting.residual_plots import residual_figures
 from fastr_spark.reporting.summary import Summary
+from fastr_spark.scoring.forecast import covariates
 from fastr_spark.storage.fitted import Fitted
 
 _PAGE = """<!doctype html>
@@ -26,7 +28,7 @@ table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: 2px 10px; border-bottom: 1px solid #ddd; text-align: right }}
 tbody th {{ text-align: left; font-weight: normal }}
 img {{ max-width: 100%; margin: 1em 0 }}
-</style></head><body><h1>{title}</h1><p>{stamp}</p><h2>Summary</h2>{summary}
+</style></head><body><h1>{title}</h1><p>{stamp}</p>{chart}<h2>Summary</h2>{summary}
 <h2>Checks</h2>{checks}
 <h2>Effects</h2><p>Effects are on the scale of the linear predictor.
 Bands and bars are 95% intervals.</p>
@@ -58,6 +60,9 @@ def _checks(fitted: Fitted, rows: DataFrame | None, time: str | None) -> str:
 
 def report(fitted: Fitted, spark: SparkSession, rows: DataFrame | None, time: str | None) -> str:
     plotter, figures = Plotter(Effects(fitted, spark)), {}
+    series = fitted.spec.series
+    has_chart = series and series.horizon and not covariates(fitted)
+    chart = _images({"Forecast": fan_chart(fitted, spark, None)}) if has_chart else ""
     for effect in fitted.spec.effects:
         term = effect.term
         if term.level is not None and term.origin and term.origin not in figures:
@@ -72,6 +77,7 @@ def report(fitted: Fitted, spark: SparkSession, rows: DataFrame | None, time: st
         title=html.escape(f"FaStR model of {fitted.roles.label}"),
         stamp=html.escape(f"Fit {fitted.info.fit_id}, {when:%Y-%m-%d %H:%M} UTC"),
         summary=Summary(fitted)._repr_html_(),
+        chart=chart,
         figures=_images(figures),
         checks=_checks(fitted, rows, time),
     )

@@ -39,6 +39,8 @@ class Summary:
         """Those beside the mean. One with a formula is given at its intercept."""
         if spec.weight_unit and SCALE in self.parameters:  # As in R, that of a row of weight 1.
             self.parameters[SCALE] *= spec.weight_unit**spec.response.family.weight_power
+        self.autocorrelation = estimates.autocorrelation if spec.serial else None
+        """Of errors one step apart, under `ar1`."""
         self.warnings = list(estimates.cautions)
         self.scale = self.parameters.get(SCALE, 1.0)
         """The residual standard deviation of a Gaussian; `docs/families.md` has the others."""
@@ -173,6 +175,7 @@ class Summary:
         ):
             total = statistics.null_deviance / max(statistics.rows - (not spec.held), 1)
             found = {"R-sq.(adj)": 1 - statistics.deviance / statistics.residual_df / total} | found
+        found |= {} if self.autocorrelation is None else {"AR(1) rho": self.autocorrelation}
         facts = [f"{name} = {value:.5g}" for name, value in found.items()]
         facts += (
             []

@@ -125,8 +125,15 @@ class PandasSource(Source):
         days = np.floor(seconds / _DAY)
         if variable.helper == "weekday":
             return (days + 3) % 7
-        months = np.nan_to_num(days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
-        return months % 12 + 0 * days
+        if variable.helper == "day_of_week":
+            return (seconds / _DAY + 3) % 7
+        months = np.nan_to_num(days).astype("datetime64[D]").astype("datetime64[M]")
+        first, after = (each.astype("datetime64[D]").astype(int) for each in (months, months + 1))
+        month, share = (
+            months.astype(int) % 12 + 0 * days,
+            (seconds / _DAY - first) / (after - first),
+        )
+        return {"month": month, "share_of_month": share}.get(str(variable.helper), month + share)
 
     def number(self, variable: Variable, fitted: str | None = None) -> Array:
         name = variable.column

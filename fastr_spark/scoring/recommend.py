@@ -15,10 +15,10 @@ from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.columns.staging import has_column
 from fastr_spark.model.estimates import CODE, WEIGHTS
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.columns.staging import has_column
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted

@@ -11,9 +11,9 @@ from scipy import special
 
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
+from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 

@@ -18,10 +18,11 @@ from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import OFFSET, Array
-from fastr_spark.model.estimates import WEIGHTS
 from fastr_spark.model.columns.inputs import Input
-from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.estimates import CODE, WEIGHTS
+from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.series import NEW_SERIES, SERIES
 from fastr_spark.scoring.lookup import TableLookup
 from fastr_spark.storage.fitted import Fitted
 
@@ -48,8 +49,10 @@ class Scorer:
         self.joined, self.single = frame, False
         self.lookups: dict[str, TableLookup] = {}
         self.excluded = excluded
-        for name in fitted.spec.tables if tables is None else tables:
-            if any(side.term.label not in excluded for side in fitted.spec.tables[name].sides):
+        for name in fitted.spec.stored_tables if tables is None else tables:
+            if name == SERIES:
+                self._join_series()
+            elif any(side.term.label not in excluded for side in fitted.spec.tables[name].sides):
                 self._join(name)
 
     def _join(self, name: str) -> None:
@@ -68,6 +71,20 @@ class Scorer:
             self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
         )
 
+    def _join_series(self) -> None:
+        """Without a series's key the rows are those of a new one, as for the population."""
+        fitted, series = self.fitted, self.fitted.spec.series
+        assert series is not None
+        table = files.level_table(self.joined.sparkSession, fitted, SERIES)
+        table = table.select(*id_columns(len(series.key)), CODE, WEIGHTS)
+        needed = columns_of([each.column for each in series.key], fitted.spec.derived)
+        if series.term in self.excluded or not all(has_column(n, self.given) for n in needed):
+            ids, table = [], table.select(CODE, WEIGHTS).limit(0)
+        else:
+            ids = [self.source.key(*each) for each in zip(series.key, series.kinds, strict=True)]
+        self.lookups[SERIES] = TableLookup(fitted.folder / SERIES, 0, {WEIGHTS: NEW_SERIES}, False)
+        self.joined = join_levels(self.joined, ids, table, self.prefix + SERIES, "left")
+
     def cell(self, table: str, name: str) -> Column:
         return F.col(self.prefix + table + name)
 
@@ -80,7 +97,9 @@ class Scorer:
     ) -> tuple[dict[str, Column], Callable[[Mapping[str, pd.Series], int], Predictor]]:
         """The columns to pass to Python, and what makes a predictor of them there."""
         spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
-        unused = ("pairs/", "rotation/") + ("covariance", "conditional") * (not self.with_errors)
+        unused = ("pairs/", "rotation/", "history") + ("covariance", "conditional") * (
+            not self.with_errors
+        )
         arrays = {
             name: each for name, each in estimates.arrays.items() if not name.startswith(unused)
         }

@@ -11,11 +11,12 @@ from scipy import special
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import MEAN, key_text
 from fastr_spark.model.arrays import OFFSET, WEIGHT, Array
+from fastr_spark.model.columns.staging import has_column
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.series import SERIES, forecast_variance, quantile_by_moments
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 
@@ -33,8 +34,12 @@ def transform(
 ) -> DataFrame:
     """`wanted` names the column for each of `OUTPUTS` that is asked for."""
     response, roles, unit = fitted.spec.response, fitted.roles, fitted.spec.weight_unit
-    errors = fitted.estimates.has_errors and bool({"se", "lower", "upper"} & wanted.keys())
-    scorer = Scorer(fitted, frame, errors, excluded=_labels(fitted, exclude))
+    # Ordered and binary labels have no band that a variance could widen.
+    is_plain = response.family.has_levels or response.family.support.only_ends
+    horizon = fitted.spec.series.horizon if fitted.spec.series and not is_plain else None
+    needing = {"se", "lower", "upper", *["quantiles"] * bool(horizon)}
+    errors = fitted.estimates.has_errors and bool(needing & wanted.keys())
+    scorer = Scorer(fitted, frame, errors, excluded=excluded_labels(fitted, exclude))
     extras = scorer.offset()
     if "quantiles" in wanted and roles.trials:
         extras[TRIALS] = scorer.source.amount(roles.trials, "trials")
@@ -62,7 +67,14 @@ def transform(
             else dict.fromkeys(("se", "lower", "upper"), np.nan * eta)
         )
         values |= {name: value for name in (TRIALS,) if (value := numbers(given, name)) is not None}
-        for name, probability in quantiles.items():
+        if horizon and quantiles:
+            noise, unknown, ahead = predictor.forecast_parts(at)
+            noise = noise / values.get(TRIALS, 1) / (1 if precision is None else precision)
+            variance = forecast_variance(horizon, noise, unknown, ahead)
+            for name, probability in quantiles.items():
+                quantile = quantile_by_moments(response.family, probability, at.mean, variance)
+                found[name] = np.maximum(quantile, predictor.least_forecast)
+        for name, probability in () if horizon else quantiles.items():
             # Adding zeros carries a null parameter over into the quantile.
             found[name] = response.family.quantile(probability, values) + 0 * sum(values.values())
         return {name: np.broadcast_to(found[name], eta.shape) for name in fields}
@@ -74,8 +86,13 @@ def transform(
     return scorer.finish(scored, {name: columns[kind] for kind, name in wanted.items()})
 
 
-def _labels(fitted: Fitted, terms: Sequence[str]) -> frozenset[str]:
-    return frozenset(each.term.label for name in terms for each in fitted.effects(name))
+def excluded_labels(fitted: Fitted, terms: Sequence[str]) -> frozenset[str]:
+    series = fitted.spec.series
+    serial = [name for name in terms if fitted.spec.serial and name.strip().startswith("ar1(")]
+    found = [
+        each.term.label for name in terms if name not in serial for each in fitted.effects(name)
+    ]
+    return frozenset([*found, *([series.term] if series and serial else [])])
 
 
 def mean_interval(predictor: Predictor, at: Distribution, confidence: float) -> dict[str, Array]:
@@ -91,6 +108,8 @@ def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame
         raise FaStRError(f"The model has no formula for {parameter!r}. {hint}")
     scorer = Scorer(fitted, frame)
     terms = [each.term.name for each in fitted.spec.effects if each.term.parameter == parameter]
+    if fitted.spec.series and fitted.spec.serial and parameter == MEAN:
+        terms.append(fitted.spec.series.term)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         found = predictor.contributions(parameter)
@@ -109,8 +128,8 @@ def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame
 
 
 def unseen_shares(fitted: Fitted, frame: DataFrame, exclude: Sequence[str]) -> dict[str, float]:
-    scorer = Scorer(fitted, frame, excluded=_labels(fitted, exclude))
-    tables = {name: fitted.spec.tables[name] for name in scorer.lookups}
+    scorer = Scorer(fitted, frame, excluded=excluded_labels(fitted, exclude))
+    tables = {name: fitted.spec.tables[name] for name in scorer.lookups if name != SERIES}
     if not tables:
         return {}
     unseen = [F.avg(scorer.cell(name, CODE).isNull().cast("double")) for name in tables]

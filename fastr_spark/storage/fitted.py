@@ -11,9 +11,9 @@ from fastr_spark.formula.syntax import parse_expression
 from fastr_spark.formula.terms import INTERCEPT, MEAN, Term
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import read_formula
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec
-from fastr_spark.model.columns.staging import Roles
 from fastr_spark.storage.locations import Location
 
 

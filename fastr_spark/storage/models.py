@@ -117,7 +117,7 @@ def _write_data(spark: TableWriter, fitted: Fitted, data: Location) -> dict[str,
     with (data / _ARRAYS).create() as stream:
         parquet.write_table(pa.table(columns), stream)
     sizes = {_ARRAYS: (data / _ARRAYS).info().size}
-    for name in fitted.spec.tables:
+    for name in fitted.spec.stored_tables:
         spark.write(fitted, name, data / name)
         if _rows_in(data / name) != _rows_in(fitted.folder / name):
             raise OSError("the executors did not write where the driver looks; use a shared path")
@@ -153,7 +153,7 @@ def load(path: Location) -> tuple[Fitted, Face]:
             schema.decode(manifest[part]) for part in ("spec", "estimates", "face", "roles", "info")
         )
         found = {_ARRAYS: (data / _ARRAYS).info().size}
-        for name in spec.tables:
+        for name in spec.stored_tables:
             found |= {
                 f"{name}/{file}": size for file, size in (data / name).parquet_files().items()
             }

@@ -8,11 +8,11 @@ its default. Each basis has its line in its own file, and only what is listed ca
 from typing import Any
 
 from fastr_spark.formula import terms
-from fastr_spark.model import estimates, layout
+from fastr_spark.model import estimates, layout, series
 from fastr_spark.model.bases import BASES
-from fastr_spark.model.families import response
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.columns.staging import Roles
+from fastr_spark.model.families import response
 from fastr_spark.storage.fitted import Face, FitInfo
 
 FORMAT_VERSION = 2
@@ -30,7 +30,10 @@ SCHEMA: dict[type, str] = {
     Input: "Input variable kind shift scale wraps levels",
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
-    layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived",
+    layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
+    "series label_range",
+    series.Series: "Series time key kinds step months serial horizon",
+    series.Horizon: "Horizon steps stretch growth",
     response.Parameter: "Parameter name link shift unit low high fixed start",
     response.Response: "Response family_name parameters levels",
     estimates.Progress: "Progress iteration train_loss validation_loss seconds rows_per_second",
@@ -39,7 +42,7 @@ SCHEMA: dict[type, str] = {
     estimates.Statistics: "Statistics rows residual_df scale deviance null_deviance "
     "conditional marginal",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from aliased cautions correlations statistics",
+    "resumed_from aliased cautions correlations statistics autocorrelation",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"
 _CLASSES = {line.split()[0]: kind for kind, line in SCHEMA.items()}

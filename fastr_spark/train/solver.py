@@ -40,6 +40,8 @@ class Inference:
     """If a scale that multiplies every variance was estimated."""
     level_integral: tuple[float, float] | None = None
     variance_parameters: int = 0
+    log_jacobian: float = 0.0
+    """Of whitening the labels, under `ar1`."""
 
 
 class Solver(ABC):

@@ -46,6 +46,15 @@ def train(task: Task, group: Group) -> Estimates:
         found = solver.finish()
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
         tally, variances, pairs = export.measure_terms(solver, (sizes, statistics))
+        autocorrelation, summed = (
+            solver.design.autocorrelation.item(),
+            statistics.finish(tally, found),
+        )
+        if task.spec.serial:  # Variances and deviances are those of the rows as they are.
+            solver.design.autocorrelation[:], plain = 0, FitStatistics(solver)
+            _, variances, _ = export.measure_terms(solver, (plain,))
+            deviance, null, _ = group.sum(plain.sums).tolist()
+            summed = replace(summed, deviance=deviance, null_deviance=null)
         sizes.sums = group.sum(sizes.sums)
         export.write_tables(solver.state, task.output)
         if solver.ends_at_last_iteration:
@@ -64,7 +73,8 @@ def train(task: Task, group: Group) -> Estimates:
             },
             resumed_from=resumed_from,
             correlations=export.correlations(solver),
-            statistics=statistics.finish(tally, found),
+            statistics=summed,
+            autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(
                 *cautions(solver, found.arrays.get("covariance")),
@@ -122,7 +132,8 @@ class _Run:
             last = solver.converged or iteration == task.settings.max_iter
             if not last:
                 checkpoints.save(iteration, self)
-            if task.progress and solver.group.rank == 0:
+            # A worker that outlives its driver must not bring back a folder that was cleared.
+            if task.progress and solver.group.rank == 0 and task.progress.parent.exists():
                 (task.progress / f"{iteration:06d}.json").publish(json.dumps(asdict(progress)))
             if last:
                 break

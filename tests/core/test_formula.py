@@ -80,10 +80,13 @@ OPERATORS = st.sampled_from([*"+-*/:^|<&", "||", "==", " %in% "])
 LEAVES = st.sampled_from([*WORDS.split(), "4", "1", "0", "-1", "1e999", "'cc'", "True", "()"])
 CALLS = st.recursive(
     LEAVES,
-    lambda inner: st.builds("{}{}{}".format, inner, OPERATORS, inner) | st.builds(
-        lambda head, items: f"{head}({', '.join(items)})",
-        st.sampled_from(["", *HEADS.split()]),
-        st.lists(inner | st.builds("{}={}".format, LEAVES, inner), max_size=4),
+    lambda inner: (
+        st.builds("{}{}{}".format, inner, OPERATORS, inner)
+        | st.builds(
+            lambda head, items: f"{head}({', '.join(items)})",
+            st.sampled_from(["", *HEADS.split()]),
+            st.lists(inner | st.builds("{}={}".format, LEAVES, inner), max_size=4),
+        )
     ),
     max_leaves=8,
 )

@@ -8,8 +8,8 @@ import pytest
 from fastr_spark import FaStR, FaStRModel, FitWarning
 from fastr_spark.frames import lookalikes
 from fastr_spark.model.columns.cautions import label_cautions, weight_cautions
-from fastr_spark.model.families import FAMILIES
 from fastr_spark.model.columns.profile import Moments
+from fastr_spark.model.families import FAMILIES
 from tests.frames import predictions, to_pandas, to_spark
 from tests.truth import ratings
 

@@ -91,11 +91,13 @@ def test_the_schema_covers_every_field_and_outlives_a_rename(monkeypatch):
         kept = {each.name for each in dataclasses.fields(kind) if each.compare}
         assert set(schema.fields_of(kind).values()) == kept
     record = schema.encode(Variable("$type", "hour"))
-    renamed = dataclasses.make_dataclass("Column", ["name", "function"])
-    monkeypatch.setitem(schema.SCHEMA, renamed, "Variable column=name helper=function")
+    renamed = dataclasses.make_dataclass("Column", ["name", "function", "made"])
+    monkeypatch.setitem(
+        schema.SCHEMA, renamed, "Variable column=name helper=function computed=made"
+    )
     monkeypatch.setitem(schema._CLASSES, "Variable", renamed)
-    assert schema.decode(record) == renamed("$type", "hour")
-    assert schema.encode(renamed("$type", "hour")) == record
+    assert schema.decode(record) == renamed("$type", "hour", False)
+    assert schema.encode(renamed("$type", "hour", False)) == record
     assert schema.decode(schema.encode({"$type": 1})) == {"$type": 1}
 
 

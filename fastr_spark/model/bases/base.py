@@ -60,6 +60,10 @@ class Basis(ABC):
         """Difference penalties, each (L, L)."""
         return []
 
+    def drift(self, columns: Columns) -> list[Array]:
+        """For each roughness penalty, at a weight of 1: the variance past the last weight."""
+        return []
+
     def overlap(self) -> Array:
         """(L, L): which functions can be non-zero in the same row."""
         return np.eye(self.size, dtype=bool)
@@ -93,12 +97,14 @@ class OneInput(Basis):
 
 @dataclass(frozen=True)
 class Spline(OneInput):
-    """A smooth of one number. Its functions add up to 1, and it is constant past its range."""
+    """A smooth of one number. Its functions add up to 1."""
 
     code: ClassVar[str]
     """What `bs=` calls it."""
     least_size: ClassVar[int] = 4
     takes_period: ClassVar[bool] = False
+    may_be_stiff: ClassVar[bool] = True
+    """Whether a larger `k` is the cure for residuals that follow its variable."""
 
     @classmethod
     @abstractmethod

@@ -75,6 +75,10 @@ class Multiplied(Tensor):
     def axes(self) -> tuple[Input, ...]:
         return self.first.axes
 
+    def drift(self, columns: Columns) -> list[Array]:
+        own = self.first.drift(columns)
+        return [each * self.second.evaluate(columns, len(each))[1][0] ** 2 for each in own]
+
     def grid(self, points: int | None = None) -> dict[str, Array]:
         grid = self.first.grid(points)
         rows = len(next(iter(grid.values())))

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 from fastr_spark.model.bases import Linear
 from fastr_spark.model.bases.b_splines import CyclicSpline
+from fastr_spark.model.columns.profile import Moments, Profile
 from fastr_spark.model.families import Family
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.columns.profile import Moments, Profile
 
 _FAR_FROM_ZERO = 4
 _MANY_REPEATS = 20

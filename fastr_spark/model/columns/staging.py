@@ -13,11 +13,11 @@ from typing import Any, TypeAlias
 from fastr_spark.errors import DataError, suggestion
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
+from fastr_spark.model.columns.inputs import NUMBER_KINDS, Input
+from fastr_spark.model.columns.profile import Moments, Values
 from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.families.response import Response, ordinal_response, standardise
-from fastr_spark.model.columns.inputs import NUMBER_KINDS, Input
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.columns.profile import Moments, Values
 
 Vector: TypeAlias = Any
 """A double for each row: a Spark column, or a NumPy array with NaN for null."""

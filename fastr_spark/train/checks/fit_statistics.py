@@ -58,8 +58,9 @@ class FitStatistics:
         deviance, null, beside = state.group.sum(self.sums).tolist()
         unit, family = spec.weight_unit or 1.0, spec.response.family
         conditional = marginal = None
+        beside += found.log_jacobian
         if found.edf and family.has_likelihood:
-            own = len(tally.free) - family.has_levels
+            own = len(tally.free) - family.has_levels + spec.serial
             conditional = (
                 self._maximised(tally, deviance, 0) + beside,
                 sum(found.edf.values()) + own,

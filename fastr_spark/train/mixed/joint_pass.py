@@ -107,6 +107,8 @@ class JointPass(Pass):
             distribution, label = self.design.distribution(chunk), chunk.label
             weights = tally.add(chunk.columns, distribution, label)
             for name, matrix in segment.matrices.items():
+                if self.design.spec.serial:  # The rows change with the correlation.
+                    matrix.entries[:, part] = chunk.value[matrix.sources]
                 score, information = scored(distribution, name, label, tally.corrections)
                 scores[name][part] = score * weights
                 matrix.weight[part] = np.maximum(information, 1e-20) * weights

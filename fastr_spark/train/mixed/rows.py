@@ -26,6 +26,8 @@ class Matrix:
     slots: list[slice]
     weight: Array
     """(rows,): this sweep's information, times the row's weight."""
+    sources: list[int]
+    """Each slot's place in a chunk."""
 
 
 class Segment:
@@ -40,7 +42,7 @@ class Segment:
         self.ends = np.cumsum([0, *sizes, lookup.replicated]).tolist()
         self.matrices = {}
         for parameter in design.pieces:
-            parts = []
+            parts, sources = [], []
             for chain, route, first in zip(chains, self.routes, self.ends, strict=False):
                 slots: list[int] = []
                 starts, before = [], 0
@@ -51,11 +53,14 @@ class Segment:
                             slots += range(span.start, span.stop)
                             starts += [before + side.start] * (span.stop - span.start)
                     before += link.width
+                sources += slots
                 within = chunk.index[slots] + np.array(starts, np.uint32)[:, None]
                 parts.append(
                     (within + route.inverse * chain.path + first, within, chunk.value[slots])
                 )
-            within, entries = GlobalColumns(design, parameter, ()).of(chunk)
+            replicated = GlobalColumns(design, parameter, ())
+            within, entries = replicated.of(chunk)
+            sources += replicated.slots.tolist()
             parts.append((within + self.ends[-2], within, entries))
             ends = np.cumsum([0, *(len(part[0]) for part in parts)]).tolist()
             columns, within, entries = (
@@ -64,7 +69,7 @@ class Segment:
             )
             spans = list(map(slice, ends, ends[1:]))
             self.matrices[parameter] = Matrix(
-                columns, within, entries, spans, scratch.zeros((self.rows,))
+                columns, within, entries, spans, scratch.zeros((self.rows,)), sources
             )
         for route in self.routes:
             route.inverse, route.slots = scratch.keep(route.inverse), scratch.keep(route.slots)

@@ -42,7 +42,10 @@ def smooth_test(solver: "Newton", prior: SidePrior, residual_df: float | None) -
     both = information + total * (
         roughness / max(np.trace(roughness), 1e-300) + 1e-9 * np.eye(len(score))
     )
-    informed, axes = linalg.eigh(information, both)
+    try:
+        informed, axes = linalg.eigh(information, both)
+    except linalg.LinAlgError:  # The rows say nothing about it, as when its column is constant.
+        return Test(0.0, 0.0, 1.0)
     seen = informed > 1e-6
     if not seen.any():
         return Test(0.0, 0.0, 1.0)

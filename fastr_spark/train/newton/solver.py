@@ -17,6 +17,7 @@ from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.mixed.joint_pass import JointPass
 from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
+from fastr_spark.train.newton.autocorrelation import Autocorrelation
 from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
@@ -120,6 +121,7 @@ class Newton(Solver):
         self.stretch = 1.0
         """The covariances are those of the scale before its last step, which grew them by this."""
         self.corrections = Corrections()
+        self.serial = Autocorrelation(self.design) if state.spec.serial else None
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
 
@@ -146,6 +148,8 @@ class Newton(Solver):
         self.corrections = self._corrections()
         if each.quadratic and not self.state.spec.factorized:
             change += self._rescale(step, tally) ** 2 / 100
+        serial_step = self.serial.step(self.feed, self.edf) if self.serial else 0.0
+        change += serial_step**2 / 100
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
@@ -157,6 +161,8 @@ class Newton(Solver):
         )
         if not (self.converged or is_last):
             self._steer_factors(iteration)
+            if self.serial:
+                self.serial.take(serial_step)
             for smoother in self.tuners(schedule.factors_move(iteration + 1)):
                 smoother.update(self.moments[smoother.name])
             if verdict == "go back":
@@ -286,6 +292,7 @@ class Newton(Solver):
 
     def finish(self) -> Inference:
         found = conclude(self)
+        found.log_jacobian = self.serial.log_jacobian if self.serial else 0.0
         for each in self.passes:
             each.close()
         return found
@@ -295,6 +302,8 @@ class Newton(Solver):
         arrays |= {f"smoother/{n}": each.memory for n, each in enumerate(self.smoothers)}
         for each in self.correlated:
             arrays |= each.arrays()
+        if self.serial:
+            arrays |= {"ar1": self.design.autocorrelation, "ar1/memory": self.serial.memory}
         return arrays | {f"best/{name}": array for name, array in self.best.items()}
 
     def cautions(self) -> list[str]:

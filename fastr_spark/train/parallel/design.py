@@ -13,6 +13,7 @@ from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Side
 from fastr_spark.train.feed.batches import Batch, Feed, length, select, slices
 from fastr_spark.train.parallel.routes import Route
+from fastr_spark.train.parallel.whitening import Whitening
 
 if TYPE_CHECKING:
     from fastr_spark.train.parallel.module import AdditiveModel
@@ -64,8 +65,11 @@ class Design:
         self.slots: dict[Basis, slice] = {}
         self.slot_count = 0
         for basis in dict.fromkeys(effect.basis for effect in self.spec.effects):
-            self.slots[basis] = slice(self.slot_count, self.slot_count + basis.slots)
-            self.slot_count += basis.slots
+            count = basis.slots * (1 + self.spec.serial)
+            self.slots[basis] = slice(self.slot_count, self.slot_count + count)
+            self.slot_count += count
+        self.autocorrelation, self.rows_apart = np.zeros(1), False
+        """For `Whitening`."""
         self.pieces = {name: self.table(self.sides_of(name)) for name in self.spec.modelled}
 
     def sides_of(self, parameter: str) -> list[list[Side]]:
@@ -136,8 +140,15 @@ class Lookup:
         design, count = self.design, length(columns)
         index = np.empty((design.slot_count, count), np.uint32)
         value = np.empty((design.slot_count, count), np.float32)
+        serial = Whitening(columns, design.autocorrelation.item()) if design.spec.serial else None
         for basis, slots in design.slots.items():
-            index[slots], value[slots] = basis.evaluate(columns, count)
+            index[slots], value[slots] = (
+                serial.evaluate(basis, design.rows_apart)
+                if serial
+                else basis.evaluate(columns, count)
+            )
+        if serial and not design.rows_apart:
+            columns = columns | {LABEL: serial.label()}
         base = np.zeros((len(design.blocks), count), np.uint32)
         for line, name in zip(base[1:], design.blocks[1:], strict=True):
             if name in self.routes:

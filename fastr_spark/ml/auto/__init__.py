@@ -1,0 +1,1 @@
+"""Fits that try themselves on held-out rows first: `auto` and `horizon`."""

@@ -1,0 +1,158 @@
+"""The course of a fit with `auto` or `horizon`: trials on held-out rows, then all rows."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.formula.terms import SEASON, TREND, Formula, Serial, Variable
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.request import Request
+from fastr_spark.log import logger
+from fastr_spark.ml.auto.candidates import Candidate, Panel, for_forecasts, for_ratings
+from fastr_spark.ml.auto.choice import Fold, choose
+from fastr_spark.ml.auto.horizon import calibrated, horizon_steps, last_stretches
+from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.staging import resolve
+from fastr_spark.model.families import choose_family
+from fastr_spark.model.series import Horizon
+from fastr_spark.storage.fitted import Fitted
+from fastr_spark.storage.workspace import Workspace, release
+
+_TRIAL_SWEEPS, _TRIAL_ROWS = 10, 500_000
+_HELD_OUT_ONE_IN, _FOLDS, _LEAST_STEPS = 10, 2, 6
+
+
+@dataclass
+class Course:
+    rows: DataFrame
+    request: Request
+    """With the shorthand, that of equation 4."""
+    with_formula: Callable[[str], Request]
+    fit: Callable[[DataFrame, Request, bool], Fitted]
+    """Its last argument says whether the fit is a trial."""
+    work_dir: str | None
+
+    def _panel(self, keys: list[str], time: str | None) -> Panel:
+        source = SparkSource(self.rows, self.request.time_zone, self.request.formula.derived)
+        return Panel(source, self.request.roles.label, keys, time)
+
+    @contextmanager
+    def _trials(self, columns: list[str]) -> Iterator[list[Fitted]]:
+        """Every fit must see the same rows, so a computed input is evaluated once."""
+        made: list[Fitted] = []
+        source = SparkSource(self.rows, self.request.time_zone, {})
+        names = dict.fromkeys(resolve(each, self.rows.columns) for each in columns)
+        self.rows = self.rows.select(*map(source.raw, names))
+        with Workspace(self.work_dir) as workspace:
+            if not files.is_plain_scan(self.rows):
+                self.rows = files.write(self.rows, workspace.staging / "input")
+            try:
+                yield made
+            finally:
+                for each in made:
+                    release(each.folder.parent)
+
+    def _trial(self, rows: DataFrame, request: Request, made: list[Fitted]) -> Fitted:
+        sweeps = min(request.settings.max_iter, _TRIAL_SWEEPS)
+        settings = replace(request.settings, max_iter=sweeps)
+        made.append(self.fit(rows, replace(request, settings=settings), True))
+        return made[-1]
+
+    def ratings(self, keys: list[str], time: str | None, implicit: bool) -> Fitted:
+        with self._trials(self.request.columns) as made:
+            candidates = for_ratings(self._panel(keys, time), implicit)
+            text = candidates[0].text
+            if len(candidates) > 1 or candidates[0].optional:
+                lot = F.xxhash64(F.struct("*"), F.lit(self.request.settings.seed + 1))
+                held = F.pmod(lot, F.lit(_HELD_OUT_ONE_IN)) == 0
+                text, _ = choose(
+                    lambda text, rows: self._trial(rows, self.with_formula(text), made),
+                    candidates,
+                    [Fold(self.rows.where(~held), self.rows.where(held))],
+                )
+            return self.fit(self.rows, self.with_formula(text), False)
+
+    def forecasts(
+        self, horizon: str | float, along: Serial, chooses_terms: bool, chooses_family: bool
+    ) -> Fitted:
+        family, keys = self.request.family, [each.column for each in along.key]
+        with self._trials(replace(self.request, along=along).columns) as made:
+            panel = self._panel(keys, along.time.column)
+            step, (first, last) = panel.spacing.step, panel.span
+            steps = horizon_steps(horizon, panel.kind, step)
+            if chooses_family and panel.spreads_with_its_mean():
+                family = choose_family("quasipoisson", None)
+                logger.info("Chose family quasipoisson, since larger series vary more.")
+
+            def request(text: str) -> Request:
+                own = replace(self.with_formula(text), family=family, along=along)
+                return replace(own, validation_fraction=own.validation_fraction or 0.0)
+
+            plain = family.family.name == "gaussian" and family.additive
+            plain &= not self.request.roles.weight and self.request.settings.solver == "newton"
+            candidate = (
+                for_forecasts(panel, plain) if chooses_terms else Candidate(self.request.text)
+            )
+            text, found, known = candidate.text, None, round((last - first) / step) + 1
+            if known >= _LEAST_STEPS:
+                tried = max(min(steps, known // 4), 1)
+                count = _FOLDS if known >= 5 * tried else 1
+                folds = last_stretches(_sample(panel), panel.when, last, step, tried, count)
+                folds = [each for each in folds if not each.training.isEmpty()]
+                text, fits = choose(
+                    lambda text, rows: self._trial(rows, request(text), made), [candidate], folds
+                )
+                found = calibrated(tried, fits, folds)
+            fitted = self.fit(self.rows, request(text), False)
+        if not found or found.steps < steps:
+            fitted = _cautioned(fitted, steps, found.steps if found else 0)
+        assert fitted.spec.series is not None
+        series = replace(fitted.spec.series, horizon=replace(found or Horizon(steps), steps=steps))
+        return replace(fitted, spec=replace(fitted.spec, series=series))
+
+
+def _sample(panel: Panel) -> DataFrame:
+    """Whole series, for trials."""
+    parts = -(-panel.rows.count() // _TRIAL_ROWS)
+    if parts == 1 or not panel.ids:
+        return panel.rows
+    sample = panel.rows.where(F.pmod(F.xxhash64(*panel.ids), F.lit(parts)) == 0)
+    return panel.rows if sample.isEmpty() else sample
+
+
+def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
+    caution = (
+        f"The data is too short to try a horizon of {steps} steps on: the bands were checked "
+        f"{tried} steps ahead, and may be too narrow past that. Use more history, or a shorter "
+        "horizon."
+    )
+    warnings.warn(caution, FitWarning, stacklevel=6)
+    cautions = (*fitted.estimates.cautions, caution)
+    return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
+
+
+def series_of(formula: Formula, kinds: Callable[[str], str], time: str | None) -> Serial:
+    """What a formula forecasts: its `ar1`'s series, or else its keys' along its time."""
+    if formula.serial:
+        time, key = formula.serial.time.column, formula.serial.key
+    else:
+        margins = [each for term in formula.terms for each in term.shape.margins]
+        times = [each for each in margins if each.spline in (TREND, SEASON)]
+        times += [
+            e for e in margins if not e.variable.computed and kinds(e.variable.column) in TIME_KINDS
+        ]
+        time = time or (times[0].variable.column if times else None)
+        parts = dict.fromkeys(each for key in formula.keys for each in key)
+        key = tuple(e for e in parts if not (e.helper or e.computed or e.column == time))
+    if not time or time in formula.derived:
+        raise FaStRError(
+            "horizon needs a time column. Put trend(t), season(t) or ar1(t) of a plain column in "
+            "the formula, or give timeCol."
+        )
+    return Serial(Variable(time), key)

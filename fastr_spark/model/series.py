@@ -1,0 +1,86 @@
+"""Rows that follow each other in time: their step, their correlated errors, and how sure a
+forecast of them is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fastr_spark.formula.terms import Key, Serial
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.families import Family
+
+SERIES = "series"
+"""The name of their table. Its weights are a series's last staged time, its last standardised
+residual, and its noise as a multiple of the model's."""
+NEW_SERIES = np.array([-1e30, 0.0, 1.0])
+GAP = "gap"
+"""A staged column: the steps since the row before, or 0 for a series's first row."""
+_ROUNDS_WITHIN = 0.15
+
+
+def before(column: str) -> str:
+    """The staged column that holds the value of the row before."""
+    return f"before_{column}"
+
+
+@dataclass(frozen=True)
+class Horizon:
+    steps: int
+    stretch: float = 1.0
+    """On the whole variance of a forecast."""
+    growth: float = 1.0
+    """Below 1, on the part that the model's terms add. Above, on the noise at the last step."""
+
+
+@dataclass(frozen=True)
+class Series:
+    time: Input
+    """From 0 to 1 over the training rows."""
+    key: Key
+    kinds: tuple[str, ...]
+    step: float
+    """In the time's units. Months count at their mean length."""
+    months: int = 0
+    """Those of one step, if it is a number of calendar months."""
+    serial: bool = False
+    horizon: Horizon | None = None
+
+    @property
+    def term(self) -> str:
+        return str(Serial(self.time.variable, self.key))
+
+    def steps(self, span: Array) -> Array:
+        """In a span of staged time."""
+        return whole_steps(span * (self.time.scale / self.step))
+
+
+def whole_steps(steps: Array) -> Array:
+    """Months and daylight saving make equal steps differ a little."""
+    nearest = np.round(steps)
+    return np.where((np.abs(steps - nearest) < _ROUNDS_WITHIN) & (nearest > 0), nearest, steps)
+
+
+def carried(correlation: float, steps: Array) -> Array:
+    """The correlation of errors so many steps apart, and 0 unless that is ahead."""
+    ahead = (steps > 1e-2) & (steps < 1e6)
+    steps = np.where(ahead, steps, 1.0)
+    return ahead * abs(correlation) ** steps * (np.cos(np.pi * steps) if correlation < 0 else 1)
+
+
+def forecast_variance(horizon: Horizon, noise: Array, unknown: Array, ahead: Array) -> Array:
+    """`unknown` is the variance of the mean, and `ahead` the steps past the training rows."""
+    share = np.maximum(ahead - 1, 0) / max(horizon.steps - 1, 1)
+    grown = noise * (1 + max(horizon.growth - 1, 0) * share) + min(horizon.growth, 1) * unknown
+    return horizon.stretch * grown
+
+
+def quantile_by_moments(family: Family, probability: float, mean: Array, variance: Array) -> Array:
+    """Normal, or gamma by Wilson and Hilferty's cube for amounts that cannot be negative."""
+    z, support = special.ndtri(probability), family.support
+    if (support.low, support.high) != (0, np.inf):
+        return np.clip(mean + z * np.sqrt(variance), support.low, support.high)
+    spread = np.minimum(variance / np.maximum(9 * mean * mean, 1e-300), 1.0)
+    found = mean * np.maximum(1 - spread + z * np.sqrt(spread), 0) ** 3
+    return np.round(found) if family.discrete and family.has_likelihood else found

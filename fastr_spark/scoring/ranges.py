@@ -1,0 +1,44 @@
+"""A warning for rows far past the training range, where smooths can only hold still."""
+
+import warnings
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.errors import FitWarning
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import SparkSource
+from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.staging import has_column
+from fastr_spark.storage.fitted import Fitted
+
+_FAR, _SAMPLE_ROWS = 0.03, 20_000
+
+
+def warn_if_far_ahead(fitted: Fitted, frame: DataFrame, time: str | None) -> bool:
+    """Returns whether it did. It reads a few rows, and only where that is cheap."""
+    spec = fitted.spec
+    times = [
+        each
+        for each in spec.held_times
+        if has_column(each.variable.column, frame.columns)
+        and (each.kind in TIME_KINDS or each.variable.column.lower() == (time or "").lower())
+    ]
+    if not times or (spec.series and spec.series.horizon) or frame.isStreaming:
+        return False
+    staged = frame.select(
+        SparkSource(frame, spec.time_zone, spec.derived).staged(times[0]).alias("t")
+    )
+    if not files.is_cheap_to_sample(staged):
+        return False
+    latest = staged.limit(_SAMPLE_ROWS).agg(F.max(F.nanvl("t", F.lit(None)))).collect()[0][0]
+    if (latest or 0) <= 1 + _FAR:
+        return False
+    warnings.warn(
+        f"Some rows lie past the training range of {times[0].variable}, by {latest - 1:.0%} of its "
+        "length. Smooths only hold their last value there, and nothing has tested that. To "
+        "predict the future, fit with horizon, such as horizon='13 weeks'.",
+        FitWarning,
+        stacklevel=4,
+    )
+    return True
