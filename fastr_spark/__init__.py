@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from fastr_spark.ml.auto.backtest import backtest
     from fastr_spark.ml.estimator import FaStR
     from fastr_spark.ml.model import FaStRModel, compare
+    from fastr_spark.ml.ranking_evaluator import RankingEvaluator
+    from fastr_spark.scoring.local.model import LocalModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,6 +19,8 @@ __all__ = [
     "FaStRError",
     "FaStRModel",
     "FitWarning",
+    "LocalModel",
+    "RankingEvaluator",
     "backtest",
     "compare",
 ]
@@ -25,6 +29,8 @@ _HOMES = {
     "FaStR": "fastr_spark.ml.estimator",
     "FaStRModel": "fastr_spark.ml.model",
     "backtest": "fastr_spark.ml.auto.backtest",
+    "LocalModel": "fastr_spark.scoring.local.model",
+    "RankingEvaluator": "fastr_spark.ml.ranking_evaluator",
     "compare": "fastr_spark.ml.model",
 }
 

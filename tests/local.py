@@ -29,7 +29,7 @@ from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
 from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.reporting.summary import Summary
-from fastr_spark.scoring.pandas_source import PandasSource
+from fastr_spark.scoring.local.pandas_source import PandasSource
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.locations import Location
@@ -67,6 +67,7 @@ def make_task(
     choice, source = choose_family(family), PandasSource(frame, "UTC", {})
     data = Data(str, source.kind, [name for name in frame if name not in (weight, offset)])
     parsed = read_formula(formula, choice.formula_parameters, data)
+    settings |= {"solver": "als"} if family == "clicks" else {}
     parsed, roles = with_roles(parsed, Roles(parsed.label, weight, offset))
     derived = {name: expressions.fitted(each, source) for name, each in parsed.derived.items()}
     parsed, source = replace(parsed, derived=derived), PandasSource(frame, "UTC", derived)

@@ -101,3 +101,19 @@ def coverage(family, seed, nested=False, rows=6000, users=150, items=40):
             *grids["vc(s(t), by=user)"].of_levels(*stored), amplitudes @ waves(at).T
         ),
     }
+
+
+def drifting_events(users, items, events, seed=0):
+    """Each user's taste and each item's popularity move smoothly between three random states."""
+    random = np.random.default_rng(seed)
+    activity = random.lognormal(0, 0.7, users)
+    user, ts = random.choice(users, events, p=activity / activity.sum()), random.random(events)
+    tastes, traits = random.normal(size=(3, users, 5)), 0.9 * random.normal(size=(5, items))
+    popularity, item = random.normal(size=(3, items)), np.empty(events, int)
+    for rows in np.array_split(np.arange(events), 1 + events * items // 10**7):
+        t = ts[rows]
+        mix = np.stack([(1 - t) ** 2, 2 * t * (1 - t), t**2])
+        mix /= np.linalg.norm(mix, axis=0)
+        scores = np.einsum("sr,srd->rd", mix, tastes[:, user[rows]]) @ traits + mix.T @ popularity
+        item[rows] = np.argmax(scores + random.gumbel(size=scores.shape), axis=1)
+    return pd.DataFrame({"user": user, "item": item, "ts": ts})

@@ -12,6 +12,7 @@ from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.reporting.output import FORMATS, MODES
+from fastr_spark.scoring.ranking.recommend import ORDERS
 from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
 
@@ -97,6 +98,8 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         "evaluate": "score a model on labelled rows",
         "effects": "write a model's effects tables",
         "recommend": "list the best items for users",
+        "similar": "list the nearest levels by their factors",
+        "fold-in": "add the new levels of some rows to a model",
         "report": "write one HTML page about a model",
         "demo": "fit the 336,776 New York flights of 2013",
     }
@@ -157,7 +160,18 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     _add_output(parsers["effects"], "--output", "--effects")
     _add_input(recommend, "the users")
     _add_output(recommend, "--output")
-    recommend.add_argument("--k", "-k", "--top", type=int, default=10, help="items for each user")
+    evaluate, similar = parsers["evaluate"], parsers["similar"]
+    for parser in (recommend, evaluate, similar):
+        parser.add_argument("--k", "-k", "--top", type=int, default=10, help="the length of a list")
+    evaluate.add_argument("--ranking", action="store_true", help="NDCG, recall and MAP instead")
+    evaluate.add_argument("--exclude", help="pairs of user and item to leave out of the lists")
+    recommend.add_argument("--items", help="the candidate items")
+    recommend.add_argument("--by", choices=ORDERS, default="prediction", help="what to rank by")
+    _add_input(similar, "the levels")
+    _add_output(similar, "--output")
+    similar.add_argument("--key", required=True, help="their column")
+    _add_input(parsers["fold-in"], "labelled rows")
+    parsers["fold-in"].add_argument("--output", help="the new model's folder; --model by default")
     recommend.add_argument(
         "--time", help="a number or an ISO date, if the input has no time column"
     )

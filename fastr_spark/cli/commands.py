@@ -19,9 +19,11 @@ from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.backtest import backtest
 from fastr_spark.ml.estimator import FaStR
+from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.model import FaStRModel
+from fastr_spark.model.families import CLICKS
 from fastr_spark.reporting import output
-from fastr_spark.scoring.recommend import item_block
+from fastr_spark.scoring.ranking.top_k import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace, release
@@ -161,11 +163,30 @@ class Commands:
         return {"unseen_shares": self._unseen(model, rows), "output": self._write(scored)}
 
     def evaluate(self) -> dict[str, Any]:
-        model = FaStRModel.load(self.args.model)
-        rows = self._read(self.args.input, uses_in_model(model._fitted, with_label=True))
-        metrics = model.evaluate(rows)
+        args, model = self.args, FaStRModel.load(self.args.model)
+        ranks = args.ranking or model.summary.family == CLICKS
+        rows = self._read(args.input, uses := uses_in_model(model._fitted, with_label=not ranks))
+        seen = self._read(args.exclude, uses) if args.exclude else None
+        metrics = model.evaluateRanking(rows, args.k, seen) if ranks else model.evaluate(rows)
         print(json.dumps(finite(metrics), indent=1))
         return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
+
+    def fold_in(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        rows = self._read(args.input, uses_in_model(model._fitted, with_label=True))
+        grown = FaStRModel(fold_in(model._fitted, rows, str(self.work_dir))).setParams(
+            **model._given()
+        )
+        try:
+            grown.write().overwrite().save(args.output or args.model)
+        finally:
+            release(grown._fitted.folder.parent)
+        return {"levels": grown.summary.levels}
+
+    def similar(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        levels = self._read(args.input, uses_in_model(model._fitted, with_label=False))
+        return {"output": self._write(model.similar(args.key, levels, args.k))}
 
     def effects(self) -> dict[str, Any]:
         return {"effects": self._write_effects(FaStRModel.load(self.args.model))}
@@ -182,9 +203,12 @@ class Commands:
             raise FaStRError(
                 f"--input lists the users, so it must not have the item column {item!r}."
             )
+        items = self._read(args.items, uses) if args.items else None
         time = None if args.time is None else _time(args.time)
         return {
-            "output": self._write(model.recommend(users, args.k, time, seen, item, args.user_col))
+            "output": self._write(
+                model.recommend(users, args.k, time, seen, item, args.user_col, items, args.by)
+            )
         }
 
     def report(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 
-_WRITING_ROWS = ("predict", "recommend", "forecast", "backtest")
+_WRITING_ROWS = ("predict", "recommend", "forecast", "backtest", "similar")
 EXIT_CODES: dict[type[BaseException], int] = {
     ClusterError: 3,
     StorageError: 4,
@@ -90,7 +90,9 @@ def _run(args: Namespace) -> dict[str, Any]:
         is_new = not work_dir.exists()
         try:
             with Workspace(str(work_dir)) as workspace:
-                result: dict[str, Any] = getattr(Commands(spark, args, workspace), args.command)()
+                result: dict[str, Any] = getattr(
+                    Commands(spark, args, workspace), args.command.replace("-", "_")
+                )()
                 return result
         finally:
             if is_new or (not args.work_dir and args.command == "fit"):
@@ -102,7 +104,7 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
         return Location.of(args.work_dir)
     # Executors can reach the output's folder, and may not reach this machine's /tmp.
     writes_rows = args.command in _WRITING_ROWS and args.output and not output_table(args.output)
-    if args.command != "fit" and not writes_rows:
+    if args.command not in ("fit", "fold-in") and not writes_rows:
         return Location.of(tempfile.gettempdir())
     beside = args.output if writes_rows else args.model
     place = locate(spark, beside)
@@ -110,8 +112,8 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
 
 
 def _uses_tables(args: Namespace) -> bool:
-    sources = filter(None, (getattr(args, name, None) for name in ("input", "exclude")))
-    writes_table = args.command not in ("report", "demo") and output_table(
+    sources = filter(None, (getattr(args, name, None) for name in ("input", "exclude", "items")))
+    writes_table = args.command not in ("report", "demo", "fold-in") and output_table(
         getattr(args, "output", None)
     )
     return bool(writes_table) or any(

@@ -66,6 +66,16 @@ def shorthand(label: str, user: str, item: str, time: str | None, implicit: bool
     return f"{quote(label)} ~ " + " + ".join(terms)
 
 
+def shorthand_for_clicks(label: str | None, user: str, item: str, time: str | None) -> str:
+    """The rank is the most that the fit may choose."""
+    user, item = quote(user), quote(item)
+    terms = [f"fz({user}, {item}, dim=64)"]
+    if time:
+        curve = f"s({quote(time)}, k=8)"
+        terms += [f"vc({curve}, by={item})", f"vf({curve}, by=({user}, {item}), dim=8)"]
+    return f"{quote(label) if label else ''} ~ {' + '.join(terms)}".strip()
+
+
 def _is_special(node: Node) -> bool:
     return node.is_call(*CALLS, "offset", "ar1") or node.is_operator("|", "||")
 

@@ -9,6 +9,7 @@ from fastr_spark.formula.syntax import COMPARISONS, quote
 
 MEAN = "mean"
 INTERCEPT = "intercept"
+STATISTICS = ("mean", "sd", "min", "max")
 SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
 SEASON, TREND = "season", "trend"
@@ -26,7 +27,7 @@ SEASONS = {
 class Expression:
     """A `column`, `number` or `text` with its `value`, or a function of other expressions.
 
-    Fitting fills in the `value` of `mean` and `sd`, and what kind of column was `fitted`.
+    Fitting fills in the `value` of `STATISTICS`, and what kind of column was `fitted`.
     """
 
     function: str

@@ -8,10 +8,10 @@ from typing import NoReturn
 from fastr_spark.errors import FormulaError, suggestion
 from fastr_spark.formula import hints
 from fastr_spark.formula.syntax import COMPARISONS, Node
-from fastr_spark.formula.terms import CALENDAR_PERIODS, Expression, Variable
+from fastr_spark.formula.terms import CALENDAR_PERIODS, STATISTICS, Expression, Variable
 
 _ONE_ARGUMENT = ("log1p", "log2", "log10", "sqrt", "exp", "abs", "sin", "cos", "floor", "ceiling")
-_ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, "log", "mean", "sd"), 1) | {
+_ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, "log", *STATISTICS), 1) | {
     "pmin": 2,
     "pmax": 2,
     "ifelse": 3,
@@ -214,6 +214,6 @@ class VariableReader:
         if node.text not in _ARGUMENTS:
             self.unknown(node, FUNCTIONS)
         self.check_call(
-            node, (_ARGUMENTS[node.text],), ("na.rm",) if node.text in ("mean", "sd") else ()
+            node, (_ARGUMENTS[node.text],), ("na.rm",) if node.text in STATISTICS else ()
         )
         return Expression(node.text, tuple(map(self.expression, node.items)))

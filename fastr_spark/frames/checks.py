@@ -23,6 +23,7 @@ from fastr_spark.model.columns.cautions import (
 )
 from fastr_spark.model.columns.profile import Moments, Profile, Values
 from fastr_spark.model.columns.staging import Outcome, response_for
+from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.response import Response
 
 _MOST_VALUES, _MOST_POINTS = 50_000, 5_000
@@ -79,7 +80,11 @@ class Findings:
 def examine(rows: Rows) -> Findings:
     request, outcome, frame = rows.request, rows.outcome, rows.frame
     floats = [name for name, kind in rows.kinds.items() if kind == "float"]
-    rules = [defined_rule(name, rows.source, rows.usable) for name in request.formula.derived]
+    rules = [
+        defined_rule(name, rows.source, rows.usable)
+        for name, each in request.formula.derived.items()
+        if each.columns
+    ]
     rules += [finite_rule(name, rows.source.raw(name)) for name in floats] + outcome_rules(
         outcome, request.family.family
     )
@@ -131,7 +136,11 @@ def examine(rows: Rows) -> Findings:
             row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect()
         )
     roles, cautions = request.roles, label_cautions(request.roles.label, seen[0])
-    if roles.weight:
+    if request.family.family.name == CLICKS:
+        if not seen[0].high:
+            raise DataError(f"Every strength in {roles.label!r} is 0, so there are no events.")
+        cautions = []
+    elif roles.weight:
         cautions += weight_cautions(
             roles.weight, weights[0], weights[1], request.weight_type, request.family.family
         )

@@ -46,6 +46,7 @@ _FUNCTIONS: dict[str, Callable[..., Column]] = {
     "defined": _defined,
     "text": _number_text,
 }
+_STATISTICS = {"mean": F.avg, "sd": F.stddev_samp, "min": F.min, "max": F.max}
 _KINDS = (
     (T.IntegralType, "integer"),
     (T.DecimalType, "decimal"),
@@ -109,7 +110,7 @@ class SparkSource(Source):
         return self._kinds[name]
 
     def statistic(self, name: str, values: Column) -> float:
-        found = self.frame.agg({"mean": F.avg, "sd": F.stddev_samp}[name](values)).collect()[0][0]
+        found = self.frame.agg(_STATISTICS[name](values)).collect()[0][0]
         return float(found or 0)
 
     def is_missing(self, name: str) -> Column:

@@ -85,7 +85,8 @@ def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
         spec, weight_unit=findings.weight_unit, series=find_series(rows, usable, profile)
     )
     has_curves = any(each.term.keys and each.term.smooth for each in spec.effects)
-    if spec.response.additive and not request.roles.offset and (has_curves or request.along):
+    is_measured = spec.response.additive and spec.response.family.has_likelihood
+    if is_measured and not request.roles.offset and (has_curves or request.along):
         spec = replace(spec, label_range=(findings.label.low, findings.label.high))
     cautions = *findings.cautions, *column_cautions(spec, profile), *_id_cautions(spec, indexes)
     findings = replace(findings, profile=profile)

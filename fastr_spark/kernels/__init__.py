@@ -11,6 +11,7 @@ negative indices.
 """
 
 from fastr_spark.kernels.adam import adam_rows, row_room
+from fastr_spark.kernels.clicks import solve_click_levels
 from fastr_spark.kernels.inverses import invert_levels
 from fastr_spark.kernels.levels import add_level_systems, gram_lines, level_scratch
 from fastr_spark.kernels.pieces import PIECE, cut_term
@@ -42,4 +43,5 @@ __all__ = [
     "level_scratch",
     "predict",
     "row_room",
+    "solve_click_levels",
 ]

@@ -1,5 +1,6 @@
 """The `pyspark.ml` Estimator."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,10 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLWrit
 from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.formula.parser import shorthand
+from fastr_spark.formula.parser import shorthand, shorthand_for_clicks
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Serial, Variable
-from fastr_spark.formula.variables import Data
+from fastr_spark.formula.variables import Data, number
 from fastr_spark.frames.columns import kind_of
 from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.ml import fitting, tracking
@@ -19,10 +20,14 @@ from fastr_spark.ml.auto.course import Course, series_of
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
+from fastr_spark.model.click_layout import check_terms
 from fastr_spark.model.columns.staging import Roles, resolve
-from fastr_spark.model.families import choose_family
+from fastr_spark.model.families import CLICKS, choose_family
 from fastr_spark.storage.fitted import Fitted
-from fastr_spark.train.settings import Settings
+from fastr_spark.train.settings import FOR_CLICKS, Settings
+
+_EVENT = "(event)"
+"""The label of clicks that have none. It is 1."""
 
 
 class FaStR(
@@ -59,13 +64,14 @@ class FaStR(
                 self.isSet("family") or self.isSet("link") or request.roles.offset
             )
             fitted = course.forecasts(horizon, self._along(request, dataset), chooses, free)
-        elif self._value("auto"):
+        elif self._value("auto") and not self._is_for_clicks():
             *keys, time = self._columns(dataset)
             fitted = course.ratings(list(filter(None, keys)), time, self._value("implicit"))
         else:
             fitted = fit(dataset, request, False)
         model: FaStRModel = FaStRModel(fitted).setParams(**self._given())
-        model.setParams(labelCol=request.roles.label)
+        if request.roles.label != _EVENT:
+            model.setParams(labelCol=request.roles.label)
         tracking.log_fit(model)
         return model
 
@@ -87,6 +93,24 @@ class FaStR(
             return series_of(request.formula, partial(kind_of, rows), time)
         return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
 
+    def _is_for_clicks(self) -> bool:
+        return choose_family(self._value("family"), self._value("link")).family.name == CLICKS
+
+    def _for_clicks(self, request: Request) -> Request:
+        check_terms(request.formula)
+        unused = [name for name in ("horizon", "solver") if self.isSet(name)]
+        unused += ["an offset"] * bool(request.roles.offset) + ["ar1()"] * bool(
+            request.formula.serial
+        )
+        if unused:
+            raise FaStRError(
+                f"Family clicks has its own solver and loss, and cannot use {unused[0]}."
+            )
+        settings = replace(
+            request.settings, solver=FOR_CLICKS, chooses_rank=not self._value("formula")
+        )
+        return replace(request, settings=settings)
+
     def _formula_text(self) -> str:
         text, user, item, time = map(self._value, ("formula", "userCol", "itemCol", "timeCol"))
         horizon = self._value("horizon")
@@ -106,6 +130,9 @@ class FaStR(
             return f"{quote(self._value('labelCol'))} ~ " + " + ".join(terms)
         if not (user and item):
             raise FaStRError("Give formula, or labelCol with userCol, itemCol and perhaps timeCol.")
+        if self._is_for_clicks():
+            label = self._value("labelCol") if self.isSet("labelCol") else None
+            return shorthand_for_clicks(label, user, item, time)
         return shorthand(self._value("labelCol"), user, item, time, self._value("implicit"))
 
     def _request(
@@ -120,18 +147,22 @@ class FaStR(
             spelling = partial(resolve, columns=rows.columns)
         given = map(self._value, ("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"))
         others = [name and spelling(name) for name in given]
-        label = formula.label or spelling(self._value("labelCol"))
+        is_clicks = family.family.name == CLICKS
+        has_label = formula.label or self.isSet("labelCol") or not is_clicks
+        label = (formula.label or spelling(self._value("labelCol"))) if has_label else _EVENT
         if rows is not None:
             free = [name for name in rows.columns if name not in (label, *others)]
             data = Data(spelling, partial(kind_of, rows), free)
             formula = read_formula(text, family.formula_parameters, data)
+        if not has_label:
+            formula = replace(formula, derived=formula.derived | {_EVENT: number(1.0)})
         formula, roles = with_roles(formula, Roles(formula.label or label, *others))
         if roles.trials and not family.family.takes_trials:
             raise FaStRError(
                 f"trialsCol and cbind() are for family 'binomial', not {family.family.name!r}."
             )
         names = ("solver", "maxIter", "tol", "seed", "batchSize", "stepSize", "patience")
-        return Request(
+        request = Request(
             text,
             formula,
             family,
@@ -142,3 +173,4 @@ class FaStR(
             refuses_missing=self._value("handleInvalid") == "error",
             weight_type=self._given().get("weightType"),
         )
+        return self._for_clicks(request) if is_clicks else request

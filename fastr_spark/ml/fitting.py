@@ -29,10 +29,6 @@ from fastr_spark.train.feed.sizing import largest_term, worker_bytes
 from fastr_spark.train.settings import Settings
 from fastr_spark.train.task import Task
 
-_SHARD_SCHEMA = (
-    f"{stored.CODE} int, {stored.COUNT} double, {stored.WEIGHTS} binary, "
-    f"{stored.FACTOR_VARIANCES} binary, {stored.COVARIANCES} binary"
-)
 # Released checkpoints are found by a hash of this very spelling.
 _ROLES_TEXT = (
     "Roles(label={label!r}, weight={weight!r}, offset={offset!r}, trials={trials!r}, "
@@ -180,7 +176,7 @@ def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
 
 def _attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
     """Write a level table under the user's ids, and return its schema."""
-    rows = files.read(index.frame.sparkSession, shards, _SHARD_SCHEMA)
+    rows = files.read(index.frame.sparkSession, shards, stored.SHARD_SCHEMA)
     table = rows.join(files.joinable(index.frame, index.size), stored.CODE)
     files.write(table, folder, compression="none")
     return table.schema.json()

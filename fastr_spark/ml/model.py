@@ -1,6 +1,7 @@
 """The `pyspark.ml` Model."""
 
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Model
@@ -12,7 +13,9 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.sessions import current_session
 from fastr_spark.ml import persistence
+from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.params import NAMES, FaStRParams
+from fastr_spark.ml.ranking_evaluator import SCORED_BY
 from fastr_spark.reporting.comparison import comparison
 from fastr_spark.reporting.diagnostics import Findings, check
 from fastr_spark.reporting.effects import TABLES, Effects
@@ -21,8 +24,11 @@ from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
 from fastr_spark.scoring.forecast import future_rows
+from fastr_spark.scoring.outputs import OUTPUTS, excluded_labels
 from fastr_spark.scoring.ranges import warn_if_far_ahead
-from fastr_spark.scoring.recommend import recommend
+from fastr_spark.scoring.ranking.metrics import evaluate_ranking
+from fastr_spark.scoring.ranking.recommend import Ranking, recommend
+from fastr_spark.scoring.ranking.similar import similar
 from fastr_spark.scoring.residuals import residuals
 from fastr_spark.storage.fitted import Face, Fitted
 
@@ -46,13 +52,14 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return Summary(self._fitted)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        columns = {kind: self._value(f"{kind}Col") for kind in scoring.OUTPUTS}
+        columns = {kind: self._value(f"{kind}Col") for kind in OUTPUTS}
         wanted = {kind: name for kind, name in columns.items() if name}
         level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
         scored = scoring.transform(
             self._fitted, dataset, wanted, level, probabilities, self._value("excludeTerms") or ()
         )
         self._look_ahead(dataset)
+        vars(scored)[SCORED_BY] = self, dataset
         return scored
 
     def _look_ahead(self, dataset: DataFrame) -> None:
@@ -66,7 +73,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         `future` has the covariates, with the time or the keys that they depend on.
         """
         spark = current_session() if future is None else future.sparkSession
-        excluded = scoring.excluded_labels(self._fitted, self._value("excludeTerms") or ())
+        excluded = excluded_labels(self._fitted, self._value("excludeTerms") or ())
         name = self._value("quantilesCol") or "quantiles"
         rows = future_rows(spark, self._fitted, future, excluded)
         scored = self.transform(rows, {self.quantilesCol: name})
@@ -144,14 +151,47 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         exclude: DataFrame | None = None,
         itemCol: str | None = None,
         userCol: str | None = None,
+        items: DataFrame | None = None,
+        by: str = "prediction",
     ) -> DataFrame:
         """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
 
         `users` has the model's other columns; `time` fills the one that it lacks. `exclude` holds
-        the pairs of user and item to leave out, such as the training rows.
+        the pairs of user and item to leave out, such as the training rows. `items` holds the
+        candidates. `by` may also be `lower`, the mean's lower band, or `popularity`.
         """
-        keys = itemCol or self._value("itemCol"), userCol or self._value("userCol")
-        return recommend(self._fitted, users, k, time, exclude, *keys, self._value("predictionCol"))
+        ranking = self._ranking(k, itemCol, userCol, by)
+        return recommend(self._fitted, users, ranking, time, exclude, items)
+
+    def _ranking(self, k: int, item: str | None, user: str | None, by: str) -> Ranking:
+        keys = item or self._value("itemCol"), user or self._value("userCol")
+        name = self._value("predictionCol") or "prediction"
+        return Ranking(k, *keys, name, by, self._value("confidenceLevel"))
+
+    def evaluateRanking(
+        self,
+        rows: DataFrame,
+        k: int = 10,
+        exclude: DataFrame | None = None,
+        itemCol: str | None = None,
+        userCol: str | None = None,
+        by: str = "prediction",
+    ) -> dict[str, float]:
+        """`ndcg`, `recall` and `map` at `k`, and the same with `popularity_` before them.
+
+        `rows` are held-out events. `exclude` is as in `recommend`.
+        """
+        return evaluate_ranking(self._fitted, rows, self._ranking(k, itemCol, userCol, by), exclude)
+
+    def similar(self, key: str, levels: DataFrame | Iterable[Any], k: int = 10) -> DataFrame:
+        """For each known level, the `k` others whose factors are nearest by their cosine."""
+        return similar(current_session(), self._fitted, key, levels, k)
+
+    def foldIn(self, rows: DataFrame) -> "FaStRModel":
+        """A model that also knows the new levels in these labelled rows. All other weights stay."""
+        model = FaStRModel(fold_in(self._fitted, rows, self._value("workDir")))
+        model.setParams(**self._given())
+        return model
 
     def plot(
         self, term: str = "history", parameter: str = MEAN, future: DataFrame | None = None

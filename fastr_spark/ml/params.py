@@ -9,7 +9,6 @@ from pyspark.ml.param import Param, Params, TypeConverters
 
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.ml.auto.horizon import read_horizon
-from fastr_spark.train.settings import METHODS
 
 _Converter = Callable[[Any], Any]
 DEFAULTS: dict[str, Any] = {}
@@ -96,7 +95,7 @@ class FaStRParams(Params):
         "handleInvalid", "What fit does with null or NaN rows.", _one_of("skip", "error"), "skip"
     )
 
-    solver = _param("solver", "'newton' or 'adam'.", _one_of(*METHODS), "newton")
+    solver = _param("solver", "'newton' or 'adam'.", _one_of("newton", "adam"), "newton")
     maxIter = _param("maxIter", "The most sweeps or epochs.", _COUNT, 100)
     tol = _param(
         "tol",

@@ -1,15 +1,29 @@
 """MLflow, for those who have it: an active run gets the Params, the losses and the model."""
 
 import sys
+import tempfile
 import time
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fastr_spark.log import logger
+from fastr_spark.storage import models
+from fastr_spark.storage.fitted import Face, Fitted
+from fastr_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from fastr_spark.ml.model import FaStRModel
 
 _LONGEST_PARAM = 500
+
+
+class _Copier:
+    """Saves a model's tables through the driver, whose disk the executors may not see."""
+
+    version = ""
+
+    def write(self, fitted: Fitted, name: str, folder: Location) -> None:
+        (fitted.folder / name).copy_to(folder)
 
 
 def log_fit(model: "FaStRModel") -> None:
@@ -58,3 +72,13 @@ def _log(mlflow: Any, model: "FaStRModel") -> None:
     mlflow.log_text(str(summary), "summary.txt")
     logged = flavour.log_model(model, "model", pip_requirements=[f"fastr-spark=={__version__}"])
     mlflow.set_tag("fastr.model_uri", logged.model_uri)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Location.of(folder) / "model"
+        models.save(_Copier(), model._fitted, Face(model.uid, model._given()), path, False)
+        local = import_module("mlflow.pyfunc").log_model(
+            "local_model",
+            loader_module="fastr_spark.scoring.local.model",
+            data_path=path.path,
+            pip_requirements=[f"fastr-spark=={__version__}"],
+        )
+    mlflow.set_tag("fastr.local_model_uri", local.model_uri)

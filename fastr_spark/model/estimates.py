@@ -13,6 +13,9 @@ WEIGHTS = "weights"
 FACTOR_VARIANCES = "factor_variances"
 COVARIANCES = "covariances"
 """Over `Block.pairs`: first given all other weights, then allowing for the global ones."""
+SHARD_SCHEMA = (
+    f"{CODE} int, {COUNT} double, {WEIGHTS} binary, {FACTOR_VARIANCES} binary, {COVARIANCES} binary"
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,8 @@ class Estimates:
     statistics: Statistics | None = None
     autocorrelation: float = 0.0
     """Of errors one step apart, under `ar1`."""
+    settings: dict[str, float] = field(default_factory=dict)
+    """Those that family clicks chose."""
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

@@ -9,6 +9,9 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Effect
 
+# A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
+FLOOR = 1e-4
+
 
 @dataclass(frozen=True)
 class Penalty:

@@ -202,6 +202,17 @@ class Predictor:
             rest[self._undefined(effect)] = np.nan
         return rest, slopes
 
+    def slope_variances(self, block: Block) -> Array:
+        """(rows, width): of `linear_in`'s slopes, from the other sides' posterior variances."""
+        found = np.zeros((self.rows, block.width))
+        for own in block.sides:
+            if own.term.factorized and own.term.parameter == MEAN:
+                others = [side for side in self.spec.sides[own.term.label] if side != own]
+                (index, value), dim = self._basis(own.effect.basis), own.term.dim
+                columns = own.start + index * dim + np.arange(dim)[:, None, None]
+                found[np.arange(self.rows), columns] = value**2 * self._product_variances(others)
+        return found
+
     def contributions(self, parameter: str) -> dict[str, Array]:
         """By term, in the user's units: a slope's contribution is the slope times the column."""
         scaling, found = self.spec.response[parameter], {}
@@ -278,14 +289,18 @@ class Predictor:
 
     def _factor_variance(self, sides: list[Side]) -> Array:
         """Neighbouring basis functions are taken to err together, as smooth curves do."""
+        errors = np.sqrt(self._product_variances(sides).sum(axis=0))
+        return (errors * np.abs(self._basis(sides[0].effect.basis)[1])).sum(axis=0) ** 2
+
+    def _product_variances(self, sides: list[Side]) -> Array:
+        """(dim, slots, rows), of the product of these sides' factors."""
         effect, squares, moments = sides[0].effect, np.ones(()), np.ones(())
         for side in sides:
             start = self.spec.variance_columns(side).start
             square = self._gather(self.weights[side.block], side.start, effect) ** 2
             variance = self._gather(self.levels[side.block].factor_variances, start, effect)
             squares, moments = squares * square, moments * (square + variance)
-        errors = np.sqrt(np.maximum(moments - squares, 0).sum(axis=0))
-        return (errors * np.abs(self._basis(effect.basis)[1])).sum(axis=0) ** 2
+        return np.maximum(moments - squares, 0)
 
 
 def _quadratic(index: Array, value: Array, entry: Callable[[Array, Array], Array]) -> Array:

@@ -39,6 +39,8 @@ class Summary:
         """Those beside the mean. One with a formula is given at its intercept."""
         if spec.weight_unit and SCALE in self.parameters:  # As in R, that of a row of weight 1.
             self.parameters[SCALE] *= spec.weight_unit**spec.response.family.weight_power
+        self.settings = dict(estimates.settings)
+        """What family clicks chose on held-out events."""
         self.autocorrelation = estimates.autocorrelation if spec.serial else None
         """Of errors one step apart, under `ar1`."""
         self.warnings = list(estimates.cautions)
@@ -176,6 +178,7 @@ class Summary:
             total = statistics.null_deviance / max(statistics.rows - (not spec.held), 1)
             found = {"R-sq.(adj)": 1 - statistics.deviance / statistics.residual_df / total} | found
         found |= {} if self.autocorrelation is None else {"AR(1) rho": self.autocorrelation}
+        found = self.settings or found
         facts = [f"{name} = {value:.5g}" for name, value in found.items()]
         facts += (
             []

@@ -17,7 +17,7 @@ from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.frames.series import DAY
 from fastr_spark.model.arrays import LABEL, OFFSET, Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, Series
@@ -31,8 +31,16 @@ _MOST_SHOWN, _HISTORY = 6, 400
 _PRIOR_ROWS, _FORGETTING = 3.0, 2.0
 
 
-def with_series_table(fitted: Fitted, rows: DataFrame, with_history: bool) -> Fitted:
-    """Write the table `SERIES`, and keep the history of the few series that a chart shows."""
+def _points(source: SparkSource, fitted: Fitted, series: Series) -> list[Column]:
+    """The ids, the staged time and the label."""
+    parts = zip(series.key, series.kinds, id_columns(len(series.key)), strict=True)
+    ids = [source.key(variable, kind).alias(name) for variable, kind, name in parts]
+    label = Outcome(source, replace(fitted.roles, weight=None)).label
+    return [*ids, source.staged(series.time).alias("time"), label.alias(LABEL)]
+
+
+def series_states(fitted: Fitted, rows: DataFrame) -> DataFrame:
+    """Rows of the table `SERIES`."""
     series, unit = fitted.spec.series, fitted.spec.response.mean.unit
     assert series is not None
     scorer, fields = Scorer(fitted, rows, tables=fitted.spec.tables), ("residual", "square")
@@ -45,20 +53,26 @@ def with_series_table(fitted: Fitted, rows: DataFrame, with_history: bool) -> Fi
 
     extras, names = labelled(scorer), id_columns(len(series.key))
     scored = scorer.apply(compute, dict.fromkeys(fields, "double"), extras)
-    ids = [scorer.source.key(*each) for each in zip(series.key, series.kinds, strict=True)]
-    own = [each.alias(name) for each, name in zip(ids, names, strict=True)]
-    own += [scorer.source.staged(series.time).alias("time"), extras[LABEL].alias(LABEL)]
+    own = _points(scorer.source, fitted, series)
     table = scored.select(*own, *(scorer.result(each).alias(each) for each in fields)).dropna()
     recent = F.exp(_FORGETTING * (F.col("time") - 1))
     noise = (F.sum(recent * F.col("square")) + _PRIOR_ROWS) / (F.sum(recent) + _PRIOR_ROWS)
     state = _packed(F.max("time"), F.max_by("residual", "time"), F.sqrt(noise))
-    states = table.groupBy(*names).agg(
+    return table.groupBy(*names).agg(
         F.lit(0).alias(CODE),
         F.count("time").alias(COUNT),
         state.alias(WEIGHTS),
         F.avg(LABEL).alias("mean"),
     )
-    stored = files.write(states, fitted.folder / SERIES, compression="none")
+
+
+def with_series_table(fitted: Fitted, rows: DataFrame, with_history: bool) -> Fitted:
+    """Write the table `SERIES`, and keep the history of the few series that a chart shows."""
+    series = fitted.spec.series
+    assert series is not None
+    names = id_columns(len(series.key))
+    own = _points(SparkSource(rows, fitted.spec.time_zone, fitted.spec.derived), fitted, series)
+    stored = files.write(series_states(fitted, rows), fitted.folder / SERIES, compression="none")
     info = replace(
         fitted.info, table_schemas=fitted.info.table_schemas | {SERIES: stored.schema.json()}
     )

@@ -12,6 +12,7 @@ from scipy import special
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.columns.staging import Outcome, has_column
+from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.scorer import Scorer, numbers
@@ -24,6 +25,8 @@ _UNIFORM = "uniform"
 def outcome_of(scorer: Scorer) -> Outcome:
     """The weights are optional in rows that are scored."""
     roles = scorer.fitted.roles
+    if scorer.fitted.spec.response.family_name == CLICKS:
+        raise FaStRError("A model of clicks has scores that only rank. Use evaluateRanking.")
     if roles.weight and not has_column(roles.weight, scorer.given):
         roles = replace(roles, weight=None)
     return Outcome(scorer.source, roles)

@@ -18,8 +18,7 @@ from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import OFFSET, Array
-from fastr_spark.model.columns.inputs import Input
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.columns.staging import has_column, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import NEW_SERIES, SERIES
@@ -40,15 +39,17 @@ class Scorer:
         with_errors: bool = False,
         tables: Iterable[str] | None = None,
         excluded: frozenset[str] = frozenset(),
+        by_code: bool = True,
     ) -> None:
-        """`excluded` has the labels of terms to leave out. The rows may lack their columns."""
+        """`excluded` has the labels of terms to leave out. The rows may lack their columns.
+        Without `by_code` the workers keep no table, which suits one that is still to grow."""
         use_own_python(frame.sparkSession)
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
         self.source = SparkSource(frame, fitted.spec.time_zone, fitted.spec.derived)
         self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
         self.joined, self.single = frame, False
         self.lookups: dict[str, TableLookup] = {}
-        self.excluded = excluded
+        self.excluded, self.by_code = excluded, by_code
         for name in fitted.spec.stored_tables if tables is None else tables:
             if name == SERIES:
                 self._join_series()
@@ -60,7 +61,7 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
-        by_code = files.is_small(spark, size) and fitted.folder.is_direct
+        by_code = self.by_code and files.is_small(spark, size) and fitted.folder.is_direct
         lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
         ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
         table = files.level_table(spark, fitted, name).select(
@@ -92,7 +93,7 @@ class Scorer:
         name = self.fitted.roles.offset
         return {OFFSET: self.source.amount(name, "offset")} if name else {}
 
-    def _arguments(
+    def arguments(
         self, extras: Mapping[str, Column], with_inputs: bool
     ) -> tuple[dict[str, Column], Callable[[Mapping[str, pd.Series], int], Predictor]]:
         """The columns to pass to Python, and what makes a predictor of them there."""
@@ -104,7 +105,7 @@ class Scorer:
             name: each for name, each in estimates.arrays.items() if not name.startswith(unused)
         }
         estimates, excluded = replace(estimates, arrays=arrays), self.excluded
-        inputs = {each.name: self._input(each) for each in spec.inputs if with_inputs}
+        inputs = scoring_inputs(spec, self.source, self.given, excluded) if with_inputs else {}
         cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
         input_names = list(inputs)
 
@@ -122,7 +123,7 @@ class Scorer:
         self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Mapping[str, Column]
     ) -> Array:
         """The sum over all batches of what `compute` gives. It is empty if there are no rows."""
-        arguments, predictor = self._arguments(extras, with_inputs=True)
+        arguments, predictor = self.arguments(extras, with_inputs=True)
 
         def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             with np.errstate(all="ignore"):
@@ -145,7 +146,7 @@ class Scorer:
     ) -> DataFrame:
         """Add `fields`, given by name and type, for `result` to read. `compute` gets a predictor,
         and `extras` as pandas columns."""
-        arguments, predictor = self._arguments(extras, with_inputs)
+        arguments, predictor = self.arguments(extras, with_inputs)
         names = list(arguments)
         # A struct is slower to pass to Spark, so a single field goes without one.
         self.single = single = len(fields) == 1
@@ -161,17 +162,6 @@ class Scorer:
         score.__annotations__["return"] = pd.Series if single else pd.DataFrame
         function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
         return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))
-
-    def _input(self, each: Input) -> Column:
-        """Attributes only matter for unseen levels, so the data may lack them."""
-        spec = self.fitted.spec
-        users = [effect.term.label for effect in spec.effects if each in effect.basis.inputs]
-        present = all(
-            has_column(n, self.given) for n in columns_of([each.variable.column], spec.derived)
-        )
-        if not present and self.excluded.issuperset(users):
-            return F.lit(0.0 if each.levels is None else -1.0)
-        return self.source.staged(each)
 
     def result(self, field: str) -> Column:
         return F.col(self.prefix) if self.single else F.col(self.prefix)[field]

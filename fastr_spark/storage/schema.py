@@ -42,7 +42,7 @@ SCHEMA: dict[type, str] = {
     estimates.Statistics: "Statistics rows residual_df scale deviance null_deviance "
     "conditional marginal",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from aliased cautions correlations statistics autocorrelation",
+    "resumed_from aliased cautions correlations statistics autocorrelation settings",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"
 _CLASSES = {line.split()[0]: kind for kind, line in SCHEMA.items()}

@@ -9,6 +9,7 @@ from pyarrow import parquet
 
 from fastr_spark.model import estimates as columns
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases import Multiplied
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
@@ -95,7 +96,7 @@ def term_estimates(
                 * unit
                 / sides[0].effect.basis.divisor
             )
-        found[label] = TermEstimate(
+        estimate = TermEstimate(
             inference.edf.get(label),
             variances[label] * unit**2,
             lam,
@@ -103,6 +104,7 @@ def term_estimates(
             inference.tests.get(label),
             inference.concurvity.get(label),
         )
+        found[label] = solver.reported(estimate)
     return found
 
 
@@ -132,6 +134,10 @@ def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str,
         arrays[f"{name}/attribute_weights"] = table.feature_weights[1 : 1 + attributes]
         arrays[f"{name}/prior_covariances"] = covariance[block.pairs]
         arrays[f"{name}/prior_factor_variances"] = np.diag(covariance)[block.linear_width :]
+    for effect in state.spec.effects:
+        smooth = effect.basis.first if isinstance(effect.basis, Multiplied) else effect.basis
+        if effect.term.keys and effect.term.smooth:
+            arrays[f"means/{effect.term.label}"] = solver.problem.survey.means[smooth]
     for sides in state.spec.sides.values():
         if len(sides) > 1:
             for side, rotation in zip(sides, canonical_rotations(state, sides), strict=True):

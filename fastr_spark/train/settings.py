@@ -51,7 +51,24 @@ class _Adam(Method):
         return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.
 
 
-METHODS: dict[str, Method] = {"newton": _Newton(), "adam": _Adam()}
+class _AlternatingSquares(Method):
+    unit, shuffles = "sweep", False
+    home = "fastr_spark.train.clicks.solver", "AlternatingSquares"
+
+    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
+        return min(0.15 * rows, 200_000) / rows, True
+
+    def level_bytes(self, block: Block) -> int:
+        lines = sum(basis.size for basis in {side.effect.basis for side in block.sides})
+        return 4 * (2 * block.width + lines**2) + 48
+
+
+FOR_CLICKS = "als"
+METHODS: dict[str, Method] = {
+    "newton": _Newton(),
+    "adam": _Adam(),
+    FOR_CLICKS: _AlternatingSquares(),
+}
 
 
 @dataclass(frozen=True)
@@ -67,6 +84,7 @@ class Settings:
     patience: int | None = None
     returns_held_out: bool = False
     """Whether the held-out rows only guard the fit, and join it for the last sweeps."""
+    chooses_rank: bool = False
 
     @property
     def method(self) -> Method:

@@ -1,11 +1,11 @@
-"""What the two solvers have in common."""
+"""What the solvers have in common."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import Test
+from fastr_spark.model.estimates import TermEstimate, Test
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
@@ -40,6 +40,8 @@ class Inference:
     """If a scale that multiplies every variance was estimated."""
     level_integral: tuple[float, float] | None = None
     variance_parameters: int = 0
+    settings: dict[str, float] = field(default_factory=dict)
+    """Those that were chosen on held-out rows."""
     log_jacobian: float = 0.0
     """Of whitening the labels, under `ar1`."""
 
@@ -88,6 +90,10 @@ class Solver(ABC):
         for number, prior in enumerate(all_sides(self.priors)):
             arrays[f"precisions/{number}"] = prior.precisions
         return arrays | {f"ridges/{name}": each.ridges for name, each in self.prior_means.items()}
+
+    def reported(self, term: TermEstimate) -> TermEstimate:
+        """Without what means nothing under this solver."""
+        return term
 
     def cautions(self) -> list[str]:
         return []

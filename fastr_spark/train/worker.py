@@ -14,6 +14,7 @@ from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import Estimates, Progress
+from fastr_spark.model.families import CLICKS
 from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.train import export
 from fastr_spark.train.checks.cautions import cautions
@@ -73,7 +74,8 @@ def train(task: Task, group: Group) -> Estimates:
             },
             resumed_from=resumed_from,
             correlations=export.correlations(solver),
-            statistics=summed,
+            statistics=None if task.spec.response.family_name == CLICKS else summed,
+            settings=found.settings,
             autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastr_spark import FaStR, FaStRModel
+from fastr_spark import FaStR, FaStRModel, LocalModel
 from fastr_spark.model.families import FAMILIES
 from fastr_spark.model.families.links import LINKS
 from tests.frames import to_pandas, to_spark
@@ -125,6 +125,9 @@ def test_the_contract_holds_through_spark(spark, tmp_path, term, family, solver)
     scored = to_pandas(model.transform(model.contributions(to_spark(spark, rows))))
     eta = LINKS[model.summary.link].forward(scored["prediction"].to_numpy())
     assert_recovered(eta[: len(data)], data, family)
+    local = LocalModel.load(tmp_path / "model").transform(rows, quantilesCol="quantiles")
+    for column in ("prediction", "quantiles"):
+        assert np.array(local[column].tolist()) == pytest.approx(np.array(scored[column].tolist()))
     assert (scored["intercept"] + scored[name]).to_numpy() == pytest.approx(eta, abs=1e-6)
     assert scored[name][len(data) :].to_numpy() == pytest.approx(listed, abs=1e-4)
     low, _, high = np.array(scored["quantiles"][: len(data)].tolist()).T

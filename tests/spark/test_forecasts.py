@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastr_spark import FaStR, FaStRError, FaStRModel, FitWarning, backtest
+from fastr_spark import FaStR, FaStRError, FaStRModel, FitWarning, LocalModel, backtest
 from fastr_spark.cli.main import main
 from tests.frames import predictions, to_pandas, to_spark
 from tests.local import rmse
@@ -64,6 +64,8 @@ def test_every_series_is_forecast_with_honest_bands(spark, saved):
     assert predictions(model, to_spark(spark, both[["shop", "month"]])) == pytest.approx(
         both["prediction"]
     )
+    local = LocalModel.load(saved).transform(table[["shop", "month"]], quantilesCol="q")
+    assert np.array(local["q"].tolist()) == pytest.approx(table[["q05", "q50", "q95"]].to_numpy())
     odd = table.groupby("shop")["prediction"].mean()
     assert table["q05"].min() >= 0 and odd["zeros"] < 0.5
     assert list(odd[["new", "ended", "gaps"]]) == pytest.approx([odd["s0"]] * 3, abs=1.5)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from fastr_spark import FaStR, FaStRError, FaStRModel, compare
+from fastr_spark import FaStR, FaStRError, FaStRModel, LocalModel, compare
 from tests.frames import predictions, to_pandas, to_spark
 from tests.textbook import MODELS, assert_as_in_r, fact, read
 
@@ -28,6 +28,8 @@ def test_a_saved_model_is_rs(spark, tmp_path, number):
     model.save(tmp_path / "model")
     model = FaStRModel.load(tmp_path / "model").setLinkPredictionCol("eta")
     assert_as_in_r(number, model.summary, values(model.transform(rows), "eta"))
+    local = LocalModel.load(tmp_path / "model").predict(read(MODELS["set"][number]))
+    assert list(local) == pytest.approx(predictions(model, rows))
     assert len(model.effects()["coefficients"].collect()) == len(model.summary.coefficients)
     for kind in ("pearson", "deviance") * (MODELS["by"][number] == "glm"):
         found = values(model.residuals(rows, kind), "residual")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyspark.ml import Pipeline, PipelineModel
 
-from fastr_spark import FaStR, FaStRModel
+from fastr_spark import FaStR, FaStRModel, LocalModel
 from fastr_spark.errors import StorageError
 from fastr_spark.formula.terms import Variable
 from fastr_spark.frames import files
@@ -65,14 +65,20 @@ def test_any_description_survives_json(tmp_path_factory, terms, unit):
     assert [each.name for each in copy.inputs] == [each.name for each in spec.inputs]
 
 
-def test_format_version_1_still_opens(spark):
+@pytest.mark.parametrize("version", ["v1"])
+def test_each_format_version_still_opens(spark, version):
     """`stored/make_sample.py` wrote the model, and what it predicted then."""
-    rows = spark.read.parquet(str(SAMPLES / "v1" / "expected.parquet"))
-    model = FaStRModel.load(SAMPLES / "v1" / "model").setSeCol("se")
+    rows = spark.read.parquet(str(SAMPLES / version / "expected.parquet"))
+    model = FaStRModel.load(SAMPLES / version / "model").setSeCol("se")
     found = pd.DataFrame(
         model.transform(rows).select("prediction", "expected", "se", "expected_se").collect()
     )
     assert found[[0, 2]].to_numpy() == pytest.approx(found[[1, 3]].to_numpy(), abs=1e-5)
+    table = pd.read_parquet(SAMPLES / version / "expected.parquet")
+    local = LocalModel.load(SAMPLES / version / "model").transform(table, seCol="se")
+    assert local[["prediction", "se"]].to_numpy() == pytest.approx(
+        found[[1, 3]].to_numpy(), abs=1e-5
+    )
     assert model.curves("vc(s(day), by=user)").count() == 6 * 30
 
 

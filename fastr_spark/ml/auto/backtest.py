@@ -39,7 +39,7 @@ def backtest(estimator: "FaStR", rows: DataFrame, folds: int = 3) -> pd.DataFram
     step, (first, last) = panel.spacing.step, panel.span
     steps, period = (
         horizon_steps(horizon, panel.kind, step),
-        round(min(panel.periods().values(), default=1)),
+        round(min(panel.periods.values(), default=1)),
     )
     if last - first < (folds * steps + 1.5) * step:
         raise DataError(f"The data is too short for {folds} folds of {steps} steps. Ask for fewer.")

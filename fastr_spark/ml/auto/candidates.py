@@ -19,6 +19,7 @@ from fastr_spark.model.columns.inputs import TIME_KINDS
 _MOST_STEPS = 20_000
 # Each series meets every shared weight, so many series get a coarser shared trend.
 _FEW_SERIES, _FINE_TREND, _COARSE_TREND = 2_000, 60, 20
+_RECENT_TURNS = 5
 _REPEATS, _SPARSE = 1.5, 0.2
 _EPOCH_UNITS = {(1e8, 1e10): DAY, (1e11, 1e13): 1000 * DAY}
 
@@ -77,6 +78,7 @@ class Panel:
         counts = (F.approx_count_distinct(F.xxhash64(*each), 0.02) for each in groups)
         return list(self.rows.agg(F.count(F.lit(1)), *counts).collect()[0])
 
+    @cached_property
     def periods(self) -> dict[str, float]:
         """Each one's text in a formula, and its steps."""
         step, (first, last) = self.spacing.step, self.span
@@ -120,10 +122,17 @@ def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
     if may_be_serial and not panel.spacing.ties:
         start.append(f"ar1({quote(time)}{f', by={own}' * bool(names)})")
     optional = []
-    for period, steps in panel.periods().items():
+    for period, steps in panel.periods.items():
         fine, coarse = season_pair(time, period, steps)
         optional += [fine, *(f"vc({fine}, by={each})" for each in groups)]
         optional += [f"vc({coarse}, by={each})" for each in alone]
+    # Seasons change. The shortest has had turns enough to show how it has been lately.
+    period, steps = min(panel.periods.items(), key=lambda pair: pair[1], default=("", np.inf))
+    lately, (first, last) = _RECENT_TURNS * steps * panel.spacing.step, panel.span
+    if 2 * lately < last - first and series <= _FEW_SERIES:
+        t, season = quote(time), season_pair(time, period, steps)[1]
+        recency = f"exp(pmin({t} - max({t}), 0)/{lately:.4g})"
+        optional.append(f"vc({season}{f', by={own}' * bool(names)}, times={recency})")
     return Candidate(f"{quote(panel.label)} ~ " + " + ".join(start), tuple(optional))
 
 
@@ -135,7 +144,7 @@ def for_ratings(panel: Panel, implicit: bool) -> list[Candidate]:
     optional = [f"fac({user}, {item})"] * (rows > _REPEATS * pairs)
     optional += [f"fac({user}, {day[0]})"] if day and rows > _REPEATS * visits else []
     if panel.time and rows > _REPEATS * pairs:
-        for period, steps in panel.periods().items():
+        for period, steps in panel.periods.items():
             season = season_pair(panel.time, period, steps)[1]
             optional += [season, f"vc({season}, by={item})", f"vc({season}, by=({user}, {item}))"]
     # Who met whom tells about a level only if it has few rows of its own.

@@ -11,11 +11,13 @@ from fastr_spark.model.bases.b_splines import CyclicSpline
 
 @dataclass(frozen=True)
 class Season(CyclicSpline):
-    """A ridge beside the roughness lets the data choose between a wave and single peaks."""
+    """A ridge on its values, beside the roughness, lets the data choose a wave or peaks."""
 
     code = SEASON
     stored = "Season input k"
     may_be_stiff = False
 
     def roughness(self, order: int = 2) -> list[Array]:
-        return super().roughness(order) + [np.eye(self.k) - 1 / self.k] * (order == 2)
+        at_knots = self.dense({self.input.name: np.arange(self.k) / self.k})
+        centred = at_knots - at_knots.mean(axis=0)
+        return super().roughness(order) + [centred.T @ centred] * (order == 2)

@@ -49,7 +49,8 @@ def label_cautions(label: str, seen: Moments) -> list[str]:
         return []
     return [
         f"Every label in {label!r} is {seen.low:g}, so the model is a constant, and its effects "
-        "and standard errors mean nothing. Check the label column and any filter."
+        "and standard errors mean nothing. Check the label column and any filter. If each row is "
+        "an event, such as a click or a purchase, use family='clicks'."
     ]
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.syntax import COMPARISONS
-from fastr_spark.formula.terms import CALENDAR_PERIODS, Expression, Variable
+from fastr_spark.formula.terms import CALENDAR_PERIODS, STATISTICS, Expression, Variable
 from fastr_spark.model.columns.inputs import TIME_KINDS
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def evaluate(expression: Expression, source: "Source") -> Any:
         return source.operand(Variable(str(expression.value)), expression.fitted)
     if function in CALENDAR_PERIODS:
         return source.number(Variable(str(arguments[0].value), function))
-    if function in ("number", "mean", "sd"):
+    if function in ("number", *STATISTICS):
         return source.constant(1.0 if expression.value is None else float(expression.value))
     if function == "factor":
         return _text(arguments[0], source)
@@ -108,7 +108,7 @@ def fitted(expression: Expression, source: "Source") -> Expression:
     )
     if found.function == "column":
         return replace(found, fitted=source.kind(str(found.value)))
-    if found.function in ("mean", "sd"):
+    if found.function in STATISTICS:
         return replace(
             found, value=source.statistic(found.function, evaluate(found.arguments[0], source))
         )

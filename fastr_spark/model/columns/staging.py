@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from fastr_spark.errors import DataError, suggestion
-from fastr_spark.formula.terms import Variable
+from fastr_spark.formula.terms import Variable, columns_of
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
 from fastr_spark.model.columns.inputs import NUMBER_KINDS, Input
 from fastr_spark.model.columns.profile import Moments, Values
-from fastr_spark.model.families import FamilyChoice
+from fastr_spark.model.families import CLICKS, FamilyChoice
 from fastr_spark.model.families.response import Response, ordinal_response, standardise
 from fastr_spark.model.layout import ModelSpec
 
@@ -62,7 +62,7 @@ class Source(ABC):
 
     @abstractmethod
     def statistic(self, name: str, values: Vector) -> float:
-        """The `mean` or `sd` of those that are not null."""
+        """The `mean`, `sd`, `min` or `max` of those that are not null."""
 
     @abstractmethod
     def amount(self, name: str, role: str) -> Vector:
@@ -139,6 +139,8 @@ def response_for(
     """`levels` are the label's own values, for the ordinal family."""
     if levels is not None:
         return ordinal_response(levels.points, levels.weights)
+    if family.family.name == CLICKS:
+        return standardise(family, 0.0, 1.0, 0.0)
     mean, sd = (label.low, 0.0) if label.low == label.high else (label.mean, label.sd)
     offset = 0.0 if family.additive else exposure.mean
     if family.link == "log":
@@ -158,3 +160,19 @@ def staged_values(spec: ModelSpec, outcome: Outcome) -> dict[str, Vector]:
     if roles.weight or roles.trials:
         values[WEIGHT] = outcome.weight / (spec.weight_unit or 1.0)
     return values
+
+
+def scoring_inputs(
+    spec: ModelSpec, source: Source, columns: Sequence[str], excluded: frozenset[str]
+) -> dict[str, Vector]:
+    """The rows may lack the columns of excluded terms, and attributes, which only matter for unseen
+    levels."""
+    needed = {each for e in spec.effects if e.term.label not in excluded for each in e.basis.inputs}
+    found = {}
+    for each in spec.inputs:
+        names = columns_of([each.variable.column], spec.derived)
+        if each in needed or all(has_column(name, columns) for name in names):
+            found[each.name] = source.staged(each)
+        else:
+            found[each.name] = source.constant(0.0 if each.levels is None else -1.0)
+    return found

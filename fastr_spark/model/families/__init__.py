@@ -6,13 +6,14 @@ from fastr_spark.errors import FaStRError, FormulaError, suggestion
 from fastr_spark.formula.syntax import parse_expression
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.families.base import SCALE, Family
+from fastr_spark.model.families.clicks import CLICKS, Clicks
 from fastr_spark.model.families.continuous import Gamma, Gaussian, StudentT, Tweedie
 from fastr_spark.model.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from fastr_spark.model.families.ordinal import Ordinal
 from fastr_spark.model.families.quasi import QuasiBinomial, QuasiPoisson
 from fastr_spark.model.families.shares import Beta, InflatedBeta
 
-__all__ = ["FAMILIES", "SCALE", "Family", "FamilyChoice", "choose_family"]
+__all__ = ["CLICKS", "FAMILIES", "SCALE", "Family", "FamilyChoice", "choose_family"]
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -30,6 +31,7 @@ FAMILIES: dict[str, Family] = {
         QuasiPoisson(),
         QuasiBinomial(),
         Ordinal(),
+        Clicks(),
     )
 }
 
@@ -78,7 +80,7 @@ def choose_family(text: str, link: str | None = None) -> FamilyChoice:
             f"Family {family.name} takes the links {', '.join(family.links)}; not {link!r}."
         )
     ancillaries = {each.name: each for each in family.ancillaries}
-    fixed = {}
+    fixed = {SCALE: 1.0} if family.name == CLICKS else {}
     for name, value in options.items():
         if name not in ancillaries:
             hint = suggestion(name, ["link", *ancillaries])

@@ -11,15 +11,13 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear, Multiplied, Tensor
 from fastr_spark.model.layout import GLOBAL, Block, Side
-from fastr_spark.model.penalties import Penalty, free_directions, penalties_of, weight_for_df
+from fastr_spark.model.penalties import FLOOR, Penalty, free_directions, penalties_of, weight_for_df
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.survey import Survey
 
 if TYPE_CHECKING:
     from fastr_spark.train.priors.correlated import CorrelatedPrior
 
-# A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
-FLOOR = 1e-4
 _NORMAL_FLOOR = 1e-12
 PRODUCT = "product"
 _COUNT_BINS = 400

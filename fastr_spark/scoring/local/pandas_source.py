@@ -70,11 +70,12 @@ class PandasSource(Source):
         self, frame: pd.DataFrame, time_zone: str, derived: Mapping[str, Expression]
     ) -> None:
         self.frame, self.time_zone, self.derived = frame, time_zone, derived
+        self.names = list(map(str, frame.columns))
         self._columns: dict[str, pd.Series] = {}
 
     def _column(self, name: str) -> pd.Series:
         if name not in self._columns:
-            found = self.frame[resolve(name, list(map(str, self.frame.columns)))]
+            found = self.frame[resolve(name, self.names)]
             self._columns[name] = found.astype(object) if found.dtype.name == "category" else found
         return self._columns[name]
 
@@ -185,7 +186,7 @@ class PandasSource(Source):
         )
 
     def statistic(self, name: str, values: Array) -> float:
-        return float(np.nanmean(values) if name == "mean" else np.nanstd(values, ddof=1))
+        return float(pd.Series(values).agg({"sd": "std"}.get(name, name)))
 
     def constant(self, value: float | str | None) -> Array:
         return np.full(len(self.frame), value, object if isinstance(value, str) else float)

@@ -1,0 +1,108 @@
+"""Each level's least-squares problem under family clicks."""
+
+import numpy as np
+
+from fastr_spark.kernels.compiler import compiled, inner, u64
+from fastr_spark.model.arrays import Array
+
+_TILE_ROWS = 2048
+
+
+@compiled
+def solve_click_levels(
+    bounds: Array,
+    partner: Array,
+    lines: Array,
+    strength: Array,
+    others: Array,
+    line: Array,
+    gramian: Array,
+    moments: Array,
+    penalty: Array,
+    ridges: Array,
+    means: Array,
+    free: Array,
+    steps: int,
+    vectors: Array,
+) -> float:
+    """Move `vectors` (levels, K) by `steps` of conjugate gradients towards the least of
+
+        sum_r strength_r (1 - z_r x)^2 + x' (gramian * M) x + ridge (x - mean)' penalty (x - mean)
+
+    Level i has the rows `bounds[i]` to `bounds[i + 1]`, and `z_r = lines[r, line] *
+    others[partner[r]]`. M is `moments[i][line, line]`, or 1 if `moments` is empty, as `means` may
+    be. Columns where `free` is 0 stay. Returns the first sum, from before the move.
+    """
+    width, loss = len(line), 0.0
+    tile, matrix = np.empty((_TILE_ROWS, width), np.float32), np.empty((width, width), np.float32)
+    work = np.empty((5, width), np.float32)
+    left, direction, product, scale, spread = work[0], work[1], work[2], work[3], work[4]
+    for level in range(len(vectors)):
+        x, start, stop, ridge = vectors[level], bounds[level], bounds[level + 1], ridges[level]
+        spread[:] = 1
+        for j in range(width):
+            if len(moments) and (j == 0 or line[j] != line[j - 1]):
+                for k in range(width):
+                    spread[k] = moments[level, line[j], line[k]]
+            for k in range(width):
+                matrix[j, k] = gramian[j, k] * spread[k] + ridge * penalty[j, k]
+        for j in range(width):
+            left[j], scale[j] = -_dot(matrix[j], x), matrix[j, j]
+            if len(means):
+                left[j] += ridge * _dot(penalty[j], means[level])
+        for first in range(start, stop, _TILE_ROWS):
+            for row in range(_fill(first, stop, partner, lines, others, line, tile)):
+                z, weight = tile[row], strength[first + row]
+                error = np.float32(1) - _dot(z, x)
+                loss += weight * error * error
+                for k in range(width):
+                    left[k] += weight * error * z[k]
+                    scale[k] += weight * z[k] * z[k]
+        for k in range(width):
+            scale[k] = free[k] / (scale[k] + np.float32(1e-12))
+            direction[k] = scale[k] * left[k]
+        size = _dot(left, direction)
+        least = np.float32(1e-12) * size + np.float32(1e-30)
+        for _ in range(steps):
+            if size <= least:
+                break
+            for j in range(width):
+                product[j] = _dot(matrix[j], direction)
+            for first in range(start, stop, _TILE_ROWS):
+                count = stop - start
+                if count > _TILE_ROWS:
+                    count = _fill(first, stop, partner, lines, others, line, tile)
+                for row in range(count):
+                    z = tile[row]
+                    along = strength[first + row] * _dot(z, direction)
+                    for k in range(width):
+                        product[k] += along * z[k]
+            length, before = size / max(_dot(direction, product), np.float32(1e-35)), size
+            size = np.float32(0)
+            for k in range(width):
+                x[k] += length * direction[k]
+                left[k] -= length * product[k]
+                size += scale[k] * left[k] * left[k]
+            for k in range(width):
+                direction[k] = scale[k] * left[k] + size / before * direction[k]
+    return loss
+
+
+@inner
+def _dot(one: Array, other: Array) -> np.float32:
+    total = np.float32(0)
+    for k in range(u64(len(one))):
+        total += one[k] * other[k]
+    return total
+
+
+@inner
+def _fill(
+    first: int, stop: int, partner: Array, lines: Array, others: Array, line: Array, tile: Array
+) -> int:
+    count = min(_TILE_ROWS, stop - first)
+    for row in range(count):
+        other, values, z = others[partner[first + row]], lines[first + row], tile[row]
+        for k in range(u64(len(line))):
+            z[k] = other[k] * values[line[k]]
+    return count

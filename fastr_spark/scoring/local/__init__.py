@@ -1,0 +1,1 @@
+"""Scoring in pandas. Nothing here loads Spark or torch."""

@@ -1,0 +1,99 @@
+"""The numbers that scoring gives for some rows, whichever engine looked their levels up."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy import special
+
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
+from fastr_spark.model.columns.staging import Source, Vector, has_column
+from fastr_spark.model.families import CLICKS
+from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.families.response import Distribution
+from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.series import forecast_variance, quantile_by_moments
+from fastr_spark.storage.fitted import Fitted
+
+OUTPUTS = ("prediction", "linkPrediction", "se", "lower", "upper", "parameters", "quantiles")
+_INTERVAL = ("se", "lower", "upper")
+_STEP = 1e-3
+
+
+class Outputs:
+    """`wanted` is some of `OUTPUTS`. `fields` has one name for each number that they take."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        wanted: Collection[str],
+        confidence: float,
+        probabilities: Sequence[float],
+    ) -> None:
+        spec, family = fitted.spec, fitted.spec.response.family
+        self.roles, self.weight_unit, self.confidence = fitted.roles, spec.weight_unit, confidence
+        self.quantiles = {f"q{n}": p for n, p in enumerate(probabilities) if "quantiles" in wanted}
+        # Ordered and binary labels have no band that a variance could widen.
+        is_plain = family.has_levels or family.support.only_ends
+        self.horizon = spec.series.horizon if spec.series and not is_plain else None
+        needing = {*_INTERVAL, *["quantiles"] * bool(self.horizon)}
+        self.with_errors = fitted.estimates.has_errors and not needing.isdisjoint(wanted)
+        shown = list(family.reported(fitted.typical_values())) if "parameters" in wanted else []
+        self.parameters = {f"p{number}": name for number, name in enumerate(shown)}
+        plain = [kind for kind in wanted if kind not in ("parameters", "quantiles")]
+        self.fields = [*plain, *self.parameters, *self.quantiles]
+
+    def extras(self, source: Source, columns: Sequence[str]) -> dict[str, Vector]:
+        """What `compute` needs of the rows, beside the predictor's inputs."""
+        roles = self.roles
+        found = {OFFSET: source.amount(roles.offset, "offset")} if roles.offset else {}
+        if self.quantiles and roles.trials:
+            found[TRIALS] = source.amount(roles.trials, "trials")
+        if self.weight_unit and roles.weight and has_column(roles.weight, columns):
+            found[WEIGHT] = source.amount(roles.weight, "weight") / self.weight_unit
+        return found
+
+    def compute(self, predictor: Predictor, extras: Columns) -> dict[str, Array]:
+        at = predictor.distribution(extras.get(OFFSET))
+        eta, family = at.predictors[MEAN], at.response.family
+        values = dict(at.with_precision(extras[WEIGHT]) if WEIGHT in extras else at.values)
+        found = {"prediction": at.mean, "linkPrediction": eta}
+        found |= zip(self.parameters, family.reported(values).values(), strict=False)
+        found |= (
+            self._interval(predictor, at)
+            if self.with_errors
+            else dict.fromkeys(_INTERVAL, np.nan * eta)
+        )
+        if family.name == CLICKS:  # A score has no distribution.
+            found |= dict.fromkeys(self.quantiles, np.nan * eta)
+        elif self.horizon and self.quantiles:
+            noise, unknown, ahead = predictor.forecast_parts(at)
+            noise = noise / extras.get(TRIALS, 1) / extras.get(WEIGHT, 1)
+            variance = forecast_variance(self.horizon, noise, unknown, ahead)
+            for name, probability in self.quantiles.items():
+                quantile = quantile_by_moments(family, probability, at.mean, variance)
+                found[name] = np.maximum(quantile, predictor.least_forecast)
+        else:
+            values |= {TRIALS: extras[TRIALS]} if TRIALS in extras else {}
+            for name, probability in self.quantiles.items():
+                # Adding zeros carries a null parameter over into the quantile.
+                found[name] = family.quantile(probability, values) + 0 * sum(values.values())
+        return {name: np.broadcast_to(found[name], eta.shape) for name in self.fields}
+
+    def _interval(self, predictor: Predictor, at: Distribution) -> dict[str, Array]:
+        se = predictor.standard_error(MEAN) / at.response.mean.unit
+        reach = special.ndtri((1 + self.confidence) / 2) * se
+        # Around the mean itself, which the label's range may have moved.
+        moved = at.mean - at.moved(0.0).mean
+        ends = [at.moved(sign * reach).mean + moved for sign in (-1, 1)]
+        slope = (at.moved(_STEP).mean - at.moved(-_STEP).mean) / (2 * _STEP)
+        return {"se": se * np.abs(slope), "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
+
+
+def excluded_labels(fitted: Fitted, terms: Sequence[str]) -> frozenset[str]:
+    series = fitted.spec.series
+    serial = [name for name in terms if fitted.spec.serial and name.strip().startswith("ar1(")]
+    found = [
+        each.term.label for name in terms if name not in serial for each in fitted.effects(name)
+    ]
+    return frozenset([*found, *([series.term] if series and serial else [])])

@@ -1,0 +1,1 @@
+"""Top items, nearest levels, and how good a ranking is."""

@@ -1,0 +1,283 @@
+"""`recommend`: the top items of each request."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+from scipy import special
+
+from fastr_spark.errors import DataError, FaStRError
+from fastr_spark.formula.terms import MEAN, columns_of, key_text
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.estimates import CODE, COUNT, COVARIANCES, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.model.predictor import Predictor
+from fastr_spark.scoring.ranking.top_k import (
+    Gains,
+    best_items,
+    is_linear_in,
+    item_block,
+    products,
+    table_blocks,
+)
+from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.transform import transform
+from fastr_spark.storage.fitted import Fitted
+
+ORDERS = ("prediction", "lower", "popularity")
+_SEEN, _REQUEST, _LOWER = "seen", "fastr_request", "fastr_lower"
+_SHORTLIST = 5
+
+
+@dataclass(frozen=True)
+class Ranking:
+    k: int
+    item: str | None
+    user: str | None
+    prediction: str = "prediction"
+    by: str = "prediction"
+    confidence: float = 0.95
+
+
+def recommend(
+    fitted: Fitted,
+    users: DataFrame,
+    ranking: Ranking,
+    time: Any = None,
+    exclude: DataFrame | None = None,
+    items: DataFrame | None = None,
+) -> DataFrame:
+    if ranking.k < 1:
+        raise FaStRError(f"k must be 1 or more, not {ranking.k}.")
+    if ranking.by not in ORDERS:
+        raise FaStRError(f"by must be one of {', '.join(ORDERS)}, not {ranking.by!r}.")
+    if ranking.by == "lower" and not fitted.estimates.has_errors:
+        raise FaStRError("Ranking by the lower band needs the standard errors of solver 'newton'.")
+    spec, block = fitted.spec, item_block(fitted.spec, ranking.item)
+    item, given = block.key[0].column, [] if items is None else items.columns
+    if time is not None:
+        users = users.withColumn(
+            missing_time_column(spec, [*users.columns, *given, item]), F.lit(time)
+        )
+    if items is not None and not has_column(item, given):
+        raise DataError(f"The candidates need the column {item!r}.")
+    used = columns_of([each.variable.column for each in spec.inputs], spec.derived)
+    used += [each.column for key in (b.key for b in spec.tables.values()) for each in key]
+    telling = [name for name in given if has_column(name, used)]
+    if ranking.by == "popularity" or (is_linear_in(spec, block) and len(telling) <= 1):
+        only = None if items is None else _codes(fitted, block, items)
+        if ranking.by != "lower":
+            return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
+        # The table knows the items' own errors alone, so it only draws up a list.
+        users = users.withColumn(_REQUEST, F.monotonically_increasing_id())
+        listed = _by_table(
+            fitted, users, block, ranking, _SHORTLIST * ranking.k + 20, exclude, only
+        )
+        return _by_scoring(fitted, listed.drop("rank", ranking.prediction), item, ranking)
+    if items is None:
+        items = files.level_table(users.sparkSession, fitted, block.name).select(
+            F.col("id0").alias(item)
+        )
+    items = items.select(*map(column, telling or [item])).distinct()
+    pairs = users.withColumn(_REQUEST, F.monotonically_increasing_id())
+    shared = [name for name in items.columns if has_column(name, users.columns)]
+    pairs = pairs.join(items, shared) if shared else pairs.crossJoin(items)
+    if exclude is not None:
+        user = user_block(spec, block, ranking.user)
+        seen = exclude.select(*pair_ids(fitted, exclude, user, block)).toDF(
+            *id_columns(len(user.key) + 1)
+        )
+        pairs = join_levels(
+            pairs, pair_ids(fitted, pairs, user, block), seen, "fastr_seen_", "anti"
+        )
+    return _by_scoring(fitted, pairs, item, ranking)
+
+
+def pair_ids(fitted: Fitted, frame: DataFrame, *blocks: Block) -> list[Any]:
+    source = SparkSource(frame, fitted.spec.time_zone, fitted.spec.derived)
+    return [source.key(*part) for b in blocks for part in zip(b.key, b.kinds, strict=True)]
+
+
+def _codes(fitted: Fitted, block: Block, items: DataFrame) -> Array:
+    """Of the candidates that the model knows."""
+    table = files.level_table(items.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
+    known = join_levels(items, pair_ids(fitted, items, block), table, "fastr_", "inner")
+    return np.array(known.agg(F.collect_set(f"fastr_{CODE}")).collect()[0][0], np.int32)
+
+
+def _by_scoring(fitted: Fitted, pairs: DataFrame, item: str, ranking: Ranking) -> DataFrame:
+    """Every pair goes through `transform`, which suits any model."""
+    wanted = {"prediction": ranking.prediction} | (
+        {"lower": _LOWER} if ranking.by == "lower" else {}
+    )
+    scored, score = (
+        transform(fitted, pairs, wanted, ranking.confidence, ()),
+        column(wanted[ranking.by]),
+    )
+    rank = F.row_number().over(Window.partitionBy(_REQUEST).orderBy(score.desc(), column(item)))
+    own = [column(name) for name in pairs.columns if name != _REQUEST]
+    ranked = scored.where(score.isNotNull()).select(
+        *own, rank.alias("rank"), column(ranking.prediction)
+    )
+    return ranked.where(F.col("rank") <= ranking.k)
+
+
+def _by_table(
+    fitted: Fitted,
+    users: DataFrame,
+    block: Block,
+    ranking: Ranking,
+    k: int,
+    exclude: DataFrame | None,
+    only: Array | None,
+) -> DataFrame:
+    spec, by = fitted.spec, ranking.by
+    tables = [name for name in spec.tables if name != block.name and by != "popularity"]
+    scorer = Scorer(fitted, users, tables=tables)
+    items = files.level_table(users.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
+    extras = {} if by == "popularity" else scorer.offset()
+    if exclude is not None:
+        extras[_SEEN] = _join_seen(
+            scorer, exclude, user_block(spec, block, ranking.user), block, items
+        )
+    folder, mean = fitted.folder / block.name, spec.response.mean
+    family, typical = spec.response.family, fitted.typical_values()
+    direction, reach = (
+        -1.0 if mean.link == "inverse" else 1.0,
+        special.ndtri((1 + ranking.confidence) / 2),
+    )
+
+    def blocks(slopes: Array) -> Iterator[tuple[Array, Gains]]:
+        if by == "popularity":
+            for codes, (counts,) in table_blocks(folder, {COUNT: None}, only):
+                yield codes, products(slopes, counts[:, None])
+        elif by == "lower":
+            widths: dict[str, int | None] = {
+                WEIGHTS: block.width,
+                FACTOR_VARIANCES: block.factor_width,
+            }
+            widths[COVARIANCES] = 2 * len(block.pairs[0])
+            for codes, (weights, factors, linear) in table_blocks(folder, widths, only):
+                variances = np.hstack([linear[:, np.diag(block.pair_positions)], factors])
+                yield (
+                    codes,
+                    _lower(products(slopes, weights), products(slopes**2, variances), reach),
+                )
+        else:
+            for codes, (weights,) in table_blocks(folder, {WEIGHTS: block.width}, only):
+                yield codes, products(slopes, weights)
+
+    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
+        count, seen = predictor.rows, given[_SEEN].tolist() if _SEEN in given else None
+        rest, slopes = (
+            (np.zeros(count), np.ones((count, 1)))
+            if by == "popularity"
+            else predictor.linear_in(block)
+        )
+        slopes = np.nan_to_num(slopes if by == "popularity" else direction * slopes).astype(
+            np.float32
+        )
+        codes, gains = best_items(blocks(slopes), count, k, seen)
+        offset = numbers(given, OFFSET)
+        start = mean.predictor(rest) + (0 if offset is None else offset)
+        values = mean.value(start[:, None] + mean.unit * direction * gains)
+        if family.has_levels:
+            values = family.expected({**typical, MEAN: values.ravel()}).reshape(values.shape)
+        real = np.isfinite(gains) & np.isfinite(start)[:, None]
+        return {
+            name: [row[kept] for row, kept in zip(found, real, strict=True)]
+            for name, found in (
+                ("codes", codes),
+                ("values", gains if by == "popularity" else values),
+            )
+        }
+
+    prefix, fields = scorer.prefix, {"codes": "array<int>", "values": "array<double>"}
+    scored = scorer.apply(compute, fields, extras, with_inputs=by != "popularity")
+    ranked = scored.select(
+        "*", F.posexplode(scorer.result("codes")).alias(f"{prefix}rank", f"{prefix}{CODE}")
+    )
+    names = files.joinable(items.toDF(f"{prefix}item", f"{prefix}item_code"), 64 * block.levels)
+    rank = F.col(f"{prefix}rank")
+    added = {
+        block.key[0].column: F.col(f"{prefix}item"),
+        "rank": rank + 1,
+        ranking.prediction: scorer.result("values")[rank],
+    }
+    return scorer.finish(
+        ranked.join(names, F.col(f"{prefix}{CODE}") == F.col(f"{prefix}item_code")), added
+    )
+
+
+def _lower(means: Gains, variances: Gains, reach: float) -> Gains:
+    return lambda rows: means(rows) - reach * np.sqrt(np.maximum(variances(rows), 0))
+
+
+def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
+    variables = [each.variable for effect in spec.effects for each in effect.basis.inputs]
+    variables += [
+        variable
+        for index in spec.indexes
+        for variable in index.key
+        if variable.helper or variable.computed
+    ]
+    names = columns_of([each.column for each in variables], spec.derived)
+    lacking = {name for name in names if not has_column(name, columns)}
+    if len(lacking) != 1:
+        state = f"they lack {sorted(lacking)}" if lacking else "they lack none"
+        raise FaStRError(
+            f"time fills the one column of the model that the users lack, but {state}."
+        )
+    return lacking.pop()
+
+
+def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
+    """The key whose past `exclude` describes: as named, or else the only one that it can be."""
+    others = [block for block in spec.tables.values() if item.key[0] not in block.key]
+    if name:
+        found = [
+            block
+            for block in others
+            if [each.column.lower() for each in block.key] == [name.lower()]
+        ]
+    else:
+        terms = [effect.term for effect in spec.effects if item.key in effect.term.keys]
+        found = [
+            block for block in others if any(block.key in term.keys for term in terms)
+        ] or others
+    if len(found) != 1:
+        keys = ", ".join(key_text(block.key) for block in others) or "none"
+        raise FaStRError(
+            f"For exclude, name the users' key with userCol. The other keys are: {keys}."
+        )
+    return found[0]
+
+
+def _join_seen(
+    scorer: Scorer, exclude: DataFrame, user: Block, block: Block, items: DataFrame
+) -> Any:
+    """Give each request the codes of the items that its user has seen."""
+    spec = scorer.fitted.spec
+    source, parts = (
+        SparkSource(exclude, spec.time_zone, spec.derived),
+        list(zip(user.key, user.kinds, strict=True)),
+    )
+    names = id_columns(len(parts))
+    pairs = exclude.select(
+        *(source.key(*part).alias(name) for part, name in zip(parts, names, strict=True)),
+        source.key(block.key[0], block.kinds[0]).alias("item"),
+    )
+    coded = join_levels(
+        pairs, [F.col("item")], files.joinable(items, 64 * block.levels), "item_", "inner"
+    )
+    seen = coded.groupBy(*names).agg(F.collect_set(f"item_{CODE}").alias(_SEEN))
+    ids = [scorer.source.key(*part) for part in parts]
+    scorer.joined = join_levels(scorer.joined, ids, seen, scorer.prefix, "left")
+    return F.col(scorer.prefix + _SEEN)

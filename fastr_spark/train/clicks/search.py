@@ -1,0 +1,50 @@
+"""A search along one setting at a time, a few sweeps a trial."""
+
+from dataclasses import dataclass, field
+
+RIDGE, UNSEEN, STIFFNESS, RANK = "ridge", "unseen_weight", "stiffness", "rank"
+_FACTORS = {RIDGE: 1.25, UNSEEN: 2.5, STIFFNESS: 4.0}
+_LEAST_GAIN = 0.002
+
+
+@dataclass
+class Search:
+    """It moves a setting for as long as that helps. If the first move fails, it turns round."""
+
+    best: dict[str, float]
+    waiting: list[tuple[str, float]] = field(default_factory=list)
+    """The moves to try, each a setting and a factor on it."""
+    trials_left: int = 0
+    quality: float | None = None
+    """Of `best`, once it has been measured."""
+
+    @classmethod
+    def along(cls, start: dict[str, float], names: list[str], trials: int) -> "Search":
+        moves = [(n, _FACTORS[n] ** sign) for n in names if n != RANK for sign in (1, -1)]
+        return cls(start, moves + [(RANK, 0.5)] * (RANK in names), trials)
+
+    @property
+    def is_over(self) -> bool:
+        return self.quality is not None and not (self.waiting and self.trials_left)
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """Those of the trial that is under way."""
+        if self.quality is None or self.is_over:
+            return self.best
+        name, factor = self.waiting[0]
+        value = self.best[name] * factor
+        return self.best | {name: max(round(value), 1) if name == RANK else value}
+
+    def judge(self, quality: float) -> bool:
+        """Ends a trial. Returns whether it is the best so far."""
+        if self.quality is None:
+            self.quality = quality
+            return True
+        tried, (name, factor) = self.settings, self.waiting.pop(0)
+        self.trials_left -= 1
+        if quality <= self.quality * (1 + _LEAST_GAIN):
+            return False
+        self.best, self.quality = tried, quality
+        self.waiting = [(name, factor), *(each for each in self.waiting if each[0] != name)]
+        return True
