@@ -35,7 +35,8 @@ def test_a_levels_solve_is_least_squares_over_all_pairs():
     penalty, ridges = np.eye(5, dtype=np.float32) + 0.1, np.array([0.5, 2], np.float32)
     moments, gramian = line_moments(lines, strength, ends), 0.3 * others.T @ others
     kernels.solve_click_levels(
-        ends, partner, lines, strength, others, line, gramian, moments, penalty, ridges, means, free, 30, vectors
+        ends, partner, lines, strength, others, line, gramian, moments,
+        penalty, ridges, means, free, 30, vectors
     )  # fmt: skip
     for level, rows in enumerate((slice(5), slice(5, None))):
         z, w = others[partner[rows]] * lines[rows][:, line], strength[rows].astype(float)
@@ -69,7 +70,7 @@ def test_attributes_place_a_new_item():
     model = fit_clicks(rows, "y ~ fz(user, item, dim=4, attributes=item(genre))")
     new = pd.DataFrame({"user": [0, 0, 1, 1], "item": 999, "genre": list("abab")})
     scores = model.predict(new)
-    assert min(scores[[0, 3]]) > 0.1 > 2 * max(scores[[1, 2]])
+    assert min(scores[[0, 3]]) > 0.5 * model.predict(rows).mean() > 5 * max(abs(scores[[1, 2]]))
 
 
 def test_the_search_climbs_to_a_peak():

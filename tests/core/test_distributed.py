@@ -37,6 +37,7 @@ FITS = {
         {"family": "bernoulli(link=probit)", "max_iter": 8},
     ),
     "quadrature": (BINARY, "y ~ x + fac(user)", {"family": "bernoulli"}),
+    "correlated": (DATA, "y ~ x + (1 + x | user) + (1 | item)", {"max_iter": 8}),
     "three rows": (DATA[:3], "y ~ fac(user) + fz(user, item, dim=2)", {"max_iter": 5}),
 }
 

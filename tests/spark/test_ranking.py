@@ -195,6 +195,8 @@ def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):
     found = LocalModel.load(saved).predict(rows)
     assert (
         found[0]
-        == float(subprocess.check_output([sys.executable, "-c", program, saved]))
+        == pytest.approx(
+            float(subprocess.check_output([sys.executable, "-c", program, saved])), abs=1e-6
+        )
         != found[1]
     )

@@ -137,6 +137,10 @@ def test_an_active_mlflow_run_gets_params_losses_and_the_model(
     assert losses == pytest.approx(list(model.summary.history["train_loss"]))
     loaded = mlflow.spark.load_model(logged.tags["fastr.model_uri"])
     assert np.array_equal(predictions(loaded, ratings_frame), predictions(model, ratings_frame))
+    served = mlflow.pyfunc.load_model(logged.tags["fastr.local_model_uri"])
+    assert list(served.predict(to_pandas(ratings_frame))) == pytest.approx(
+        predictions(model, ratings_frame)
+    )
 
 
 def test_the_notebooks_cells_run(spark, tmp_path):

@@ -1,6 +1,7 @@
-"""How well the held-out events rank, for a sample of the users."""
+"""How high a sample of the held-out events rank, each in its own context."""
 
 import numpy as np
+from scipy import sparse
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.click_layout import ClickLayout
@@ -8,65 +9,75 @@ from fastr_spark.train.clicks.events import Events
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.group import Group
 
-_MOST_USERS, _DEPTH, _ITEMS_AT_ONCE = 2000, 50, 4096
+_MOST_USERS, _MOST_QUESTIONS, _DEPTH, _ITEMS_AT_ONCE = 3000, 8000, 50, 2048
 
 
 class RankingQuality:
-    """NDCG at `_DEPTH`. Every rank holds all the questions, and scores its own items."""
+    """The discounted gain among the items that the user has not met, with each user counting alike.
+    Every rank holds all the questions, and scores its own items."""
 
     def __init__(self, layout: ClickLayout, users: Events, items: Events, group: Group) -> None:
         self.layout, self.users, self.items, self.group = layout, users, items, group
-        held = np.flatnonzero(users.held_out & (users.strength > 0))
-        slots, firsts, counts = np.unique(
-            users.levels_of(held), return_index=True, return_counts=True
-        )
         # An odd stride, so that each rank has its part of the sample.
         stride = users.table.block.levels // _MOST_USERS | 1
-        kept = users.table.codes[slots] % stride == 0
-        self.slots, self.count = slots[kept], -(-users.table.block.levels // stride)
-        self.places = users.table.codes[self.slots] // stride
-        self.lines = users.lines[held[firsts[kept]]][:, layout.line]
-        self.wanted = self._everywhere(counts[kept])
-        rows = np.flatnonzero(items.partner % stride == 0)
-        self.askers, self.met = items.partner[rows] // stride, items.levels_of(rows)
-        self.is_held = items.held_out[rows]
+        asking = -(-users.table.block.levels // stride)
+        held = np.flatnonzero(users.held_out & (users.strength > 0))
+        held = held[users.table.codes[users.levels_of(held)] % stride == 0]
+        # In an order that neither the items' popularity nor the rows' own order decides.
+        lots = (
+            users.partner[held].astype(np.int64) * 40503
+            + users.table.codes[users.levels_of(held)] * 7919
+        )
+        held = held[np.lexsort((lots % 65521, users.levels_of(held)))]
+        slots, each = users.levels_of(held), _MOST_QUESTIONS // asking
+        turns = np.arange(len(held)) - np.searchsorted(slots, slots)
+        held, self.slots, turns = (array[turns < each] for array in (held, slots, turns))
+        places = users.table.codes[self.slots] // stride * each + turns
+        asked: Array = np.zeros(asking * each)
+        asked[places] = users.partner[held] + 1
+        asked = group.sum(asked).astype(np.int64)
+        numbers = np.flatnonzero(asked)
+        self.places, self.wanted, askers = (
+            np.searchsorted(numbers, places),
+            asked[numbers] - 1,
+            numbers // each,
+        )
+        self.lines = users.lines[held][:, layout.line]
 
-    def _everywhere(self, own: Array) -> Array:
-        whole = np.zeros((self.count, *own.shape[1:]))
-        whole[self.places] = own
-        return self.group.sum(whole)
+        rows = np.flatnonzero(items.partner % stride == 0)
+        cells, shape = (
+            (items.partner[rows] // stride, items.levels_of(rows)),
+            (asking, len(items.table.codes)),
+        )
+        self.met = sparse.csr_matrix((np.ones(len(rows)), cells), shape)[askers].tocsc()
+        """(questions, this rank's items)."""
+        self.own: Array = np.flatnonzero(self.wanted % group.size == group.rank)
+        is_new = np.zeros(len(askers))
+        if len(self.own):
+            trained = sparse.csr_matrix((1.0 * ~items.held_out[rows], cells), shape)
+            is_new[self.own] = (
+                np.ravel(trained[askers[self.own], self.wanted[self.own] // group.size]) == 0
+            )
+        # A repeat would reward a model that only remembers.
+        is_new = group.sum(is_new)
+        self.weights = is_new / np.maximum(np.bincount(askers, is_new)[askers], 1)
 
     def measure(self) -> float | None:
-        layout, group, asks = self.layout, self.group, self.wanted > 0
-        if not asks.any():
+        layout, group, table = self.layout, self.group, self.items.table
+        if not self.weights.any():
             return None
-        own = layout.vectors(layout.user, self.users.table.weights[self.slots]) * self.lines
-        questions = self._everywhere(own).astype(np.float32)
-        best = np.stack([np.full((self.count, _DEPTH), -1e30), np.zeros((self.count, _DEPTH))])
-        for part in slices(len(self.items.table.codes), _ITEMS_AT_ONCE):
-            scores = questions @ layout.vectors(layout.item, self.items.table.weights[part]).T
-            here, hits = (
-                (self.met >= part.start) & (self.met < part.stop),
-                np.zeros(scores.shape, bool),
-            )
-            seen, held = here & ~self.is_held, here & self.is_held
-            scores[self.askers[seen], self.met[seen] - part.start] = -1e30
-            # A repeated event is as much a hit as a new one.
-            cells = self.askers[held], self.met[held] - part.start
-            item = layout.vectors(layout.item, self.items.table.weights[self.met[held]])
-            hits[cells], scores[cells] = True, np.einsum("ij,ij->i", questions[cells[0]], item)
-            best = _top(np.concatenate([best, _top(scores, hits)], axis=2))
-        gathered = np.zeros((2, self.count, group.size, _DEPTH))
-        gathered[:, :, group.rank] = best
-        scores, found = _top(group.sum(gathered).reshape(2, self.count, -1))
-        discounts = 1 / np.log2(2 + np.arange(_DEPTH))
-        gains = np.take_along_axis(found, np.argsort(-scores, axis=1), axis=1) @ discounts
-        ideal = discounts.cumsum()[np.minimum(self.wanted[asks], _DEPTH).astype(int) - 1]
-        return float(np.mean(gains[asks] / ideal))
-
-
-def _top(scores: Array, hits: Array | None = None) -> Array:
-    """(2, users, at most `_DEPTH`): scores and hits, which may also come stacked."""
-    scores, found = scores if hits is None else (scores, hits)
-    places = np.argpartition(scores, -min(_DEPTH, scores.shape[1]), axis=1)[:, -_DEPTH:]
-    return np.stack([np.take_along_axis(each, places, axis=1) for each in (scores, found)])
+        questions: Array = np.zeros((len(self.wanted), len(layout.line)))
+        questions[self.places] = (
+            layout.vectors(layout.user, self.users.table.weights[self.slots]) * self.lines
+        )
+        questions = group.sum(questions).astype(np.float32)
+        bars: Array = np.zeros(len(self.wanted))
+        wanted = layout.vectors(layout.item, table.weights[self.wanted[self.own] // group.size])
+        bars[self.own] = np.einsum("qk,qk->q", questions[self.own], wanted)
+        bars, ahead = group.sum(bars).astype(np.float32)[:, None], np.zeros(len(self.wanted))
+        for part in slices(len(table.codes), _ITEMS_AT_ONCE):
+            beats = questions @ layout.vectors(layout.item, table.weights[part]).T >= bars
+            beats[self.met[:, part].nonzero()] = False
+            ahead += np.count_nonzero(beats, axis=1)
+        ahead = group.sum(ahead)
+        return float(np.average((ahead < _DEPTH) / np.log2(2 + ahead), weights=self.weights))

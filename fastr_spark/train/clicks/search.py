@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 
 RIDGE, UNSEEN, STIFFNESS, RANK = "ridge", "unseen_weight", "stiffness", "rank"
-_FACTORS = {RIDGE: 1.25, UNSEEN: 2.5, STIFFNESS: 4.0}
-_LEAST_GAIN = 0.002
+_FACTORS = {RIDGE: 1.25, UNSEEN: 2.5, STIFFNESS: 3.0}
+FLAT, _CURVED = 1000.0, 4.0
+"""Curves start as good as flat, and are set free in one move: in between, nothing changes."""
+_LEAST_GAIN = 0.01
 
 
 @dataclass
@@ -20,8 +22,8 @@ class Search:
 
     @classmethod
     def along(cls, start: dict[str, float], names: list[str], trials: int) -> "Search":
-        moves = [(n, _FACTORS[n] ** sign) for n in names if n != RANK for sign in (1, -1)]
-        return cls(start, moves + [(RANK, 0.5)] * (RANK in names), trials)
+        moves = [(STIFFNESS, _CURVED / FLAT), *_both_ways(RIDGE), *_both_ways(UNSEEN), (RANK, 0.5)]
+        return cls(start, [each for each in moves if each[0] in names], trials)
 
     @property
     def is_over(self) -> bool:
@@ -45,6 +47,13 @@ class Search:
         self.trials_left -= 1
         if quality <= self.quality * (1 + _LEAST_GAIN):
             return False
+        again = (
+            _both_ways(name) if (name, self.best[name]) == (STIFFNESS, FLAT) else [(name, factor)]
+        )
         self.best, self.quality = tried, quality
-        self.waiting = [(name, factor), *(each for each in self.waiting if each[0] != name)]
+        self.waiting = [*again, *(each for each in self.waiting if each[0] != name)]
         return True
+
+
+def _both_ways(name: str) -> list[tuple[str, float]]:
+    return [(name, 1 / _FACTORS[name]), (name, _FACTORS[name])]

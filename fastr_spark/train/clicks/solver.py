@@ -14,7 +14,7 @@ from fastr_spark.model.level_noise import level_noise
 from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.clicks.events import Events
 from fastr_spark.train.clicks.quality import RankingQuality
-from fastr_spark.train.clicks.search import RANK, RIDGE, STIFFNESS, UNSEEN, Search
+from fastr_spark.train.clicks.search import FLAT, RANK, RIDGE, STIFFNESS, UNSEEN, Search
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.mixed.scratch import Scratch
 from fastr_spark.train.parallel.group import Group
@@ -24,7 +24,7 @@ from fastr_spark.train.solver import Inference, Problem, Solver
 
 _STEPS, _LEVELS_AT_ONCE = 3, 1 << 14
 _TRIAL_SWEEPS, _CLOSING_SWEEPS = 6, 4
-_TRIALS, _TRIALS_OF_LARGE_DATA, _LARGE_ROWS = 14, 3, 1_000_000
+_TRIALS, _TRIALS_OF_LARGE_DATA, _LARGE_ROWS = 13, 4, 1_000_000
 NO_MOMENTS, NO_MEANS = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
 
 
@@ -60,11 +60,12 @@ class AlternatingSquares(Solver):
         start = {
             RIDGE: 0.45,
             UNSEEN: min(8 * density**0.5, 1.0),
-            STIFFNESS: 10.0,
+            STIFFNESS: FLAT,
             RANK: self.ranked[0].term.dim,
         }
         names = [RIDGE, UNSEEN] + [STIFFNESS] * any(each.term.smooth for each in layout.effects)
-        trials = _TRIALS if self.events < _LARGE_ROWS else _TRIALS_OF_LARGE_DATA
+        self.is_large = self.events >= _LARGE_ROWS
+        trials = _TRIALS_OF_LARGE_DATA if self.is_large else _TRIALS
         self.search = Search.along(start, names + [RANK] * self.settings.chooses_rank, trials)
         self.left, self.closing = _TRIAL_SWEEPS, False
         """The sweeps that remain of this trial, or of the closing ones."""
@@ -163,11 +164,12 @@ class AlternatingSquares(Solver):
         return loss
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
-        """The losses are the events' mean squared error, and 1 less the held-out NDCG."""
+        """The losses are the events' mean squared error, and 1 less the held-out gain."""
         search, out_of_time = self.search, iteration > self.settings.max_iter - _CLOSING_SWEEPS
         if not self.closing and (search.is_over or (out_of_time and search.quality is not None)):
             copy_into(self.state.arrays(), self.best)
-            self.closing, self.left = True, _CLOSING_SWEEPS
+            left = self.settings.max_iter - iteration + 1
+            self.closing, self.left = True, min(_CLOSING_SWEEPS * (1 if self.is_large else 3), left)
         settings = search.best if self.closing else search.settings
         self._use(self.settings.returns_held_out and (self.closing or out_of_time))
         # From the best trial's weights, a few sweeps would flatter every weaker penalty.
