@@ -39,7 +39,7 @@ def verdict(claim: str, value: float, low: float | None = None, high: float | No
 
 
 def rscript(script: str, *arguments: object, threads: int = 1, seconds: float | None = None) -> str:
-    command = ["Rscript", str(HERE / script), *map(str, arguments)]
+    command = ["Rscript", str(HERE / "r" / script), *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
     return subprocess.run(
         command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=seconds

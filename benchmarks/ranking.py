@@ -166,7 +166,10 @@ def serving(spark: SparkSession, folder: Path) -> None:
     table = ratings(folder)
     is_new = table["user"] % 7 == 0
     train, test = table[~table["test"]], to_spark(spark, table[table["test"] & is_new])
-    model, full = (FaStR(**COLUMNS).fit(to_spark(spark, each)) for each in (train[~is_new], train))
+    model, full = (
+        FaStR(**COLUMNS).fit(to_spark(spark, each))
+        for each in (train[train["user"] % 7 > 0], train)
+    )
     errors = [
         rmse(each.transform(test), "y") for each in (model.foldIn(to_spark(spark, train)), full)
     ]

@@ -1,0 +1,1 @@
+"""Simulations of how right the estimates, bands and tests are."""
