@@ -42,16 +42,20 @@ def spacing(
         (each != F.lag(each).over(order)).alias(f"c{n}") for n, each in enumerate(others.values())
     ]
     gaps, gap = frame.select((time - F.lag(time).over(order)).alias(GAP), *changes), F.col(GAP)
-    step, ties, *changed = gaps.agg(
+    near = [F.when(F.abs(gap / units_a_day(kind) - n * MONTH) < 2.6, gap) for n in _MONTHS_A_STEP]
+    step, ties, spreads, *changed = gaps.agg(
         F.percentile_approx(F.when(gap > 0, gap), _USUAL_GAP),
         F.count(F.when(gap == 0, 1)),
+        F.array(*(F.max(each) - F.min(each) for each in near)),
         *(F.bool_or(name) for name in gaps.columns[1:]),
     ).collect()[0]
     step = float(step or (units_a_day(kind) if kind in TIME_KINDS else 1))
     changing = tuple(key for key, each in zip(others, changed, strict=True) if each)
     days = step / units_a_day(kind)
-    for months in _MONTHS_A_STEP * (kind in TIME_KINDS):
-        if abs(days - months * MONTH) < 2.5 + (months == 1) * 0.1:
+    for months, spread in zip(_MONTHS_A_STEP * (kind in TIME_KINDS), spreads, strict=False):
+        # Months differ in length, and periods of four weeks do not.
+        differ = (spread or 0) > 0.5 * units_a_day(kind) or round(days) in (31, 92, 365, 366)
+        if differ and abs(days - months * MONTH) < 2.6:
             return Spacing(months * MONTH * units_a_day(kind), months, ties, changing)
     return Spacing(step, 0, ties, changing)
 

@@ -13,7 +13,7 @@ from fastr_spark.formula.parser import shorthand, shorthand_for_clicks
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Serial, Variable
 from fastr_spark.formula.variables import Data, number
-from fastr_spark.frames.columns import kind_of
+from fastr_spark.frames.columns import SparkSource, kind_of
 from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.ml import fitting, tracking
 from fastr_spark.ml.auto.course import Course, series_of
@@ -90,7 +90,8 @@ class FaStR(
     def _along(self, request: Request, rows: DataFrame) -> Serial:
         *keys, time = self._columns(rows)
         if self._value("formula") or not time:
-            return series_of(request.formula, partial(kind_of, rows), time)
+            source = SparkSource(rows, request.time_zone, request.formula.derived)
+            return series_of(request.formula, source, time)
         return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
 
     def _is_for_clicks(self) -> bool:

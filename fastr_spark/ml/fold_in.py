@@ -14,7 +14,7 @@ from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.levels import id_columns, index_levels, join_levels
-from fastr_spark.frames.rules import outcome_rules
+from fastr_spark.frames.rules import defined_rule, finite_rule, outcome_rules
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
 from fastr_spark.model.click_layout import ClickLayout
@@ -51,9 +51,15 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
         usable = rows.where(complete & (Outcome(source, roles).weight > 0))
         plain = usable.toDF(*(f"column{n}" for n in range(len(rows.columns))))
         usable = files.write(plain, workspace.staging / "input").toDF(*rows.columns)
-        rules = outcome_rules(
-            Outcome(SparkSource(usable, spec.time_zone, spec.derived), roles), spec.response.family
-        )
+        source = SparkSource(usable, spec.time_zone, spec.derived)
+        computed = [
+            n for n, e in spec.derived.items() if e.columns and set(e.columns) <= set(names)
+        ]
+        rules = [defined_rule(name, source, F.lit(True)) for name in computed]
+        rules += [
+            finite_rule(n, source.raw(n)) for n in (*names, *computed) if source.kind(n) == "float"
+        ]
+        rules += outcome_rules(Outcome(source, roles), spec.response.family)
         count, *broken = usable.agg(
             F.count(F.lit(1)), *(each.aggregates() for each in rules)
         ).collect()[0]
@@ -73,7 +79,7 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
             states = series_states(grown, usable).join(
                 known, id_columns(len(spec.series.key)), "anti"
             )
-            _append(grown, SERIES, states, workspace)
+            _append(grown, SERIES, states.withColumn(stored.CODE, F.lit(1)), workspace)
     return replace(grown, roles=fitted.roles)
 
 

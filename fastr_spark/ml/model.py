@@ -166,7 +166,14 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def _ranking(self, k: int, item: str | None, user: str | None, by: str) -> Ranking:
         keys = item or self._value("itemCol"), user or self._value("userCol")
         name = self._value("predictionCol") or "prediction"
-        return Ranking(k, *keys, name, by, self._value("confidenceLevel"))
+        return Ranking(
+            k,
+            *keys,
+            name,
+            by,
+            self._value("confidenceLevel"),
+            tuple(self._value("excludeTerms") or ()),
+        )
 
     def evaluateRanking(
         self,

@@ -8,8 +8,8 @@ from pyspark.sql import DataFrame
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames.levels import id_columns, join_levels
 from fastr_spark.scoring.ranking.metrics import METRICS
-from fastr_spark.scoring.ranking.recommend import pair_ids, user_block
-from fastr_spark.scoring.ranking.top_k import item_block
+from fastr_spark.scoring.ranking.recommend import pair_ids
+from fastr_spark.scoring.ranking.top_k import item_block, user_block
 
 SCORED_BY = "_fastr_scored_by"
 """Spark gives an Evaluator no model, so `transform` notes it on its result."""

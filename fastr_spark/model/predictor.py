@@ -133,22 +133,21 @@ class Predictor:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
         if self.spec.serial:
             etas[MEAN] = etas[MEAN] + self.carry()
-        return self._bounded(self.spec.response.at(etas, offset))
+        at = self.spec.response.at(etas, offset)
+        return replace(at, values={**at.values, MEAN: self.within_range(at.values[MEAN])})
 
-    def _bounded(self, at: Distribution) -> Distribution:
+    def within_range(self, mean: Array) -> Array:
         """A level's curve is a guess past its own rows, and the sum of such guesses can be a value
         that the label never had. So past the training range, the label's own range is a limit."""
         spec = self.spec
         if spec.label_range is None:
-            return at
-        (low, high), mean = spec.label_range, at.values[MEAN]
+            return mean
         if spec.series and spec.series.horizon:
-            mean = np.maximum(mean, self.least_forecast)
-        else:
-            for each in spec.held_times:
-                outside = np.abs(self.columns[each.name] - 0.5) > 0.5 + 1e-6
-                mean = np.where(outside, np.clip(mean, low, high), mean)
-        return replace(at, values={**at.values, MEAN: mean})
+            return np.maximum(mean, self.least_forecast)
+        for each in spec.held_times:
+            outside = np.abs(self.columns[each.name] - 0.5) > 0.5 + 1e-6
+            mean = np.where(outside, np.clip(mean, *spec.label_range), mean)
+        return mean
 
     @property
     def least_forecast(self) -> float:

@@ -18,6 +18,7 @@ NEW_SERIES = np.array([-1e30, 0.0, 1.0])
 GAP = "gap"
 """A staged column: the steps since the row before, or 0 for a series's first row."""
 _ROUNDS_WITHIN = 0.15
+_SKEWED_SHAPES = np.geomspace(1e-4, 4, 120)
 
 
 def before(column: str) -> str:
@@ -81,6 +82,10 @@ def quantile_by_moments(family: Family, probability: float, mean: Array, varianc
     z, support = special.ndtri(probability), family.support
     if (support.low, support.high) != (0, np.inf):
         return np.clip(mean + z * np.sqrt(variance), support.low, support.high)
-    spread = np.minimum(variance / np.maximum(9 * mean * mean, 1e-300), 1.0)
-    found = mean * np.maximum(1 - spread + z * np.sqrt(spread), 0) ** 3
+    spread = variance / np.maximum(9 * mean * mean, 1e-300)
+    # The cube fails for very skewed amounts, whose quantiles come from a table instead.
+    exact = special.gammaincinv(_SKEWED_SHAPES, probability) / _SKEWED_SHAPES
+    skewed = np.interp(-np.log(9 * spread + 1e-300), np.log(_SKEWED_SHAPES), exact)
+    cube = np.maximum(1 - np.minimum(spread, 1) + z * np.sqrt(np.minimum(spread, 1)), 0) ** 3
+    found = mean * np.where(9 * spread * _SKEWED_SHAPES[-1] > 1, skewed, cube)
     return np.round(found) if family.discrete and family.has_likelihood else found

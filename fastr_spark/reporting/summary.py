@@ -224,14 +224,18 @@ class Summary:
                 for title, table in tables.items()
             ]
         first, last = (
-            "<p>" + "<br>".join(map(html.escape, lines)) + "</p>" for lines in (head, foot)
+            '<p style="white-space: pre-wrap">' + "<br>".join(map(html.escape, lines)) + "</p>"
+            for lines in (head, foot)
         )
         return "".join([first, *body, last])
 
 
 def _shown(table: pd.DataFrame, index: str, columns: dict[str, str]) -> pd.DataFrame:
     """The columns as text, without those that are empty."""
-    texts = {title: [_text(value) for value in table[name]] for name, title in columns.items()}
+    texts = {
+        title: ["<2e-16" if name == "p" and each < 2e-16 else _text(each) for each in table[name]]
+        for name, title in columns.items()
+    }
     return pd.DataFrame(
         {title: cells for title, cells in texts.items() if any(cells)}, list(table[index])
     )

@@ -21,7 +21,8 @@ from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, Series
-from fastr_spark.scoring.residuals import labelled
+from fastr_spark.scoring.local.time_zones import python_zone
+from fastr_spark.scoring.residuals import labelled, precision
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 
@@ -48,7 +49,9 @@ def series_states(fitted: Fitted, rows: DataFrame) -> DataFrame:
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         at = predictor.distribution(numbers(given, OFFSET))
         error = given[LABEL].to_numpy(float, na_value=np.nan) - at.mean
-        variance = np.maximum(at.response.family.variance(at.values), 1e-300)
+        variance = np.maximum(at.response.family.variance(at.values), 1e-300) / precision(
+            predictor, given
+        )
         return dict(zip(fields, (error / unit, error * error / variance), strict=True))
 
     extras, names = labelled(scorer), id_columns(len(series.key))
@@ -97,8 +100,9 @@ def _packed(*values: Column) -> Column:
 
 
 def _largest(table: DataFrame, ids: list[str]) -> DataFrame:
-    """The longest series, and among those the highest, numbered in `SHOWN`."""
-    order = [F.desc(COUNT), F.desc("mean"), *map(F.col, ids)]
+    """The longest series, and among those the highest, numbered in `SHOWN`. Those that were folded
+    in have a `CODE` of 1, and come last."""
+    order = [F.col(CODE), F.desc(COUNT), F.desc("mean"), *map(F.col, ids)]
     top = table.orderBy(*order).limit(_MOST_SHOWN).coalesce(1).sortWithinPartitions(*order)
     return top.withColumn(SHOWN, F.monotonically_increasing_id())
 
@@ -120,16 +124,24 @@ def future_times(series: Series, time_zone: str) -> Array:
     last, seconds = series.time.shift + series.time.scale, DAY if kind == "date" else 1.0
     if not series.months and (kind != "timestamp" or series.step % DAY):
         return last + series.step * ahead
-    zone = time_zone if kind == "timestamp" else "UTC"
-    start = (
-        pd.Timestamp(round(last * seconds), unit="s", tz="UTC").tz_convert(zone).tz_localize(None)
+    zone = python_zone(time_zone if kind == "timestamp" else "UTC")
+    first, start = (
+        pd.Timestamp(round(each * seconds), unit="s", tz="UTC").tz_convert(zone).tz_localize(None)
+        for each in (series.time.shift, last)
     )
-    if not series.months:
-        times = [start + pd.Timedelta(seconds=series.step * n) for n in ahead]
-    elif start.is_month_end:
-        times = [start + pd.offsets.MonthEnd(series.months * n) for n in ahead]
-    else:
-        times = [start + pd.DateOffset(months=int(series.months * n)) for n in ahead]
+    # A month's last day may stand for a later one, which that month lacks.
+    day = (
+        max(start.day, 31 if first.is_month_end else first.day) if start.is_month_end else start.day
+    )
+    times = [
+        start
+        + (
+            pd.DateOffset(months=series.months * n, day=day)
+            if series.months
+            else pd.Timedelta(seconds=series.step * n)
+        )
+        for n in ahead.tolist()
+    ]
     local = (each.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") for each in times)
     return np.array([each.timestamp() / seconds for each in local])
 

@@ -44,6 +44,13 @@ def labelled(scorer: Scorer) -> dict[str, Column]:
     }
 
 
+def precision(predictor: Predictor, given: Mapping[str, Any]) -> Array:
+    """What divides a labelled row's variance: its trials, and its weight unless that repeats it."""
+    trials, weight = (given[n].to_numpy(np.float64, na_value=np.nan) for n in (TRIALS, WEIGHT))
+    unit = predictor.spec.weight_unit
+    return np.asarray(trials * weight / unit if unit else trials)
+
+
 def residual(kind: str, predictor: Predictor, given: Mapping[str, Any]) -> Array:
     """As R's: Pearson and deviance residuals have the row's weight in them, but not the scale."""
     at, spec = predictor.distribution(numbers(given, OFFSET)), predictor.spec

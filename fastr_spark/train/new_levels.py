@@ -59,11 +59,14 @@ def solve_levels(
     start, slopes = predictor.distribution(offset), predictor.linear_in(block)[1]
     has_errors, level = predictor.estimates.has_errors, np.repeat(np.arange(count), np.diff(ends))
     unsure = predictor.slope_variances(block) if has_errors else np.zeros(slopes.shape)
+    # Such as a row with a category that the model does not know.
+    known = np.isfinite(start.predictors[MEAN])
+    slopes, unsure = np.nan_to_num(slopes), np.nan_to_num(unsure)
     means, moved = predictor.weights[block.name][ends[:-1]], np.zeros((count, block.width))
     inverse = np.empty((count, block.width, block.width))
     for _ in range(_MOST_STEPS):
         at = start.moved(np.einsum("rw,rw->r", slopes, moved[level]))
-        score, information = (each * weight for each in at.score(MEAN, label))
+        score, information = (np.where(known, each * weight, 0) for each in at.score(MEAN, label))
         scaled = slopes * np.sqrt(np.maximum(information, 0))[:, None]
         gram = np.stack([each.T @ each for each in np.split(scaled, ends[1:-1])])
         spread = np.add.reduceat(unsure * information[:, None], ends[:-1])

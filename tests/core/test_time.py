@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, optimize, signal
+from scipy import linalg, optimize, signal, stats
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import Variable
@@ -11,8 +11,10 @@ from fastr_spark.ml.auto.horizon import horizon_steps
 from fastr_spark.ml.auto.periods import periods_in
 from fastr_spark.model.bases.trend import Trend, _graded
 from fastr_spark.model.columns.inputs import Input
-from fastr_spark.model.series import Horizon, Series
+from fastr_spark.model.families import FAMILIES
+from fastr_spark.model.series import Horizon, Series, quantile_by_moments
 from fastr_spark.scoring.forecast import future_times
+from fastr_spark.scoring.local.time_zones import python_zone
 from fastr_spark.train.newton import plan
 from tests.local import fit, rmse
 
@@ -121,6 +123,7 @@ def test_a_trend_goes_on_with_a_widening_band_and_a_season_keeps_the_calendar():
     ("last", "kind", "months", "days", "expected"),
     [
         ("2024-01-31", "date", 1, 30.4375, ["2024-02-29", "2024-03-31"]),
+        ("2023-02-27", "date", 1, 30.4375, ["2023-03-27", "2023-04-27"]),
         ("2023-10-01", "date", 3, 91.3125, ["2024-01-01", "2024-04-01"]),
         ("2020-12-21", "date", 0, 7, ["2020-12-28", "2021-01-04"]),
         ("2024-03-29 23:00", "timestamp", 0, 1, ["2024-03-30 23:00", "2024-03-31 22:00"]),
@@ -128,7 +131,7 @@ def test_a_trend_goes_on_with_a_widening_band_and_a_season_keeps_the_calendar():
 )
 def test_future_times_follow_the_calendar(last, kind, months, days, expected):
     unit = 86400 if kind == "date" else 1
-    axis = Input(Variable("t"), kind, 0, pd.Timestamp(last).timestamp() / unit)
+    axis = Input(Variable("t"), kind, pd.Timestamp(last).timestamp() / unit - 365, 365)
     series = Series(axis, (), (), days * 86400 / unit, months, horizon=Horizon(2))
     assert list(future_times(series, "Europe/Berlin") * unit) == [
         pd.Timestamp(e).timestamp() for e in expected
@@ -149,3 +152,18 @@ def test_a_horizon_is_read_or_refused():
     for text, kind in (("13 weaks", "date"), ("soon", "date"), (0, "date"), ("2 days", "float")):
         with pytest.raises(FaStRError, match="horizon="):
             horizon_steps(text, kind, 1)
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.2, 3, 30])
+def test_quantiles_of_amounts_are_the_gammas(variance):
+    for chance in (0.5, 0.95, 0.99):
+        found = quantile_by_moments(FAMILIES["gamma"], chance, np.ones(1), np.array([variance]))
+        assert found == pytest.approx(
+            stats.gamma.ppf(chance, 1 / variance, scale=variance), rel=0.01, abs=1e-3
+        )
+
+
+def test_javas_time_zones_are_read():
+    noon = pd.Timestamp("2024-01-15 12:00", tz="UTC")
+    hours = [noon.tz_convert(python_zone(each)).hour for each in ("GMT+08:00", "UTC-5", "Z", "PST")]
+    assert hours == [20, 7, 12, 4]

@@ -1,4 +1,4 @@
-"""Writes designs.csv.gz, from the answers that `python -m benchmarks.studies.differential` got of R."""
+"""Writes designs.csv.gz, from the answers that `benchmarks.studies.differential` got of R."""
 
 import pandas as pd
 

@@ -113,6 +113,25 @@ def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spa
     )
 
 
+def test_shares_in_periods_of_four_weeks_with_a_key_that_changes(spark):
+    random, days = (
+        np.random.default_rng(0),
+        pd.date_range("2020-01-06", periods=42, freq="28D").date,
+    )
+    rows = pd.DataFrame({"shop": np.arange(20).repeat(42), "day": np.tile(days, 20), "n": 100})
+    rows["offer"], rows["y"] = random.integers(3, size=840), random.binomial(100, 0.3, 840)
+    estimator = FaStR(
+        formula="y ~ trend(day) + fac(shop) + fac(offer)",
+        family="binomial",
+        trialsCol="n",
+        horizon="8 weeks",
+    )
+    model = estimator.fit(to_spark(spark, rows[rows["day"] < days[40]]))
+    found = to_pandas(model.forecast(to_spark(spark, rows)))
+    assert len(found) == 40 and set(found["day"]) == set(days[40:])
+    assert (found["q95"] - found["q05"]).mean() == pytest.approx(3.29 * 0.0021**0.5, rel=0.2)
+
+
 def test_without_a_horizon_the_future_warns_once_and_stays_in_range(spark):
     falling = PAST[:20].assign(shop="closed", y=np.linspace(20, 1, 20))
     rows = pd.concat([PAST, falling])

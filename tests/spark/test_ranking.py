@@ -175,6 +175,17 @@ def test_folded_in_levels_are_as_good_as_refitted_ones(spark, family, formula):
     assert rmse(found, test["y"]) < 1.03 * rmse(refitted, test["y"])
 
 
+def test_a_row_that_cannot_be_scored_does_not_spoil_a_new_level(spark):
+    rows = ratings(600).assign(kind=["a", "b"] * 300)
+    model = FaStR(formula="y ~ kind + fac(user)").fit(to_spark(spark, rows))
+    new = to_spark(spark, {"user": [999, 999], "kind": ["a", "other"], "y": [5.0, -50.0]})
+    before, sd = predictions(model, new)[0], model.summary.terms["sd"].iloc[-1]
+    share = sd**2 / (sd**2 + model.summary.scale**2)
+    assert predictions(model.foldIn(new), new)[0] == pytest.approx(
+        before + share * (5 - before), abs=1e-3
+    )
+
+
 def test_auto_finds_the_same_day_effect(spark):
     random, rows = np.random.default_rng(0), ratings(3000, users=30, items=400)
     rows["t"] = random.integers(20, size=3000)

@@ -65,7 +65,7 @@ def test_any_description_survives_json(tmp_path_factory, terms, unit):
     assert [each.name for each in copy.inputs] == [each.name for each in spec.inputs]
 
 
-@pytest.mark.parametrize("version", ["v1"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v2-clicks"])
 def test_each_format_version_still_opens(spark, version):
     """`stored/make_sample.py` wrote the model, and what it predicted then."""
     rows = spark.read.parquet(str(SAMPLES / version / "expected.parquet"))
@@ -73,11 +73,13 @@ def test_each_format_version_still_opens(spark, version):
     found = pd.DataFrame(
         model.transform(rows).select("prediction", "expected", "se", "expected_se").collect()
     )
-    assert found[[0, 2]].to_numpy() == pytest.approx(found[[1, 3]].to_numpy(), abs=1e-5)
+    assert found[[0, 2]].to_numpy(float) == pytest.approx(
+        found[[1, 3]].to_numpy(float), abs=1e-5, nan_ok=True
+    )
     table = pd.read_parquet(SAMPLES / version / "expected.parquet")
     local = LocalModel.load(SAMPLES / version / "model").transform(table, seCol="se")
-    assert local[["prediction", "se"]].to_numpy() == pytest.approx(
-        found[[1, 3]].to_numpy(), abs=1e-5
+    assert local[["prediction", "se"]].to_numpy(float) == pytest.approx(
+        found[[1, 3]].to_numpy(float), abs=1e-5, nan_ok=True
     )
     assert model.curves("vc(s(day), by=user)").count() == 6 * 30
 

@@ -14,20 +14,24 @@ from fastr_spark.storage.schema import FORMAT_VERSION
 from tests.frames import to_pandas, to_spark
 from tests.truth import ratings
 
-FORMULA = (
-    "y ~ x + weekday(day) + s(x, k=4, bs='cc', period=2) + te(x, t, k=4) + mrf(genre, graph=genres)"
-    " + vc(s(t, k=4), times=x) + fac(user) + vc(s(day, k=4), by=user) + fac(user, item)"
-    " + fz(user, item, dim=2, implicit=True, attributes=item(genre))"
-    " + vf(s(t, k=4), by=(user, item), dim=1); scale ~ x"
-)
+MODELS = {
+    "": {
+        "formula": "log(y + 10) ~ poly(x, 2) * genre + s(x, t, k=6) + s(t, by=genre, bs='cr', k=4)"
+        " + trend(day, k=6) + season(day, period='week') + (1 + x | user) + ar1(day, by=user)",
+        "horizon": "3 days",
+    },
+    "-clicks": {"formula": "~ fz(user, item, dim=2) + vc(s(t, k=4), by=item)", "family": "clicks"},
+}
 
 if __name__ == "__main__":
-    spark, folder = local_session(), Path(__file__).parent / f"v{FORMAT_VERSION}"
-    data = ratings(600, users=6, items=8)
-    data["day"] = [date(2024, 1, 1) + timedelta(int(30 * t)) for t in data["t"]]
+    spark, data = local_session(), ratings(300, users=6, items=40)
+    data["day"] = [date(2024, 1, 1) + timedelta(n) for n in data.groupby("user").cumcount()]
     data["genre"] = np.array(["a", "b"])[data["item"] % 2]
-    to_spark(spark, {"from": ["a"], "to": ["b"]}).createOrReplaceTempView("genres")
-    model = FaStR(formula=FORMULA, maxIter=10).fit(to_spark(spark, data[data["item"] > 0]))
-    model.save(folder / "model")
-    model.setParams(predictionCol="expected", seCol="expected_se")
-    to_pandas(model.transform(to_spark(spark, data[:40]))).to_parquet(folder / "expected.parquet")
+    for suffix, params in MODELS.items():
+        folder = Path(__file__).parent / f"v{FORMAT_VERSION}{suffix}"
+        model = FaStR(**params, maxIter=12).fit(to_spark(spark, data[:-20]))
+        model.save(folder / "model")
+        model.setParams(predictionCol="expected", seCol="expected_se")
+        to_pandas(model.transform(to_spark(spark, data[-40:]))).astype(
+            {"expected_se": float}
+        ).to_parquet(folder / "expected.parquet")

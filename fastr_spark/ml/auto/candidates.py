@@ -131,7 +131,8 @@ def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
     lately, (first, last) = _RECENT_TURNS * steps * panel.spacing.step, panel.span
     if 2 * lately < last - first and series <= _FEW_SERIES:
         t, season = quote(time), season_pair(time, period, steps)[1]
-        recency = f"exp(pmin({t} - max({t}), 0)/{lately:.4g})"
+        span = np.format_float_positional(lately, 4, fractional=False, trim="-")
+        recency = f"exp(pmin({t} - max({t}), 0)/{span})"
         optional.append(f"vc({season}{f', by={own}' * bool(names)}, times={recency})")
     return Candidate(f"{quote(panel.label)} ~ " + " + ".join(start), tuple(optional))
 

@@ -46,7 +46,8 @@ def choose(
         for t, loss in zip(candidate.optional, without, strict=True)
     }
     chosen = replace(candidate, optional=tuple(filter(needed.get, needed)))
-    logger.info("Chose %s", chosen.text)
+    if candidate.optional or len(candidates) > 1:
+        logger.info("Chose %s", chosen.text)
     if dropped := [term for term, kept in needed.items() if not kept]:
         logger.info("These did not help on the held-out rows: %s", ", ".join(dropped))
     return chosen.text, trials[best]

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, FitWarning
-from fastr_spark.formula.terms import SEASON, TREND, Formula, Serial, Variable
+from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.request import Request
@@ -137,7 +137,7 @@ def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
     return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
 
 
-def series_of(formula: Formula, kinds: Callable[[str], str], time: str | None) -> Serial:
+def series_of(formula: Formula, source: SparkSource, time: str | None) -> Serial:
     """What a formula forecasts: its `ar1`'s series, or else its keys' along its time."""
     if formula.serial:
         time, key = formula.serial.time.column, formula.serial.key
@@ -145,7 +145,9 @@ def series_of(formula: Formula, kinds: Callable[[str], str], time: str | None) -
         margins = [each for term in formula.terms for each in term.shape.margins]
         times = [each for each in margins if each.spline in (TREND, SEASON)]
         times += [
-            e for e in margins if not e.variable.computed and kinds(e.variable.column) in TIME_KINDS
+            e
+            for e in margins
+            if not e.variable.computed and source.kind(e.variable.column) in TIME_KINDS
         ]
         time = time or (times[0].variable.column if times else None)
         parts = dict.fromkeys(each for key in formula.keys for each in key)
@@ -155,4 +157,21 @@ def series_of(formula: Formula, kinds: Callable[[str], str], time: str | None) -
             "horizon needs a time column. Put trend(t), season(t) or ar1(t) of a plain column in "
             "the formula, or give timeCol."
         )
-    return Serial(Variable(time), key)
+    return Serial(Variable(time), key if formula.serial else _lasting(source, key, Variable(time)))
+
+
+def _lasting(source: SparkSource, key: Key, time: Variable) -> Key:
+    """Without the parts that change along a series, such as a column of weekdays."""
+
+    def distinct(*parts: Variable) -> Column:
+        return F.count_distinct(F.xxhash64(F.lit(0), *map(source.key, parts)))
+
+    for part in reversed(key):
+        others = tuple(each for each in key if each != part)
+        groups = key, others, (*key, time), (*others, time)
+        series, fewer, rows, merged = source.frame.agg(
+            *(distinct(*each) for each in groups)
+        ).collect()[0]
+        if fewer < series and merged == rows:
+            key = others
+    return key

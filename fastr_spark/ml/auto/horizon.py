@@ -16,7 +16,7 @@ from fastr_spark.model.arrays import LABEL, OFFSET, Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import Horizon, forecast_variance, quantile_by_moments
-from fastr_spark.scoring.residuals import labelled
+from fastr_spark.scoring.residuals import labelled, precision
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.storage.fitted import Fitted
 
@@ -99,7 +99,10 @@ def _errors(fitted: Fitted, rows: DataFrame) -> Array:
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         at = predictor.distribution(numbers(given, OFFSET))
         label = given[LABEL].to_numpy(float, na_value=np.nan)
-        return dict(zip(names, (label, at.mean, *predictor.forecast_parts(at)), strict=True))
+        noise, *others = predictor.forecast_parts(at)
+        return dict(
+            zip(names, (label, at.mean, noise / precision(predictor, given), *others), strict=True)
+        )
 
     scored = scorer.apply(compute, dict.fromkeys(names, "double"), labelled(scorer))
     table = scored.select(*(scorer.result(name).alias(name) for name in names)).dropna()

@@ -24,6 +24,7 @@ from fastr_spark.scoring.ranking.top_k import (
     is_linear_in,
     item_block,
     products,
+    user_block,
 )
 from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Fitted
@@ -113,10 +114,11 @@ class LocalModel:
         exclude: pd.DataFrame | None = None,
         items: Sequence[Any] | None = None,
         itemCol: str | None = None,
+        userCol: str | None = None,
     ) -> pd.DataFrame:
         """The `k` best items for each row of `users`, which has the model's other columns.
 
-        `exclude` has the item, and the columns of `users` to match. `items` are the candidates.
+        `exclude` has pairs of user and item. `items` are the candidates.
         """
         if k < 1:
             raise FaStRError(f"k must be 1 or more, not {k}.")
@@ -136,13 +138,16 @@ class LocalModel:
             )
         seen = None
         if exclude is not None:
-            keys = [v.column for t in self._tables.values() for v in t.key if v.column != item]
-            on = [n for n in dict.fromkeys(keys) if n in users and n in exclude][:1]
-            if not on:
-                raise FaStRError("exclude needs the user's column, and the item's.")
-            met = pd.Series(table.find(PandasSource(exclude, spec.time_zone, {})))
-            lists = met.groupby(exclude[on[0]].to_numpy()).agg(list).to_dict()
-            seen = [lists.get(each) for each in users[on[0]]]
+            user = self._tables[
+                user_block(spec, block, userCol or self._params.get("userCol")).name
+            ]
+            asking, past = (
+                PandasSource(each, spec.time_zone, spec.derived) for each in (users, exclude)
+            )
+            lists: dict[tuple[Any, ...], list[int]] = {}
+            for ids, line in zip(user.keys_of(past), table.find(past).tolist(), strict=True):
+                lists.setdefault(ids, []).append(line)
+            seen = [lists.get(ids) for ids in user.keys_of(asking)]
 
         def pairs(requests: Array, chosen: Array) -> pd.DataFrame:
             return users.iloc[requests].assign(**{item: table.ids["id0"].to_numpy()[chosen]})

@@ -16,6 +16,7 @@ from fastr_spark.model.columns.coding import CALENDAR_NAMES
 from fastr_spark.model.columns.expressions import evaluate
 from fastr_spark.model.columns.inputs import NUMBER_KINDS, TIME_KINDS, Input
 from fastr_spark.model.columns.staging import Source, resolve
+from fastr_spark.scoring.local.time_zones import python_zone
 
 _DAY = 86400
 _OBJECT_KINDS = (
@@ -69,7 +70,7 @@ class PandasSource(Source):
     def __init__(
         self, frame: pd.DataFrame, time_zone: str, derived: Mapping[str, Expression]
     ) -> None:
-        self.frame, self.time_zone, self.derived = frame, time_zone, derived
+        self.frame, self.time_zone, self.derived = frame, python_zone(time_zone), derived
         self.names = list(map(str, frame.columns))
         self._columns: dict[str, pd.Series] = {}
 

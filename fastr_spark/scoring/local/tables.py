@@ -1,7 +1,7 @@
 """A level table in this process: its ids in memory, and its numbers mapped from disk if large."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,11 @@ class LocalTable:
                 )
             table[-1], self.numbers[name] = self.unseen_row[name], table
         return np.asarray(self.numbers[name])
+
+    def keys_of(self, source: PandasSource) -> Iterator[tuple[Any, ...]]:
+        return zip(
+            *(source.key(*each) for each in zip(self.key, self.kinds, strict=True)), strict=True
+        )
 
     def find(self, source: PandasSource) -> Array:
         """Each row's line, or -1."""

@@ -10,9 +10,10 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.levels import id_columns
+from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import has_column
-from fastr_spark.scoring.ranking.recommend import Ranking, pair_ids, recommend, user_block
-from fastr_spark.scoring.ranking.top_k import item_block
+from fastr_spark.scoring.ranking.recommend import Ranking, pair_ids, recommend
+from fastr_spark.scoring.ranking.top_k import item_block, user_block
 from fastr_spark.storage.fitted import Fitted
 
 METRICS = ("ndcg", "recall", "map")
@@ -24,14 +25,18 @@ def evaluate_ranking(
     """Each user gets one list, in the context of that user's earliest row."""
     spec, item = fitted.spec, item_block(fitted.spec, ranking.item)
     user, name = user_block(spec, item, ranking.user), item.key[0].column
-    contexts = [each.variable.column for effect in spec.effects for each in effect.basis.inputs]
+    effects = sorted(spec.effects, key=lambda each: not (each.term.smooth and each.term.factorized))
+    inputs = [each for effect in effects for each in effect.basis.inputs]
+    contexts = [e.variable.column for e in sorted(inputs, key=lambda e: e.kind not in TIME_KINDS)]
     contexts += [each.column for block in spec.tables.values() for each in block.key]
     contexts = [n for n in columns_of([*contexts, fitted.roles.offset], spec.derived) if n != name]
     contexts = [n for n in contexts if has_column(n, rows.columns)]
     *ids, wanted = pair_ids(fitted, rows, user, item)
     names = [f"fastr_{each}" for each in id_columns(len(ids))]
+    context = F.struct(*map(column, contexts))
+    lacking = F.array_contains(F.array(*(column(n).isNull() for n in contexts)), True)
     grouped = rows.groupBy(*(each.alias(n) for each, n in zip(ids, names, strict=True))).agg(
-        F.min(F.struct(*map(column, contexts))).alias("first"),
+        F.min_by(context, F.struct(lacking, context)).alias("first"),
         F.collect_set(wanted).alias("wanted"),
     )
     grouped = grouped.dropna(subset=names).where(F.size("wanted") > 0)

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.formula.terms import MEAN, columns_of, key_text
+from fastr_spark.formula.terms import MEAN, columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.levels import id_columns, join_levels
@@ -26,6 +26,7 @@ from fastr_spark.scoring.ranking.top_k import (
     item_block,
     products,
     table_blocks,
+    user_block,
 )
 from fastr_spark.scoring.scorer import Scorer, numbers
 from fastr_spark.scoring.transform import transform
@@ -44,6 +45,8 @@ class Ranking:
     prediction: str = "prediction"
     by: str = "prediction"
     confidence: float = 0.95
+    excluded: tuple[str, ...] = ()
+    """Terms to predict without."""
 
 
 def recommend(
@@ -71,7 +74,10 @@ def recommend(
     used = columns_of([each.variable.column for each in spec.inputs], spec.derived)
     used += [each.column for key in (b.key for b in spec.tables.values()) for each in key]
     telling = [name for name in given if has_column(name, used)]
-    if ranking.by == "popularity" or (is_linear_in(spec, block) and len(telling) <= 1):
+    is_linear = is_linear_in(spec, block) and not ranking.excluded
+    if ranking.by == "popularity" and len(telling) > 1:
+        raise FaStRError('With by="popularity", the candidates may have the item column alone.')
+    if ranking.by == "popularity" or (is_linear and len(telling) <= 1):
         only = None if items is None else _codes(fitted, block, items)
         if ranking.by != "lower":
             return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
@@ -118,7 +124,7 @@ def _by_scoring(fitted: Fitted, pairs: DataFrame, item: str, ranking: Ranking) -
         {"lower": _LOWER} if ranking.by == "lower" else {}
     )
     scored, score = (
-        transform(fitted, pairs, wanted, ranking.confidence, ()),
+        transform(fitted, pairs, wanted, ranking.confidence, (), ranking.excluded),
         column(wanted[ranking.by]),
     )
     rank = F.row_number().over(Window.partitionBy(_REQUEST).orderBy(score.desc(), column(item)))
@@ -188,6 +194,7 @@ def _by_table(
         offset = numbers(given, OFFSET)
         start = mean.predictor(rest) + (0 if offset is None else offset)
         values = mean.value(start[:, None] + mean.unit * direction * gains)
+        values = values if by == "popularity" else predictor.within_range(values.T).T
         if family.has_levels:
             values = family.expected({**typical, MEAN: values.ravel()}).reshape(values.shape)
         real = np.isfinite(gains) & np.isfinite(start)[:, None]
@@ -236,28 +243,6 @@ def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
             f"time fills the one column of the model that the users lack, but {state}."
         )
     return lacking.pop()
-
-
-def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
-    """The key whose past `exclude` describes: as named, or else the only one that it can be."""
-    others = [block for block in spec.tables.values() if item.key[0] not in block.key]
-    if name:
-        found = [
-            block
-            for block in others
-            if [each.column.lower() for each in block.key] == [name.lower()]
-        ]
-    else:
-        terms = [effect.term for effect in spec.effects if item.key in effect.term.keys]
-        found = [
-            block for block in others if any(block.key in term.keys for term in terms)
-        ] or others
-    if len(found) != 1:
-        keys = ", ".join(key_text(block.key) for block in others) or "none"
-        raise FaStRError(
-            f"For exclude, name the users' key with userCol. The other keys are: {keys}."
-        )
-    return found[0]
 
 
 def _join_seen(

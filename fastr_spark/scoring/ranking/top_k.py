@@ -8,7 +8,7 @@ import numpy as np
 from pyarrow import parquet
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import Variable
+from fastr_spark.formula.terms import Variable, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import Block, ModelSpec
@@ -38,6 +38,28 @@ def item_block(spec: ModelSpec, item: str | None) -> Block:
     if item.lower() not in blocks:
         raise FaStRError(f"{item!r} is not a key of the model. {suggestion(item, blocks)}")
     return blocks[item.lower()]
+
+
+def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
+    """The key whose past `exclude` describes: as named, or else the only one that it can be."""
+    others = [block for block in spec.tables.values() if item.key[0] not in block.key]
+    if name:
+        found = [
+            block
+            for block in others
+            if [each.column.lower() for each in block.key] == [name.lower()]
+        ]
+    else:
+        terms = [effect.term for effect in spec.effects if item.key in effect.term.keys]
+        found = [
+            block for block in others if any(block.key in term.keys for term in terms)
+        ] or others
+    if len(found) != 1:
+        keys = ", ".join(key_text(block.key) for block in others) or "none"
+        raise FaStRError(
+            f"For exclude, name the users' key with userCol. The other keys are: {keys}."
+        )
+    return found[0]
 
 
 def is_linear_in(spec: ModelSpec, block: Block) -> bool:
