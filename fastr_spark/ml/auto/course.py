@@ -127,10 +127,10 @@ def _sample(panel: Panel) -> DataFrame:
 
 
 def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
+    checked = f"checked only {tried} of {steps} steps ahead" if tried else "not checked"
     caution = (
-        f"The data is too short to try a horizon of {steps} steps on: the bands were checked "
-        f"{tried} steps ahead, and may be too narrow past that. Use more history, or a shorter "
-        "horizon."
+        f"The rows are too few for this horizon: the bands were {checked} on held-out ones, and "
+        "may be too narrow. Use more history or more series."
     )
     warnings.warn(caution, FitWarning, stacklevel=6)
     cautions = (*fitted.estimates.cautions, caution)
