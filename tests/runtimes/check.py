@@ -12,8 +12,9 @@ import mlflow.spark
 import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
-from fastr_spark import FaStR, FaStRModel
+from fastr_spark import FaStR, FaStRModel, LocalModel
 
 FORMULA = (
     "arr_delay ~ dep_delay + origin + s(hour) + fac(carrier) + fac(tailnum) + fac(dest)"
@@ -53,9 +54,19 @@ for solver in ("newton", "adam"):
         for each in (model, loaded, logged)
     )
     assert others == [first, first]
+    assert np.allclose(LocalModel.load(solver).predict(test), first, atol=1e-3)
     loaded.writeEffects(f"{solver}-effects")
     assert FaStRModel.readEffects(f"{solver}-effects")["curves"].count() > 1000
     assert "<img" in loaded.report()
+
+days = rows.groupBy("origin", F.make_date("year", "month", "day").alias("date")).count()
+model = FaStR(labelCol="count", userCol="origin", timeCol="date", horizon="1 week").fit(days)
+assert model.forecast().where("q05 < prediction and prediction < q95").count() == 21
+assert "<img" in model.report(days)
+
+model = FaStR(userCol="tailnum", itemCol="dest", family="clicks", maxIter=12).fit(rows)
+ranking = model.foldIn(held_out).evaluateRanking(held_out)
+assert ranking["ndcg"] > ranking["popularity_ndcg"] and model.similar("dest", ["BOS"]).count() == 10
 
 versions = {name: metadata.version(name) for name in ("torch", "numba", "numpy", "mlflow-skinny")}
 print(f"Python {sys.version.split()[0]}, Spark {spark.version}, {versions}")
