@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 
-.PHONY: install demo lint test test-spark35 test-runtimes databricks-wheels benchmarks
+.PHONY: install demo lint test test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
 
@@ -25,7 +25,11 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest $(SIDE_BY_SIDE)
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
+
+# spark-submit on a standalone cluster, and further combinations of what `test` covers.
+test-slow: install
+	$(BIN)/pytest -m slow
 
 # The whole suite on Spark 3.5.
 test-spark35:

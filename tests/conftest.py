@@ -13,6 +13,9 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        # What Spark does with columns does not depend on the solver.
+        if item.path.name == "test_columns.py" and item.name.endswith("[adam]"):
+            item.add_marker(pytest.mark.slow)
         item.add_marker(
             pytest.mark.xdist_group("spark" if "spark" in item.fixturenames else "local")
         )

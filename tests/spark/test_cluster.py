@@ -29,7 +29,6 @@ ELASTIC = [
     "dynamicAllocation.enabled=true",
     "dynamicAllocation.shuffleTracking.enabled=true",
     "dynamicAllocation.minExecutors=2",
-    "sql.ansi.enabled=false",
 ]
 
 
@@ -107,7 +106,9 @@ def python_workers(nodes):
     ]
 
 
-def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("ansi", ["true", "false"])
+def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tmp_path, ansi):
     DATA.to_parquet(tmp_path / "rows.parquet")
     package = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fastr_spark")
     sweeps, work = 60, tmp_path / "model.work"
@@ -173,7 +174,7 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
         assert not (tmp_path / "model").exists()
 
         # The last try runs as ordinary tasks, on the two executors that are guaranteed.
-        elastic = [f"--conf=spark.{each}" for each in ELASTIC]
+        elastic = [f"--conf=spark.{each}" for each in (*ELASTIC, f"sql.ansi.enabled={ansi}")]
         with submit("fit", *fit, options=["--py-files", package, *elastic]) as driver:
             code, summary = outcome(driver)
         assert (code, summary["iterations"]) == (0, sweeps) and summary["resumed_from"] >= 2

@@ -106,9 +106,16 @@ def effect_at_rows(spark, model, name, rows):
     return points, table["estimate"].to_numpy()
 
 
-# Spark treats the solvers alike, so they take turns here.
+# Spark treats the solvers alike, so they take turns here. The quick cases meet each basis and use.
+QUICK = (0, 1, 2, 3, 6, 9, 12, 15, 18)
+
+
 @pytest.mark.parametrize(
-    ("term", "family", "solver"), [CASES[2 * n + n % 3 // 2] for n in range(len(TERMS))]
+    ("term", "family", "solver"),
+    [
+        pytest.param(*CASES[2 * n + n % 3 // 2], marks=[pytest.mark.slow] * (n not in QUICK))
+        for n in range(len(TERMS))
+    ],
 )
 def test_the_contract_holds_through_spark(spark, tmp_path, term, family, solver):
     data = make(term, family)

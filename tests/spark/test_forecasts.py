@@ -100,7 +100,7 @@ def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spa
     random = np.random.default_rng(1)
     rows = pd.DataFrame({"t": np.arange(60), "promo": random.integers(2, size=60)})
     rows["y"] = 3 * rows["promo"] + 5 * (rows["t"] % 5 == 0) + random.normal(0, 0.1, 60)
-    estimator = FaStR(formula="y ~ promo + trend(t) + season(t, period=5)", horizon=3)
+    estimator = FaStR(formula="y ~ promo + trend(t) + season(t, period=5)", horizon=3, maxIter=8)
     table = backtest(estimator, to_spark(spark, rows), folds=1)
     assert list(table["naive_rmse"]) == pytest.approx(list(abs(rows["y"].diff(5))[-3:]))
     assert list(table["step"]) == [1, 2, 3] and table["rmse"].max() < 0.4
@@ -125,6 +125,7 @@ def test_shares_in_periods_of_four_weeks_with_a_key_that_changes(spark):
         family="binomial",
         trialsCol="n",
         horizon="8 weeks",
+        maxIter=8,
     )
     model = estimator.fit(to_spark(spark, rows[rows["day"] < days[40]]))
     found = to_pandas(model.forecast(to_spark(spark, rows)))

@@ -9,8 +9,6 @@ from fastr_spark import FaStR, FaStRError, FaStRModel, LocalModel, compare
 from tests.frames import predictions, to_pandas, to_spark
 from tests.textbook import MODELS, assert_as_in_r, fact, read
 
-pytestmark = pytest.mark.filterwarnings("ignore::fastr_spark.FitWarning")
-
 
 def textbook(spark, number, **params):
     each = MODELS.loc[number]
