@@ -20,7 +20,7 @@ from scipy import sparse
 from benchmarks.common import OUTPUT, rmse, verdict
 from benchmarks.real_data import COLUMNS, route_days, with_every_tenth_for_testing
 from benchmarks.scale import data
-from fastr_spark import FaStR, LocalModel
+from fastr_spark import FaStR, LocalModel, simulate
 from fastr_spark.cli.session import local_session
 from tests.frames import to_spark
 from tests.truth import drifting_events
@@ -162,6 +162,15 @@ def auto(spark: SparkSession, folder: Path) -> None:
         print(f"{name}, plain: {rmse(plain.transform(test), 'y'):.4f}", flush=True)
 
 
+def equation_4(spark: SparkSession, folder: Path) -> None:
+    table = simulate.movies(users=400, items=600).pandas(40_000)[["user", "item", "ts", "y"]]
+    train, test = to_spark(spark, table[:30_000]), to_spark(spark, table[30_000:])
+    own, plain = (
+        rmse(FaStR(**COLUMNS, auto=e).fit(train).transform(test), "y") for e in (True, False)
+    )
+    verdict("data of equation 4, auto's error over the plain one", own / plain, high=1.002)
+
+
 def serving(spark: SparkSession, folder: Path) -> None:
     table = ratings(folder)
     is_new = table["user"] % 7 == 0
@@ -184,7 +193,7 @@ def serving(spark: SparkSession, folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (quality, auto, serving, speed)}
+    parts = {part.__name__: part for part in (quality, auto, equation_4, serving, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
