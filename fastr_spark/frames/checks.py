@@ -1,65 +1,36 @@
-"""One pass over the rows: every check of their values, and what binding needs to know."""
+"""Every check of the rows' values, and what binding needs to know."""
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
+from functools import partial, reduce
+from operator import add, methodcaller
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
-from fastr_spark.frames.columns import SparkSource
-from fastr_spark.frames.request import Request
-from fastr_spark.frames.rules import defined_rule, finite_rule, outcome_rules
-from fastr_spark.model.arrays import Array
-from fastr_spark.model.binding import needing_points, needing_values, variables_by_use
+from fastr_spark.formula.terms import Key, Variable
+from fastr_spark.frames import files
+from fastr_spark.frames.columns import arrow_type
+from fastr_spark.frames.rows import Rows
+from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.summary import summarise
+from fastr_spark.frames.scan.values import find_points, find_values
+from fastr_spark.model.binding import needing_points, needing_values
 from fastr_spark.model.columns.cautions import (
     label_cautions,
     lookalike_caution,
     lookalikes,
     weight_cautions,
 )
-from fastr_spark.model.columns.profile import Moments, Profile, Values
-from fastr_spark.model.columns.staging import Outcome, response_for
+from fastr_spark.model.columns.profile import Moments, Profile
+from fastr_spark.model.columns.staging import response_for
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.response import Response
 
-_MOST_VALUES, _MOST_POINTS = 50_000, 5_000
-
-
-class Rows:
-    """The user's rows, and expressions over them."""
-
-    def __init__(self, source: SparkSource, request: Request) -> None:
-        self.source, self.request = source, request
-        roles = request.roles
-        self.kinds = {name: source.kind(name) for name in request.columns}
-        for name, kind in self.kinds.items():
-            if kind == "null":
-                raise DataError(f"Column {name!r} holds nothing but nulls.")
-        self.kinds |= {name: source.kind(name) for name in request.formula.derived}
-        self.outcome = Outcome(source, roles)
-        numbers, categories = variables_by_use(request.formula, self.kinds)
-        numbers += [request.along.time] if request.along else []
-        self.numbers = {each: F.nanvl(source.number(each), F.lit(None)) for each in numbers}
-        self.categories = {each: source.category(each) for each in categories}
-        self.keys = {key: [source.key(each) for each in key] for key in request.formula.keys}
-        self.missing = {name: source.is_missing(name) for name in request.required}
-        self.complete = ~reduce(or_, self.missing.values())
-        self.usable = self.complete & (self.outcome.weight > 0)
-        self.marked = F.lit(False)
-        if roles.validation:
-            self.marked = source.amount(roles.validation, "validation indicator") != 0
-        self.training = self.usable & ~self.marked
-        content = [source.raw(name) for name in request.columns if name != roles.weight]
-        self.hash = F.xxhash64(*content)
-        """Equal for rows that differ only in weight."""
-
-    @property
-    def frame(self) -> DataFrame:
-        return self.source.frame
+# The driver numbers a key of up to so many levels, from up to so many counts of its tasks.
+_MOST_LEVELS, _MOST_COUNTS = 500_000, 8_000_000
+_BYTES_A_LEVEL = 64
 
 
 @dataclass(frozen=True)
@@ -70,131 +41,106 @@ class Findings:
     marked: int
     dropped: dict[str, int]
     checksum: str
+    mostly_twins: bool
     profile: Profile
     response: Response
     label: Moments
     weight_unit: float | None
     cautions: tuple[str, ...]
+    level_counts: dict[Key, pa.Table]
+    """Of the keys with few levels."""
 
 
-def examine(rows: Rows) -> Findings:
-    request, outcome, frame = rows.request, rows.outcome, rows.frame
-    floats = [name for name, kind in rows.kinds.items() if kind == "float"]
-    rules = [
-        defined_rule(name, rows.source, rows.usable)
-        for name, each in request.formula.derived.items()
-        if each.columns
-    ]
-    rules += [finite_rule(name, rows.source.raw(name)) for name in floats] + outcome_rules(
-        outcome, request.family.family
+def examine(rows: Rows, scan: Scan) -> Findings:
+    request = rows.request
+    if not scan.rows:
+        raise DataError("The data is empty: there are no rows to fit.")
+    most = {key: _most_levels(rows, scan, key) for key in request.formula.keys}
+    summarise_part = partial(
+        summarise, numbers=rows.numbers, categories=rows.categories, most_levels=most
     )
-    label, exposure = outcome.to_summarise(request.family)
-    values = [F.when(rows.training, each) for each in (label, exposure, *rows.numbers.values())]
-    weighted_hash = F.xxhash64(rows.hash, outcome.weight)
-    repeats = F.when(rows.training, outcome.repeats)
-    counts, missing, broken, sums, weights, *moments = frame.agg(
-        F.struct(
-            F.count(F.lit(1)), *(F.count(F.when(each, 1)) for each in (rows.usable, rows.training))
-        ),
-        F.struct(*(F.count(F.when(each, 1)) for each in rows.missing.values())),
-        F.struct(*(rule.aggregates() for rule in rules)),
-        F.struct(F.bit_xor(weighted_hash), F.sum(F.pmod(weighted_hash, F.lit(1 << 24)))),
-        F.struct(F.avg(repeats), F.bool_and(repeats == F.rint(repeats))),
-        *(F.struct(F.min(each), F.max(each), F.avg(each), F.stddev_pop(each)) for each in values),
-    ).collect()[0]
-
-    total, usable, training = counts
-    for rule, found in zip(rules, broken, strict=True):
-        rule.enforce(*found)
-    dropped = {name: count for name, count in zip(rows.missing, missing, strict=True) if count}
+    with np.errstate(all="ignore"):
+        summary = reduce(add, scan.map(summarise_part))
+    total, usable, training, fractions = summary.counts.tolist()
+    for breach in summary.breaches:
+        breach.enforce()
+    missing = zip(request.required, summary.missing.tolist(), strict=True)
+    dropped = {name: count for name, count in missing if count}
     listed = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
     if dropped and request.refuses_missing:
         raise DataError(f"The data has nulls or NaNs ({listed}), and handleInvalid is 'error'.")
-    if not total:
-        raise DataError("The data is empty: there are no rows to fit.")
     if not training:
         reason = f"has a null or NaN ({listed}), " if dropped else ""
         raise DataError(
             f"No rows are left to fit: each {reason}has weight 0, or is for validation."
         )
 
-    seen = [Moments(*(float(number or 0) for number in each)) for each in moments]
-    if request.roles.weight or request.roles.trials:
-        seen = _weighted(frame, values, outcome.weight, seen)
-    levels = _values(rows, label, seen[0], training) if request.family.family.has_levels else None
-    response = response_for(request.family, seen[0], seen[1], levels)
-    profile = Profile(rows.kinds, training, dict(zip(rows.numbers, seen[2:], strict=True)))
+    family, roles = request.family, request.roles
+    label, exposure, *seen = (each.moments for each in summary.spreads)
+    levels = None
+    if family.family.has_levels:
+        levels = find_values(scan, lambda s: s.outcome.to_summarise(family)[0], label, training)
+    response = response_for(family, label, exposure, levels)
+    profile = Profile(rows.kinds, training, dict(zip(rows.numbers, seen, strict=True)))
     for pair in needing_points(request.formula):
-        profile.points[pair] = _points(rows, [rows.numbers[each] for each in pair])
-    for variable in needing_values(request.formula, profile):
-        profile.values[variable] = _values(
-            rows, rows.numbers[variable], profile.numbers[variable], training
-        )
-    for variable, text in rows.categories.items():
-        found = frame.where(rows.training & text.isNotNull()).select(text).distinct()
-        profile.categories[variable] = tuple(
-            row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect()
-        )
-    roles, cautions = request.roles, label_cautions(request.roles.label, seen[0])
-    if request.family.family.name == CLICKS:
-        if not seen[0].high:
+        profile.points[pair] = find_points(scan, pair)
+    for each in needing_values(request.formula, profile):
+        number = methodcaller("number", each)
+        profile.values[each] = find_values(scan, number, profile.numbers[each], training)
+    for each, texts in zip(rows.categories, summary.categories, strict=True):
+        collated = not has_arrow_type(rows, each) and rows.kinds[each.column] == "string"
+        profile.categories[each] = _collated(rows, each) if collated else tuple(texts)
+
+    cautions, mean_repeats = label_cautions(roles.label, label), float(summary.repeats) / training
+    if family.family.name == CLICKS:
+        if not label.high:
             raise DataError(f"Every strength in {roles.label!r} is 0, so there are no events.")
         cautions = []
     elif roles.weight:
         cautions += weight_cautions(
-            roles.weight, weights[0], weights[1], request.weight_type, request.family.family
+            roles.weight, mean_repeats, not fractions, request.weight_type, family.family
         )
-    for variable, texts in profile.categories.items():
-        if alike := lookalikes(texts):
+    for variable, names in profile.categories.items():
+        if alike := lookalikes(names):
             cautions.append(lookalike_caution(str(variable), alike))
+    for counts in summary.levels.values():
+        counts.merge()
+    drawn = max(len(summary.first_hashes), 1)
+    # A sample holds both of two twins only by chance, hence the second factor.
+    twins = (1 - max(len(np.unique(summary.first_hashes)), 1) / drawn) * (usable / drawn)
     return Findings(
         usable,
         usable == total,
         usable - training,
         dropped,
-        f"{total}/{sums[0]}/{sums[1]}",
+        "/".join(map(str, (total, *summary.checksum))),
+        twins >= 0.7,
         profile,
         response,
-        seen[0],
-        weights[0] if roles.weight and request.weight_type == "precision" else None,
+        label,
+        mean_repeats if roles.weight and request.weight_type == "precision" else None,
         tuple(cautions),
+        {key: each.tables[0] for key, each in summary.levels.items() if each.tables},
     )
 
 
-def _values(rows: Rows, number: Column, moments: Moments, count: int) -> Values:
-    kept = rows.frame.where(rows.training)
-    if (
-        count > _MOST_VALUES
-        and kept.agg(F.approx_count_distinct(number)).collect()[0][0] > _MOST_VALUES
-    ):
-        kept = kept.where(F.pmod(rows.hash, F.lit(-(-count // _MOST_VALUES))) == 0)
-    # Two lists in one row reach Python far sooner than as many rows.
-    totals = kept.groupBy(number.alias("point")).agg(
-        F.sum(rows.outcome.weight).alias("weight"), F.count(F.lit(1)).alias("rows")
-    )
-    points, *sums = totals.agg(*map(F.collect_list, totals.columns)).collect()[0]
-    distinct, places = np.unique([*points, moments.low, moments.high], return_inverse=True)
-    return Values(distinct, *(np.bincount(places, [*each, 0.0, 0.0]) for each in sums))
+def has_arrow_type(rows: Rows, variable: Variable) -> bool:
+    """Whether Arrow tells its values apart, and sorts them, just as Spark does."""
+    if variable.helper or variable.column in rows.source.derived:
+        return True
+    return arrow_type(rows.source.type_of(variable.column)) is not None
 
 
-def _points(rows: Rows, numbers: list[Column]) -> Array:
-    """(points, 2): the distinct pairs, or a random part of them."""
-    pairs = rows.frame.where(rows.training).select(numbers[0].alias("a"), numbers[1].alias("b"))
-    return np.array(pairs.distinct().orderBy(F.xxhash64("a", "b")).limit(_MOST_POINTS).collect())
+def _most_levels(rows: Rows, scan: Scan, key: Key) -> int:
+    """0 leaves the key to Spark, which also knows best how it stores instants."""
+    instants = any(not e.helper and rows.kinds[e.column].startswith("timestamp") for e in key)
+    if instants or not all(has_arrow_type(rows, each) for each in key):
+        return 0
+    most = min(_MOST_LEVELS, _MOST_COUNTS // len(scan.parts))
+    return most * files.is_small(scan.spark, _BYTES_A_LEVEL * most)
 
 
-def _weighted(
-    frame: DataFrame, values: list[Column], weight: Column, plain: list[Moments]
-) -> list[Moments]:
-    """Summed around the plain means, which keeps the variance exact for large values."""
-    sums = []
-    for value, moments in zip(values, plain, strict=True):
-        away = value - moments.mean
-        powers = (F.when(value.isNotNull(), weight), weight * away, weight * away * away)
-        sums.append(F.struct(*map(F.sum, powers)))
-    found = []
-    for (total, first, second), moments in zip(frame.agg(*sums).collect()[0], plain, strict=True):
-        shift, square = (first / total, second / total) if total else (0.0, 0.0)
-        sd = max(square - shift**2, 0.0) ** 0.5
-        found.append(Moments(moments.low, moments.high, moments.mean + shift, sd))
-    return found
+def _collated(rows: Rows, variable: Variable) -> tuple[str, ...]:
+    text = rows.source.category(variable)
+    found = rows.frame.where(rows.usable & ~rows.marked & text.isNotNull()).select(text).distinct()
+    return tuple(row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect())

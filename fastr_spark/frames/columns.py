@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from operator import eq, ge, gt, le, lt, ne
+from functools import reduce
+from operator import eq, ge, gt, le, lt, ne, or_
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -59,6 +61,30 @@ _KINDS = (
     (T.TimestampNTZType, "timestamp_ntz"),
     (T.NullType, "null"),
 )
+_ARROW_TYPES: dict[T.DataType, pa.DataType] = {
+    T.ByteType(): pa.int8(),
+    T.ShortType(): pa.int16(),
+    T.IntegerType(): pa.int32(),
+    T.LongType(): pa.int64(),
+    T.FloatType(): pa.float32(),
+    T.DoubleType(): pa.float64(),
+    T.StringType(): pa.string(),
+    T.BooleanType(): pa.bool_(),
+    T.BinaryType(): pa.binary(),
+    T.DateType(): pa.date32(),
+    T.TimestampType(): pa.timestamp("us", "UTC"),
+    T.TimestampNTZType(): pa.timestamp("us"),
+}
+
+
+def arrow_type(spark_type: T.DataType) -> pa.DataType | None:
+    """None for the likes of decimals and collated text."""
+    return _ARROW_TYPES.get(spark_type)
+
+
+def spark_schema(schema: pa.Schema) -> T.StructType:
+    types = {arrow: spark for spark, arrow in _ARROW_TYPES.items()}
+    return T.StructType([T.StructField(each.name, types[each.type]) for each in schema])
 
 
 def column(name: str) -> Column:
@@ -109,6 +135,9 @@ class SparkSource(Source):
             self._kinds[name] = kind_of(self.frame, self.names.get(name, name))
         return self._kinds[name]
 
+    def type_of(self, name: str) -> T.DataType:
+        return self.frame.schema[resolve(self.names.get(name, name), self.frame.columns)].dataType
+
     def statistic(self, name: str, values: Column) -> float:
         found = self.frame.agg(_STATISTICS[name](values)).collect()[0][0]
         return float(found or 0)
@@ -116,6 +145,13 @@ class SparkSource(Source):
     def is_missing(self, name: str) -> Column:
         raw = self.raw(name)
         return raw.isNull() | F.isnan(raw) if self.kind(name) == "float" else raw.isNull()
+
+    def is_complete(self, names: Sequence[str]) -> Column:
+        return ~reduce(or_, map(self.is_missing, names))
+
+    def example(self, name: str) -> Column:
+        """To show in a message."""
+        return self.raw(name).cast("double" if self.kind(name) in NUMBER_KINDS else "string")
 
     def amount(self, name: str, role: str) -> Column:
         """A label, weight or offset, as a double."""

@@ -18,8 +18,10 @@ _STREAMING_STEP = re.compile(
     r"ColumnarToRow|Project|Filter|FileScan|BatchScan|LocalTableScan|Scan |Range|InMemory|Adaptive"
 )
 _EXPLAINING = threading.Lock()
+# Delta has an index of its own, and of two paths one may repeat the other's files.
 _PLAIN_STEP = re.compile(
-    r"(ColumnarToRow|Project \[[^ ]*(, [^ ]*)*\]|FileScan parquet .*PartitionFilters: \[\].*)"
+    r"ColumnarToRow|Project \[[^ ]*(, [^ ]*)*\]"
+    r"|FileScan parquet .*InMemoryFileIndex\(1 paths\).*PartitionFilters: \[\].*"
 )
 
 
@@ -52,8 +54,7 @@ def joinable(frame: DataFrame, size: float) -> DataFrame:
 
 
 def is_plain_scan(frame: DataFrame) -> bool:
-    """Whether the rows come unchanged from Parquet files, so that reading them again is cheap and
-    gives the same."""
+    """Whether the rows come unchanged from one folder of plain Parquet files."""
     steps = _steps(frame)
     return bool(steps) and all(map(_PLAIN_STEP.fullmatch, steps))
 

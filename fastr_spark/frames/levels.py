@@ -1,37 +1,52 @@
-"""The level index: a dense int32 code for each level, made without the driver seeing one."""
+"""The level index: a dense int32 code for each level.
 
+Levels are hashed into buckets and ranked by falling count within each, so that `code mod workers`
+deals the popular ones out in turn. Spark does that for a large key, and the driver for a small one.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import accumulate
 
-from pyspark.sql import Column, DataFrame, Window
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
 from fastr_spark.frames import files
-from fastr_spark.model.estimates import CODE
+from fastr_spark.frames.columns import spark_schema
+from fastr_spark.frames.scan.counts import ROWS
+from fastr_spark.frames.scan.hashing import xxhash64
+from fastr_spark.model.estimates import CODE, SHARD_SCHEMA, id_columns
+from fastr_spark.storage.cells import write_plainly
 from fastr_spark.storage.locations import Location
 
 _BUCKETS = 64
-
-
-def id_columns(count: int) -> list[str]:
-    """The names under which an index or a level table keeps the user's ids."""
-    return [f"id{number}" for number in range(count)]
+_BYTES_IN_THE_DRIVER = 1 << 29
 
 
 @dataclass(frozen=True)
 class LevelIndex:
-    frame: DataFrame
-    """The id columns, and `code`."""
+    read: Callable[[], DataFrame]
     levels: int
     size: int
     """Bytes in memory, roughly."""
+    ids: pa.Table | None = None
+    file: Location | None = None
+    """Of a small key: its id columns in the order of the codes, here and for tasks."""
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        """The id columns, and `code`."""
+        return self.read()
 
 
 def index_levels(rows: DataFrame, ids: list[Column], folder: Location) -> LevelIndex:
-    """Levels are hashed into buckets and ranked by falling count within each. No window sees all
-    levels, and `code mod workers` deals the popular ones out in turn."""
+    """No window sees all levels, and the driver sees none."""
     names = id_columns(len(ids))
     counts = rows.groupBy(*(each.alias(n) for each, n in zip(ids, names, strict=True))).count()
     bucket = F.pmod(F.xxhash64(*names), F.lit(_BUCKETS)).cast("int")
@@ -46,7 +61,41 @@ def index_levels(rows: DataFrame, ids: list[Column], folder: Location) -> LevelI
         raise DataError(f"A key has {starts[-1]:,} levels, above the limit of {limits.LEVELS:,}.")
     code = F.from_json(F.lit(str(starts)), "array<int>")[F.col("bucket")] + F.col("rank")
     size = 48 * starts[-1] + 2 * sum(folder.parquet_files().values())
-    return LevelIndex(stored.select(*names, code.alias(CODE)), starts[-1], size)
+    return LevelIndex(partial(stored.select, *names, code.alias(CODE)), starts[-1], size)
+
+
+def index_counted(spark: SparkSession, counts: pa.Table, folder: Location) -> LevelIndex:
+    """The same codes, from the id columns and `rows` of each level."""
+    names = counts.column_names[:-1]
+    bucket = xxhash64(counts[name].combine_chunks() for name in names) % _BUCKETS
+    order = [("bucket", "ascending"), (ROWS, "descending"), *((n, "ascending") for n in names)]
+    ids = counts.append_column("bucket", pa.array(bucket)).sort_by(order).select(names)
+    table, file = (
+        ids.append_column(CODE, pa.array(np.arange(len(ids), dtype=np.int32))),
+        folder / "levels.parquet",
+    )
+    with file.create() as stream:
+        write_plainly(table, stream)
+    read = partial(files.read, spark, folder, spark_schema(table.schema))
+    return LevelIndex(read, len(ids), 48 * len(ids) + 2 * ids.nbytes, ids, file)
+
+
+def attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
+    """Write a level table under the user's ids, and return its schema."""
+    sizes = shards.parquet_files()
+    if index.ids is None or sum(sizes.values()) > _BYTES_IN_THE_DRIVER:
+        rows = files.read(index.frame.sparkSession, shards, SHARD_SCHEMA)
+        joined = rows.join(files.joinable(index.frame, index.size), CODE)
+        files.write(joined, folder, compression="none")
+        return joined.schema.json()
+    for name in sizes:
+        with (shards / name).open() as stream:
+            table = parquet.ParquetFile(stream).read(use_threads=False)
+        ids = index.ids.take(table[CODE])
+        table = pa.table([*table.columns, *ids.columns], table.column_names + ids.column_names)
+        with (folder / name).create() as stream:
+            write_plainly(table, stream)
+    return spark_schema(table.schema).json()
 
 
 def join_levels(

@@ -13,6 +13,8 @@ _FEW_LEVELS = 50_000
 
 def find_lookalikes(index: LevelIndex, column: str) -> tuple[str, str] | None:
     """One example from an id column of text."""
+    if index.ids is not None and index.levels <= _FEW_LEVELS:
+        return lookalikes(index.ids[column].unique().to_pylist())
     ids = index.frame.select(F.col(column).alias("id"))
     if index.levels <= _FEW_LEVELS:
         return lookalikes(ids.agg(F.collect_set("id")).collect()[0][0])

@@ -38,6 +38,11 @@ class Request:
         attributes = [each.variable.column for each in self.formula.attributes]
         return columns_of([*self.required, *attributes], self.formula.derived)
 
+    @property
+    def content(self) -> list[str]:
+        """The columns by which a row is known again."""
+        return [name for name in self.columns if name != self.roles.weight]
+
 
 def with_roles(formula: Formula, roles: Roles) -> tuple[Formula, Roles]:
     """The formula's own trials and offset join those of the Params."""

@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import MEAN, Key, Serial, key_text
-from fastr_spark.frames.checks import Rows
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.rows import Rows
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.profile import Profile
 from fastr_spark.model.series import GAP, Series, before
@@ -79,14 +79,14 @@ def check_serial(request: Request) -> None:
             raise FaStRError(f"{serial} needs {needed}.")
 
 
-def find_series(rows: Rows, usable: DataFrame, profile: Profile) -> Series | None:
+def find_series(rows: Rows, profile: Profile) -> Series | None:
     request, serial = rows.request, rows.request.formula.serial
     along: Serial | None = serial or request.along
     if not along:
         return None
-    ids, time = [rows.source.key(each) for each in along.key], rows.numbers[along.time]
+    ids, time = [rows.source.key(each) for each in along.key], rows.number(along.time)
     others = {key: F.struct(*each) for key, each in rows.keys.items() if serial}
-    found = spacing(usable, time, rows.kinds[along.time.column], ids, others)
+    found = spacing(rows.frame.where(rows.usable), time, rows.kinds[along.time.column], ids, others)
     if serial and found.ties:
         raise DataError(
             f"{serial} needs one row at each time of a series, but {found.ties:,} rows repeat a "
@@ -106,7 +106,7 @@ def find_series(rows: Rows, usable: DataFrame, profile: Profile) -> Series | Non
 
 def neighbours(rows: Rows, series: Series, values: Mapping[str, Column]) -> dict[str, Column]:
     """The staged values of the row before, and the gap to it."""
-    time, ids = rows.numbers[series.time.variable], [rows.source.key(each) for each in series.key]
+    time, ids = rows.number(series.time.variable), [rows.source.key(each) for each in series.key]
     order = Window.partitionBy(*(ids or [F.isnull(time)])).orderBy(time)
     found = {
         before(name): F.coalesce(F.lag(each).over(order), each) for name, each in values.items()

@@ -2,37 +2,44 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark.formula.terms import Key
 from fastr_spark.frames import files
-from fastr_spark.frames.checks import Findings, Rows, examine
+from fastr_spark.frames.checks import Findings, examine, has_arrow_type
 from fastr_spark.frames.columns import SparkSource
 from fastr_spark.frames.graphs import read_graph
-from fastr_spark.frames.levels import LevelIndex, id_columns, index_levels, join_levels
+from fastr_spark.frames.levels import LevelIndex, index_counted, index_levels, join_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.rows import Rows
+from fastr_spark.frames.scan.extraction import extract
+from fastr_spark.frames.scan.parts import BATCH_ROWS, Scan
+from fastr_spark.frames.scan.writing import LOTS, Split, write_part
 from fastr_spark.frames.series import check_serial, find_series, neighbours
 from fastr_spark.model.arrays import HELD_OUT
 from fastr_spark.model.binding import bind, least_widths
-from fastr_spark.model.columns import expressions
 from fastr_spark.model.columns.cautions import column_cautions, lookalike_caution
 from fastr_spark.model.columns.staging import staged_values
-from fastr_spark.model.estimates import CODE
+from fastr_spark.model.estimates import CODE, id_columns
 from fastr_spark.model.layout import ModelSpec, check_widths, table_name
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.settings import Settings
 
-_FILE_ROWS = 1 << 18
+# The frame may be the user's own, with any other columns.
+_OWN = "fastr_staging_"
+_LOT = _OWN + "lot"
 _DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
-_TWIN_SAMPLE_ROWS = 100_000
 
 
 @dataclass(frozen=True)
 class Prepared:
     rows: Rows
-    usable: DataFrame
+    scan: Scan
     findings: Findings
     indexes: dict[str, LevelIndex]
     spec: ModelSpec
@@ -50,47 +57,45 @@ def check_schema(frame: DataFrame, request: Request) -> None:
     """Every mistake that shows without reading a row."""
     check_serial(request)
     check_widths(least_widths(request.formula))
-    Rows(SparkSource(frame, request.time_zone, request.formula.derived), request)
+    Rows(SparkSource(frame, request.time_zone, request.formula.derived), request).check()
 
 
-def prepare(frame: DataFrame, request: Request, folder: Location) -> Prepared:
-    """Copy the used columns, so that a computed input is evaluated once; check and index them."""
+def prepare(frame: DataFrame, request: Request, folder: Location, slots: int) -> Prepared:
+    """Check and index the used columns."""
+    spark = frame.sparkSession
     graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
-    neighbours = {name: read_graph(frame.sparkSession, name) for name in graphs}
-    names = {name: f"column{number}" for number, name in enumerate(request.columns)}
-    given = SparkSource(frame, request.time_zone, request.formula.derived)
-    used = frame.select(*(given.raw(name).alias(own) for name, own in names.items()))
-    plain = files.is_plain_scan(frame.select(*map(given.raw, names)))
-    copy = used if plain else files.write(used, folder / "input")
-    source = SparkSource(copy, request.time_zone, {}, names)
-    derived = {
-        name: expressions.fitted(each, source) for name, each in request.formula.derived.items()
-    }
-    request = replace(request, formula=replace(request.formula, derived=derived))
-    rows = Rows(SparkSource(copy, request.time_zone, request.formula.derived, names), request)
-    findings = examine(rows)
-    # Without the filter, Spark reads one key's columns alone to index it.
-    usable = copy if findings.all_usable else copy.where(rows.usable)
+    neighbours = {name: read_graph(spark, name) for name in graphs}
+    rows, scan = extract(frame, request, folder, slots)
+    request, findings = rows.request, examine(rows, scan)
+
+    def index(number: int, key: Key) -> LevelIndex:
+        place = folder / "index" / table_name(number)
+        if key in findings.level_counts:
+            return index_counted(spark, findings.level_counts[key], place)
+        return index_levels(_usable(rows, findings), rows.keys[key], place)
+
     # Side by side, since planning a job leaves the executors idle.
     with ThreadPoolExecutor(4) as pool:
-        jobs = {
-            table_name(n): pool.submit(index_levels, usable, ids, folder / "index" / table_name(n))
-            for n, ids in enumerate(rows.keys.values())
-        }
-    indexes = {name: job.result() for name, job in jobs.items()}
-    levels = {key: index.levels for key, index in zip(rows.keys, indexes.values(), strict=True)}
+        found = pool.map(index, count(), request.formula.keys)
+        indexes = {table_name(number): each for number, each in enumerate(found)}
+    levels = {
+        key: index.levels for key, index in zip(request.formula.keys, indexes.values(), strict=True)
+    }
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
-    spec = replace(
-        spec, weight_unit=findings.weight_unit, series=find_series(rows, usable, profile)
-    )
+    spec = replace(spec, weight_unit=findings.weight_unit, series=find_series(rows, profile))
     has_curves = any(each.term.keys and each.term.smooth for each in spec.effects)
     is_measured = spec.response.additive and spec.response.family.has_likelihood
     if is_measured and not request.roles.offset and (has_curves or request.along):
         spec = replace(spec, label_range=(findings.label.low, findings.label.high))
     cautions = *findings.cautions, *column_cautions(spec, profile), *_id_cautions(spec, indexes)
-    findings = replace(findings, profile=profile)
-    return Prepared(rows, usable, findings, indexes, spec, tuple(dict.fromkeys(cautions)))
+    findings = replace(findings, profile=profile, level_counts={})
+    return Prepared(rows, scan, findings, indexes, spec, tuple(dict.fromkeys(cautions)))
+
+
+def _usable(rows: Rows, findings: Findings) -> DataFrame:
+    # Without the filter, Spark reads one key's columns alone to index it.
+    return rows.frame if findings.all_usable else rows.frame.where(rows.usable)
 
 
 def _id_cautions(spec: ModelSpec, indexes: dict[str, LevelIndex]) -> list[str]:
@@ -107,65 +112,73 @@ def _id_cautions(spec: ModelSpec, indexes: dict[str, LevelIndex]) -> list[str]:
 
 
 def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
-    rows, spec, request = prepared.rows, prepared.spec, prepared.rows.request
-    count, values = prepared.findings.rows, staged_values(spec, rows.outcome)
+    rows, spec, findings = prepared.rows, prepared.spec, prepared.findings
+    settings, (fraction, returns) = rows.request.settings, _split(prepared, warm)
+    # A row's lot comes from its content, so that neither order nor partitions matter. Where most
+    # rows have twins, that would hold out whole cells with one label.
+    split = Split(bool(findings.marked), fraction, findings.mostly_twins)
+    file_rows = BATCH_ROWS if workers == 1 else min(BATCH_ROWS, findings.rows // (4 * workers) + 1)
+    indexes = {name: index.file for name, index in prepared.indexes.items() if index.file}
+    has_types = all(has_arrow_type(rows, each) for each in rows.categories)
+    if settings.method.shuffles or spec.serial or len(indexes) < len(spec.tables) or not has_types:
+        sizes, dtypes = _stage_in_spark(prepared, split, workers, file_rows, folder)
+    else:
+        write = partial(
+            write_part, spec=spec, indexes=indexes, split=split, file_rows=file_rows, folder=folder
+        )
+        written = prepared.scan.map(write)
+        sizes, dtypes = {n: size for part, _ in written for n, size in part.items()}, written[0][1]
+    return Staged(
+        _deal(folder, sizes, workers), dtypes, replace(settings, returns_held_out=returns)
+    )
+
+
+def _stage_in_spark(
+    prepared: Prepared, split: Split, workers: int, file_rows: int, folder: Location
+) -> tuple[dict[str, int], dict[str, str]]:
+    """For what needs a join, a window or a shuffle. Returns the files' sizes and columns' types."""
+    rows, spec, settings = prepared.rows, prepared.spec, prepared.rows.request.settings
+    values = staged_values(spec, rows.outcome)
     if spec.series and spec.serial:
         values |= neighbours(rows, spec.series, values)
     columns = [value.cast("float").alias(name) for name, value in values.items()]
-
-    frame, settings = prepared.usable, request.settings
-    fraction, returns = _split(prepared, warm)
-    shuffles = settings.method.shuffles
-    if fraction or shuffles:
-        frame = frame.withColumn("lot", _lottery(prepared))
-    if prepared.findings.marked:
+    places = [F.monotonically_increasing_id()] * split.by_position
+    lot = F.xxhash64(rows.hash, F.lit(settings.seed), *places)
+    frame = _usable(rows, prepared.findings).withColumn(_LOT, lot)
+    if split.marked:
         columns.append(rows.marked.alias(HELD_OUT))
-    elif fraction:
-        columns.append((F.pmod("lot", F.lit(1 << 20)) < fraction * (1 << 20)).alias(HELD_OUT))
+    elif split.fraction:
+        columns.append((F.pmod(_LOT, F.lit(LOTS)) < split.fraction * LOTS).alias(HELD_OUT))
     for (name, index), ids in zip(prepared.indexes.items(), rows.keys.values(), strict=True):
-        frame = join_levels(frame, ids, files.joinable(index.frame, index.size), name, "inner")
-        columns.append(F.col(name + CODE).alias(name))
-    if shuffles:
-        parts = workers * -(-count // (workers * 8 * _FILE_ROWS))
-        frame = frame.repartition(parts, "lot").sortWithinPartitions("lot")
-
+        frame = join_levels(
+            frame, ids, files.joinable(index.frame, index.size), _OWN + name, "inner"
+        )
+        columns.append(F.col(_OWN + name + CODE).alias(name))
+    if settings.method.shuffles:
+        parts = workers * -(-prepared.findings.rows // (workers * 8 * BATCH_ROWS))
+        frame = frame.repartition(parts, _LOT).sortWithinPartitions(_LOT)
     staged = frame.select(*columns)
-    file_rows = _FILE_ROWS if workers == 1 else min(_FILE_ROWS, count // (4 * workers) + 1)
     files.write(staged, folder, maxRecordsPerFile=file_rows, compression="none")
-    dtypes = {name: _DTYPES[kind] for name, kind in staged.dtypes}
-    return Staged(_deal(folder, workers), dtypes, replace(settings, returns_held_out=returns))
+    return folder.parquet_files(), {name: _DTYPES[kind] for name, kind in staged.dtypes}
 
 
 def _split(prepared: Prepared, warm: bool) -> tuple[float, bool]:
     """The share of rows to hold out at random, and whether they join the fit in the end."""
-    request, count = prepared.rows.request, prepared.findings.rows
+    request, rows = prepared.rows.request, prepared.findings.rows
     if request.roles.validation:
         return 0.0, False
     if request.validation_fraction is not None:
         return request.validation_fraction, False
-    return request.settings.method.held_out(count, prepared.spec.factorized and not warm)
+    return request.settings.method.held_out(rows, prepared.spec.factorized and not warm)
 
 
-def _lottery(prepared: Prepared) -> Column:
-    """A row's random number comes from its content, so that neither order nor partitions matter.
-
-    Where most rows have twins, that would hold out whole cells with one label, so position counts.
-    """
-    rows = prepared.rows
-    seed, total = F.lit(rows.request.settings.seed), prepared.findings.rows
-    drawn = prepared.usable.select(rows.hash.alias("hash")).limit(_TWIN_SAMPLE_ROWS)
-    count, distinct = drawn.agg(F.count("hash"), F.size(F.collect_set("hash"))).collect()[0]
-    # A sample holds both of two twins only by chance, hence the second factor.
-    if (1 - distinct / count) * (total / count) < 0.7:
-        return F.xxhash64(rows.hash, seed)
-    return F.xxhash64(rows.hash, seed, F.monotonically_increasing_id())
-
-
-def _deal(folder: Location, workers: int) -> tuple[tuple[Location, ...], ...]:
-    """Each file goes to the rank that has the fewest bytes so far."""
+def _deal(
+    folder: Location, sizes: dict[str, int], workers: int
+) -> tuple[tuple[Location, ...], ...]:
+    """Each file goes to the rank that has the least so far."""
     hands: list[list[Location]] = [[] for _ in range(workers)]
     loads = [0] * workers
-    for name, size in folder.parquet_files().items():
+    for name, size in sizes.items():
         rank = loads.index(min(loads))
         hands[rank].append(folder / name)
         loads[rank] += size

@@ -13,8 +13,7 @@ from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
 from fastr_spark.errors import ConvergenceWarning, FitWarning
-from fastr_spark.frames import files
-from fastr_spark.frames.levels import LevelIndex
+from fastr_spark.frames.levels import attach_ids
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
@@ -23,7 +22,6 @@ from fastr_spark.ml import warm_start
 from fastr_spark.model import estimates as stored
 from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
-from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.feed.sizing import largest_term, worker_bytes
 from fastr_spark.train.settings import Settings
@@ -69,7 +67,7 @@ def fit(
             stays_here = cluster.local and (wanted_workers or 1) == 1
             rooms = preflight.probe(spark, cluster, staging, stays_here)
         with timed("index"):
-            prepared = prepare(frame, request, staging)
+            prepared = prepare(frame, request, staging, cluster.slots)
         findings, solver = prepared.findings, request.settings.solver
         for name, count in () if is_trial else findings.dropped.items():
             logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
@@ -88,7 +86,8 @@ def fit(
             start = None
             if initial:
                 start = warm_start.stage_initial(prepared, initial, workers, staging / "initial")
-        (staging / "input").remove()
+        for copy in ("unscaled", "input"):
+            (staging / copy).remove()
 
         workspace.claim(_identity(prepared, staged.settings, workers, initial))
         task = Task(
@@ -114,7 +113,7 @@ def fit(
             estimates = launch(spark, cluster, task)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
-                name: pool.submit(_attach_ids, index, task.output / name, workspace.tables / name)
+                name: pool.submit(attach_ids, index, task.output / name, workspace.tables / name)
                 for name, index in prepared.indexes.items()
             }
         schemas = {name: job.result() for name, job in jobs.items()}
@@ -172,11 +171,3 @@ def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
             "that does not help, look for terms that separate the labels or repeat each other."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-
-
-def _attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
-    """Write a level table under the user's ids, and return its schema."""
-    rows = files.read(index.frame.sparkSession, shards, stored.SHARD_SCHEMA)
-    table = rows.join(files.joinable(index.frame, index.size), stored.CODE)
-    files.write(table, folder, compression="none")
-    return table.schema.json()

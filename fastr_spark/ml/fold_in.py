@@ -13,12 +13,13 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
-from fastr_spark.frames.levels import id_columns, index_levels, join_levels
-from fastr_spark.frames.rules import defined_rule, finite_rule, outcome_rules
+from fastr_spark.frames.levels import index_levels, join_levels
+from fastr_spark.frames.rules import rules_of
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
 from fastr_spark.model.click_layout import ClickLayout
 from fastr_spark.model.columns.staging import Outcome, has_column
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.layout import Block
 from fastr_spark.model.series import SERIES
@@ -45,7 +46,7 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
     names = columns_of(
         [*names, roles.label, roles.weight, roles.offset, roles.trials], spec.derived
     )
-    complete = ~F.array_contains(F.array(*map(source.is_missing, names)), True)
+    complete = source.is_complete(names)
     with Workspace(work_dir) as workspace:
         # Under plain names, since Parquet and a user's may not agree.
         usable = rows.where(complete & (Outcome(source, roles).weight > 0))
@@ -55,11 +56,8 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
         computed = [
             n for n, e in spec.derived.items() if e.columns and set(e.columns) <= set(names)
         ]
-        rules = [defined_rule(name, source, F.lit(True)) for name in computed]
-        rules += [
-            finite_rule(n, source.raw(n)) for n in (*names, *computed) if source.kind(n) == "float"
-        ]
-        rules += outcome_rules(Outcome(source, roles), spec.response.family)
+        outcome, family = Outcome(source, roles), spec.response.family
+        rules = rules_of(source, outcome, family, [*names, *computed], F.lit(True))
         count, *broken = usable.agg(
             F.count(F.lit(1)), *(each.aggregates() for each in rules)
         ).collect()[0]

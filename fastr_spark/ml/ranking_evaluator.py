@@ -6,7 +6,8 @@ from pyspark.ml.evaluation import Evaluator
 from pyspark.sql import DataFrame
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.levels import join_levels
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.scoring.ranking.metrics import METRICS
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.ranking.top_k import item_block, user_block

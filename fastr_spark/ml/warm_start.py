@@ -8,10 +8,11 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource
-from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.staging import Prepared
 from fastr_spark.model import estimates as stored
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
@@ -74,7 +75,9 @@ def in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
 def stage_initial(prepared: Prepared, initial: Fitted, workers: int, folder: Location) -> WarmStart:
     """Give the earlier model's levels their new codes, and split them by owner."""
     earlier = {block.key: name for name, block in initial.spec.tables.items()}
-    for (name, index), key in zip(prepared.indexes.items(), prepared.rows.keys, strict=True):
+    for (name, index), key in zip(
+        prepared.indexes.items(), prepared.rows.request.formula.keys, strict=True
+    ):
         if key in earlier:
             table = files.level_table(index.frame.sparkSession, initial, earlier[key])
             ids = [F.col(each) for each in id_columns(len(key))]

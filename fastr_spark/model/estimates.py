@@ -18,6 +18,11 @@ SHARD_SCHEMA = (
 )
 
 
+def id_columns(count: int) -> list[str]:
+    """The names under which an index or a level table keeps the user's ids."""
+    return [f"id{number}" for number in range(count)]
+
+
 @dataclass(frozen=True)
 class Progress:
     """One sweep or epoch. Losses are the mean negative log likelihood of a row."""

@@ -15,9 +15,8 @@ from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import key_text
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, as_text, string_array
-from fastr_spark.frames.levels import id_columns
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS
+from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients

@@ -13,12 +13,12 @@ from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
-from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.series import DAY
 from fastr_spark.model.arrays import LABEL, OFFSET, Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import Outcome, has_column
-from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS
+from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, Series
 from fastr_spark.scoring.local.time_zones import python_zone

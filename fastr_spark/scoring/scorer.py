@@ -15,11 +15,11 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource
-from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.staging import has_column, scoring_inputs
-from fastr_spark.model.estimates import CODE, WEIGHTS
+from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import NEW_SERIES, SERIES
 from fastr_spark.scoring.lookup import TableLookup

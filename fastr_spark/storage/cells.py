@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import parquet
 
 from fastr_spark.model.arrays import Array
 
@@ -20,3 +21,10 @@ def unpack(cells: Iterable[bytes], width: int) -> Array:
     """(levels, width), read-only."""
     cells = list(cells)
     return np.frombuffer(b"".join(cells), "<f4").reshape(len(cells), width)
+
+
+def write_plainly(table: pa.Table, stream: pa.NativeFile, group_rows: int | None = None) -> None:
+    """As Parquet that is only ever read whole, where packing costs more time than it saves."""
+    parquet.write_table(
+        table, stream, group_rows, compression="none", use_dictionary=False, write_statistics=False
+    )

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 
 from fastr_spark.model import estimates as columns
 from fastr_spark.model.arrays import Array
@@ -13,7 +12,7 @@ from fastr_spark.model.bases import Multiplied
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
-from fastr_spark.storage.cells import pack
+from fastr_spark.storage.cells import pack, write_plainly
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.factors.pair_sample import PairSample
@@ -42,9 +41,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
                 columns.COVARIANCES: pack(table.covariances[levels][seen]),
             }
             with (folder / name / f"rank-{state.group.rank}-{number}.parquet").create() as stream:
-                parquet.write_table(
-                    pa.table(shard), stream, compression="none", use_dictionary=False
-                )
+                write_plainly(pa.table(shard), stream)
 
 
 def measure_terms(

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.frames.columns import SparkSource
-from fastr_spark.frames.levels import id_columns
 from fastr_spark.ml.auto.candidates import Panel
 from fastr_spark.ml.auto.choice import Fold
 from fastr_spark.ml.auto.horizon import horizon_steps, last_stretches
 from fastr_spark.model.columns.staging import Outcome
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.storage.workspace import release
 
 if TYPE_CHECKING:

@@ -60,9 +60,7 @@ class Panel:
     @cached_property
     def rows(self) -> DataFrame:
         names = filter(None, [self.label, *self.keys, self.time])
-        return self.source.frame.where(
-            ~F.array_contains(F.array(*map(self.source.is_missing, names)), True)
-        )
+        return self.source.frame.where(self.source.is_complete(names))
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -101,6 +101,10 @@ def _compared(mark: str, left: Expression, right: Expression, source: "Source") 
     return source.call(mark, read(left), read(right))
 
 
+def has_statistics(expression: Expression) -> bool:
+    return expression.function in STATISTICS or any(map(has_statistics, expression.arguments))
+
+
 def fitted(expression: Expression, source: "Source") -> Expression:
     """With the constants of these rows, as R takes them: over all that have a value."""
     found = replace(

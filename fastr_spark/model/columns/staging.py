@@ -6,13 +6,15 @@ engine supplies the few steps that differ, as a `Source`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from fastr_spark.errors import DataError, suggestion
 from fastr_spark.formula.terms import Variable, columns_of
-from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
+from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.columns.inputs import NUMBER_KINDS, Input
 from fastr_spark.model.columns.profile import Moments, Values
 from fastr_spark.model.families import CLICKS, FamilyChoice
@@ -21,6 +23,14 @@ from fastr_spark.model.layout import ModelSpec
 
 Vector: TypeAlias = Any
 """A double for each row: a Spark column, or a NumPy array with NaN for null."""
+ARRAY_STEPS: dict[str, Callable[..., Array]] = {
+    "exp": np.exp,
+    "fraction": lambda x: x % 1,
+    "ratio": lambda above, below: above / np.where(below != 0, below, np.nan),
+    "filled": lambda x: np.where(np.isnan(x), 0, x),
+    "defined": lambda x: x,
+}
+"""NumPy's form of the functions that this module calls."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,12 @@ class Roles:
     offset: str | None = None
     trials: str | None = None
     validation: str | None = None
+
+    @property
+    def amounts(self) -> dict[str, str]:
+        """Those that are set, by what a message calls them."""
+        roles = ("label", "weight", "offset", "trials", "validation indicator")
+        return {role: name for role, name in zip(roles, astuple(self), strict=True) if name}
 
 
 def has_column(name: str, columns: Sequence[str]) -> bool:

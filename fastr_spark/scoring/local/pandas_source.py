@@ -15,7 +15,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.coding import CALENDAR_NAMES
 from fastr_spark.model.columns.expressions import evaluate
 from fastr_spark.model.columns.inputs import NUMBER_KINDS, TIME_KINDS, Input
-from fastr_spark.model.columns.staging import Source, resolve
+from fastr_spark.model.columns.staging import ARRAY_STEPS, Source, resolve
 from fastr_spark.scoring.local.time_zones import python_zone
 
 _DAY = 86400
@@ -49,17 +49,14 @@ def _number_text(values: Array) -> Array:
 
 _COMPARISONS = {"<": lt, ">": gt, "<=": le, ">=": ge, "==": eq, "!=": ne}
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
-    **{name: getattr(np, name) for name in ("exp", "abs", "sin", "cos", "sqrt", "floor")},
+    **{name: getattr(np, name) for name in ("abs", "sin", "cos", "sqrt", "floor")},
     **{mark: _compared(compare) for mark, compare in _COMPARISONS.items()},
     "log": lambda x: np.log(np.where(x > 0, x, np.nan)),
     "log1p": lambda x: np.log1p(np.where(x > -1, x, np.nan)),
     "^": lambda x, power: x**power + 0 * x + 0 * power,
     "ifelse": lambda test, yes, no: np.where(test != 0, yes, no) + 0 * test,
-    "fraction": lambda x: x % 1,
-    "ratio": lambda above, below: above / np.where(below != 0, below, np.nan),
-    "filled": lambda x: np.where(np.isnan(x), 0, x),
     "truth": lambda x: (x != 0) + 0 * x,
-    "defined": lambda x: x,
+    **ARRAY_STEPS,
     "text": _number_text,
 }
 

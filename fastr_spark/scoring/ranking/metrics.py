@@ -9,9 +9,9 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames.columns import column
-from fastr_spark.frames.levels import id_columns
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.scoring.ranking.recommend import Ranking, pair_ids, recommend
 from fastr_spark.scoring.ranking.top_k import item_block, user_block
 from fastr_spark.storage.fitted import Fitted

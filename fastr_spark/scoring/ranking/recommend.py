@@ -13,10 +13,17 @@ from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import MEAN, columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
-from fastr_spark.frames.levels import id_columns, join_levels
+from fastr_spark.frames.levels import join_levels
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.staging import has_column
-from fastr_spark.model.estimates import CODE, COUNT, COVARIANCES, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.model.estimates import (
+    CODE,
+    COUNT,
+    COVARIANCES,
+    FACTOR_VARIANCES,
+    WEIGHTS,
+    id_columns,
+)
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.top_k import (

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 
 from fastr_spark.model.arrays import HELD_OUT
+from fastr_spark.storage.cells import write_plainly
 from fastr_spark.train.feed.batches import Batch, Feed, select
 
 # Petastorm reads only a few row groups ahead, and then sleeps.
@@ -21,14 +21,8 @@ class LocalFile:
     @classmethod
     def holding(cls, rows: Batch, folder: str, name: str) -> "LocalFile":
         path = os.path.join(folder, f"{name}.parquet")
-        parquet.write_table(
-            pa.table(rows),
-            path,
-            row_group_size=_ROW_GROUP_ROWS,
-            compression="none",
-            use_dictionary=False,
-            write_statistics=False,
-        )
+        with pa.OSFile(path, "wb") as stream:
+            write_plainly(pa.table(rows), stream, _ROW_GROUP_ROWS)
         return cls(path)
 
     def open(self) -> pa.NativeFile:
