@@ -1,7 +1,7 @@
 """The user's columns as Spark expressions. Fitting and scoring share them."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from operator import eq, ge, gt, le, lt, ne, or_
 
@@ -146,7 +146,7 @@ class SparkSource(Source):
         raw = self.raw(name)
         return raw.isNull() | F.isnan(raw) if self.kind(name) == "float" else raw.isNull()
 
-    def is_complete(self, names: Sequence[str]) -> Column:
+    def is_complete(self, names: Iterable[str]) -> Column:
         return ~reduce(or_, map(self.is_missing, names))
 
     def example(self, name: str) -> Column:

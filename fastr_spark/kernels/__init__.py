@@ -13,9 +13,15 @@ negative indices.
 from fastr_spark.kernels.adam import adam_rows, row_room
 from fastr_spark.kernels.clicks import solve_click_levels
 from fastr_spark.kernels.inverses import invert_levels
-from fastr_spark.kernels.levels import add_level_systems, gram_lines, level_scratch
 from fastr_spark.kernels.pieces import PIECE, cut_term
-from fastr_spark.kernels.routing import add_rows, claim_positions, deduplicate
+from fastr_spark.kernels.routing import (
+    add_rows,
+    claim_positions,
+    deduplicate,
+    pack_rows,
+    packed_bytes,
+    unpack_rows,
+)
 from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
 from fastr_spark.kernels.sparse import (
     add_cross_product,
@@ -29,7 +35,6 @@ __all__ = [
     "adam_rows",
     "add_cross_product",
     "add_global_system",
-    "add_level_systems",
     "add_normal_product",
     "add_quadratic_forms",
     "add_rows",
@@ -38,10 +43,11 @@ __all__ = [
     "claim_positions",
     "cut_term",
     "deduplicate",
-    "gram_lines",
     "invert_levels",
-    "level_scratch",
+    "pack_rows",
+    "packed_bytes",
     "predict",
     "row_room",
     "solve_click_levels",
+    "unpack_rows",
 ]

@@ -1,68 +1,83 @@
 """Inverting each level's Newton system."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.kernels.lanes import LANES, aligned, load, store, whole_vectors
+from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store, whole_vectors
 from fastr_spark.model.arrays import Array
 
 _PIVOTS = 4
 
 
+class Workbench(NamedTuple):
+    """What `invert` works on. The first two are (size, stride), and `prior` is padded."""
+
+    prior: Array
+    work: Array
+    panel: Array
+    pivots: Array
+    scaled: Array
+
+    @classmethod
+    def under(cls, bordered: Array) -> "Workbench":
+        size = -(-len(bordered) // _PIVOTS) * _PIVOTS
+        bench = cls(*(aligned((n, whole_vectors(size))) for n in (size, size, *[_PIVOTS] * 3)))
+        np.fill_diagonal(bench.prior, 1)
+        bench.prior[: len(bordered), : len(bordered)] = bordered
+        return bench
+
+
 def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> float:
     """`out[i]` is the leading (width, width) of `inverse(bordered + gram[i] + diag(diagonal[i]))`.
 
-    `gram` (levels, width or more, width) is read in its lower triangle alone. Past `width`, the
-    square matrix `bordered` may hold constraints. Returns the log determinant of `bordered` less
-    that of the whole, summed over the levels.
+    `gram` (levels, width or more, width or more) is read in its lower triangle alone. Past `width`,
+    the square matrix `bordered` may hold constraints. Returns the log determinant of `bordered`
+    less that of the whole, summed over the levels.
     """
-    size = -(-len(bordered) // _PIVOTS) * _PIVOTS
-    stride = whole_vectors(size)
-    padded, work = (aligned((size, stride), np.float64) for _ in range(2))
-    np.fill_diagonal(padded, 1)
-    padded[: len(bordered), : len(bordered)] = bordered
-    panel, pivots, scaled = (aligned((_PIVOTS, stride), np.float64) for _ in range(3))
-    logs = _invert(gram, diagonal, padded, work, panel, pivots, scaled, out)
+    logs = _invert_each(gram, diagonal, Workbench.under(bordered), out)
     return float(len(gram) * np.linalg.slogdet(bordered)[1] - logs)
 
 
 @compiled
-def _invert(
-    gram: Array,
-    diagonal: Array,
-    prior: Array,
-    work: Array,
-    panel: Array,
-    pivots: Array,
-    scaled: Array,
-    out: Array,
-) -> float:
-    """Goodnight's sweep operator on the lower triangle, which ends as minus the inverse. It stays
-    in the L1 cache, and beats LAPACK at these sizes."""
-    (size, stride), (_, lines, width) = prior.shape, gram.shape
+def _invert_each(gram: Array, diagonal: Array, bench: Workbench, out: Array) -> float:
     logs = 0.0
     for level in range(len(gram)):
-        for i in range(size):
-            for j in range(0, i + 1, LANES):
-                data = load(gram, (level * lines + i) * width + j, width - j if i < width else 0)
-                store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
-        for i in range(u64(width)):
-            work[i, i] += diagonal[level, i]
-        for k in range(0, size, _PIVOTS):
-            _sweep(work, k, panel, pivots, scaled)
-            logs += np.log(
-                abs(pivots[0, k] * pivots[1, k + 1] * pivots[2, k + 2] * pivots[3, k + 3])
-            )
-        for i in range(u64(width)):
-            for j in range(i + u64(1)):
-                out[level, i, j] = out[level, j, i] = -work[i, j]
+        logs += invert(gram, diagonal, level, bench, out, level)
     return logs
 
 
 @inner
-def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> None:
-    """On four pivots from `k`. `panel` holds their columns, `pivots` each column as it was at its
-    turn, and `scaled` the same over its diagonal element."""
+def invert(
+    gram: Array, diagonal: Array, level: int, bench: Workbench, out: Array, at: int
+) -> float:
+    """One level's, into `out[at]`, by Goodnight's sweep operator on the lower triangle. That stays
+    in the L1 cache, and beats LAPACK at these sizes. Returns the log determinant."""
+    prior, work, panel, pivots, scaled = bench
+    (size, stride), (_, lines, step), width = prior.shape, gram.shape, diagonal.shape[1]
+    for i in range(size):
+        for j in range(0, i + 1, LANES):
+            data = load(gram, (level * lines + i) * step + j, width - j if i < width else 0)
+            store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
+    for i in range(width):
+        put(work, i * stride + i, get(work, i * stride + i) + get(diagonal, level * width + i))
+    logs = 0.0
+    for k in range(0, size, _PIVOTS):
+        logs += np.log(abs(_sweep(work, k, panel, pivots, scaled)))
+    first, step = at * out.shape[1] * out.shape[2], out.shape[2]
+    for i in range(width):
+        for j in range(0, i + 1, LANES):
+            store(out, first + i * step + j, i + 1 - j, load(work, i * stride + j, LANES) * -1.0)
+        for j in range(i):
+            put(out, first + j * step + i, -get(work, i * stride + j))
+    return logs
+
+
+@inner
+def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> float:
+    """On four pivots from `k`, whose product it returns. `panel` holds their columns, `pivots`
+    each column as it was at its turn, and `scaled` the same over its diagonal element."""
     size, stride = work.shape
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
@@ -97,3 +112,4 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> N
             store(work, (k + p) * stride + j, LANES, load(panel, p * stride + j, LANES))
         for i in range(u64(k + _PIVOTS), u64(size)):
             work[i, u64(k + p)] = panel[p, i]
+    return float(pivots[0, k] * pivots[1, k + 1] * pivots[2, k + 2] * pivots[3, k + 3])

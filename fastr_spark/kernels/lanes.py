@@ -4,6 +4,7 @@ Ranks such as 3 or 10 are only known at run time, and LLVM's own vectoriser make
 short several times slower than one masked vector operation. It lowers these for any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -102,6 +103,25 @@ def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any
 
 
 @intrinsic
+def get(typing: Any, array: Any, position: Any) -> Any:
+    """One number, from a flat position."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args, values))
+
+    return array.dtype(array, position), generate
+
+
+@intrinsic
+def put(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        number = context.cast(builder, values[2], value, array.dtype)
+        builder.store(number, _address(context, builder, signature.args, values))
+
+    return types.void(array, position, value), generate
+
+
+@intrinsic
 def repeated(typing: Any, matrix: Any, first: Any, last: Any, column: Any, times: Any) -> Any:
     """Up to four numbers of a column, from line `first` to line `last`, each `times` times."""
 
@@ -193,8 +213,8 @@ def whole_vectors(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned(shape: tuple[int, int], dtype: type) -> Array:
+def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     """Zeros that start on a cache line."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

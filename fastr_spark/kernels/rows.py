@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastr_spark.kernels.compiler import compiled, u64
-from fastr_spark.kernels.lanes import load, prefetch, repeated, store, total
+from fastr_spark.kernels.compiler import compiled, inner, u64
+from fastr_spark.kernels.lanes import get, load, prefetch, repeated, store, total
 from fastr_spark.model.arrays import Array
 
 _ROWS_IN_CACHE = 64
@@ -15,24 +15,39 @@ def predict(
 ) -> None:
     """Add the pieces to `eta` (rows,)."""
     for first in range(0, len(eta), _ROWS_IN_CACHE):
-        rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(eta)))
-        for number in range(len(pieces)):
-            piece = pieces[number]
-            slot, last, dim, count, sides = (
-                piece.slot,
-                piece.last,
-                piece.dim,
-                piece.count,
-                piece.sides,
-            )
-            a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
-            if count == sides == 1:
-                for row in range(*rows):
-                    eta[row] += (
-                        value[slot, row] * weights[base[a, row] + start_a + index[slot, row]]
-                    )
-                continue
-            for row in range(*rows):
+        stop = min(first + _ROWS_IN_CACHE, len(eta))
+        add_pieces(pieces, index, value, base, weights, u64(first), u64(stop), eta)
+
+
+@inner
+def add_pieces(
+    pieces: Array,
+    index: Array,
+    value: Array,
+    base: Array,
+    weights: Array,
+    start: u64,
+    stop: u64,
+    eta: Array,
+) -> None:
+    for number in range(len(pieces)):
+        piece = pieces[number]
+        slot, last, dim, count, sides = piece.slot, piece.last, piece.dim, piece.count, piece.sides
+        a, start_a, b, start_b = piece.block_a, piece.start_a, piece.block_b, piece.start_b
+        if count == sides == 1:
+            for row in range(start, stop):
+                eta[row] += value[slot, row] * weights[base[a, row] + start_a + index[slot, row]]
+        elif sides == dim == 1 and count == 4:  # A spline's, which are too few for a vector.
+            for row in range(start, stop):
+                at = base[a, row] + start_a + index[slot, row]
+                eta[row] += (
+                    value[slot, row] * get(weights, at)
+                    + value[slot + u64(1), row] * get(weights, at + u64(1))
+                    + value[slot + u64(2), row] * get(weights, at + u64(2))
+                    + value[last, row] * get(weights, at + u64(3))
+                )
+        else:
+            for row in range(start, stop):
                 at = index[slot, row] * dim
                 product = repeated(value, slot, last, row, dim)
                 product = product * load(weights, base[a, row] + start_a + at, count)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula import limits
-from fastr_spark.formula.terms import INTERCEPT, TREND, Expression, Key, Term, key_text
+from fastr_spark.formula.terms import INTERCEPT, MEAN, TREND, Expression, Key, Term, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis, Contrasts
 from fastr_spark.model.columns.inputs import Input
@@ -230,6 +230,11 @@ class ModelSpec:
     @property
     def level_weights(self) -> int:
         return sum(block.levels * block.width for block in self.tables.values())
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether one Newton step finds the best weights of a key, given all others."""
+        return self.response.is_normal and self.modelled == [MEAN]
 
     @property
     def factorized(self) -> bool:

@@ -42,6 +42,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
             }
             with (folder / name / f"rank-{state.group.rank}-{number}.parquet").create() as stream:
                 write_plainly(pa.table(shard), stream)
+            table.spare_memory()
 
 
 def measure_terms(

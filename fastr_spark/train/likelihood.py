@@ -1,6 +1,7 @@
 """Sums over rows that both solvers need: the losses, and the steps of the constant parameters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,21 @@ class Tally:
             self.losses[1] += loss @ held_out, held_out.sum()
         self.add_scores(distribution, label, weights)
         return weights
+
+    @cached_property
+    def scale(self) -> float:
+        return float(self.state.typical_values()[SCALE])
+
+    def add_normal(self, rows: Columns, errors: Array, weights: Array) -> None:
+        """What `add` does for normal labels of one scale, from their `errors` over that scale."""
+        squares, constant = errors * errors, np.log(self.scale * np.sqrt(2 * np.pi))
+        total, weight, leverage = squares @ weights, weights.sum(), self.corrections.leverage
+        self.losses[0] += 0.5 * total + constant * weight, weight
+        if HELD_OUT in rows and not self.with_held_out:
+            held_out = np.flatnonzero(rows[HELD_OUT])
+            others = row_weights({name: each[held_out] for name, each in rows.items()})
+            self.losses[1] += (0.5 * squares[held_out] + constant) @ others, others.sum()
+        self.scores[:, :2] += total - (1 - leverage) * weight, 2 * (1 - leverage) * weight
 
     def add_scores(self, distribution: Distribution, label: Array, weights: Array) -> None:
         family = distribution.response.family

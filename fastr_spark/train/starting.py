@@ -28,9 +28,11 @@ def start_factors(state: AdditiveModel, priors: Priors, seed: int, spread: float
             prior.precisions /= spread**2
         if side.term.factorized and side.block != min(blocks, key=order.index):
             table = state.tables[side.block]
-            noise = level_noise(table.codes, side.term.dim, seed, f"{side.block}/{side.start}")
-            noise *= spread * prior.penalties[0].prior_sd * (table.training_weight > 0)[:, None]
-            table.weights[:, side.columns] = np.tile(noise, side.effect.basis.size)
+            for levels in table.parts():
+                name, seen = f"{side.block}/{side.start}", table.training_weight[levels] > 0
+                noise = level_noise(table.codes[levels], side.term.dim, seed, name)
+                noise *= spread * prior.penalties[0].prior_sd * seen[:, None]
+                table.weights[levels, side.columns] = np.tile(noise, side.effect.basis.size)
 
 
 def start_warm(state: AdditiveModel, priors: Priors, warm: WarmStart) -> bool:

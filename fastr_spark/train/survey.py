@@ -9,8 +9,8 @@ from fastr_spark.errors import DataError
 from fastr_spark.model.arrays import HELD_OUT, LABEL, OFFSET, Array, Columns
 from fastr_spark.model.bases import Basis, Multiplied, Tensor
 from fastr_spark.train.checks.collinearity import Dependence, UnpenalisedColumns
-from fastr_spark.train.feed.batches import Feed, length, select, slices
-from fastr_spark.train.parallel.design import CHUNK_ROWS, row_weights
+from fastr_spark.train.feed.batches import CHUNK_ROWS, Feed, length, select, slices
+from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.parallel.routes import Route
 

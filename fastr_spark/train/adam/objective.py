@@ -7,9 +7,9 @@ import torch
 
 from fastr_spark.model.arrays import LABEL
 from fastr_spark.model.predictor import term_coefficients
-from fastr_spark.train.feed.batches import Batch, length, select, slices
+from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, slices
 from fastr_spark.train.likelihood import Tally
-from fastr_spark.train.parallel.design import CHUNK_ROWS, row_weights
+from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.module import Predictions
 from fastr_spark.train.priors.gaussian import SidePrior
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.parallel.design import Chunk, Design
 from fastr_spark.train.priors.gaussian import SidePrior
@@ -23,6 +24,12 @@ class ProductPenalty:
     @property
     def weight(self) -> float:
         return float(self.prior.precisions[-1])
+
+    def rows(self, chunk: Chunk, weights: Array, like: LevelRows) -> LevelRows:
+        """The problem whose Gram matrices this penalty's are made of."""
+        root = np.sqrt(weights).astype(np.float32)
+        given = self.pieces, *self.with_values(chunk, 1.0).arrays, root, np.zeros(len(root))
+        return LevelRows(*given, like.columns[:0], like.entries[:0], False, *like[-3:])
 
     def with_values(self, chunk: Chunk, value: Array | float) -> Chunk:
         shape = (len(self.roughness), len(chunk))

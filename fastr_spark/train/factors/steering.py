@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.gaussian import SidePrior
 from fastr_spark.train.priors.smoothing import SideMoments
@@ -54,4 +55,6 @@ def keep_alive(
 
 
 def _multiply(rows: Array, matrix: Array) -> None:
-    rows[:] = rows @ matrix.astype(rows.dtype)
+    matrix = matrix.astype(rows.dtype)
+    for part in slices(len(rows), 1 << 12):
+        rows[part] = rows[part] @ matrix

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +14,8 @@ from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader
 from fastr_spark.train.parallel.group import Group
 
 Batch: TypeAlias = dict[str, Array]
+# Few enough rows for NumPy's temporaries to stay in the cache.
+CHUNK_ROWS = 1 << 14
 
 
 def length(batch: Columns) -> int:
@@ -45,6 +48,19 @@ class Feed:
                 self.rows += footer.num_rows
         self.total_rows = int(group.sum(self.rows))
         self.steps = int(group.max(-(-self.rows // batch_rows)))
+        self.ends = np.arange(self.steps + 1) * self.rows // max(self.steps, 1)
+        self.cuts: Array | None = None
+
+    def cut_at(self, cuts: Array) -> None:
+        """End batches and chunks only at these rising positions, from 0 to the number of rows."""
+        self.cuts, self.ends = cuts, cuts[np.searchsorted(cuts, self.ends)]
+
+    def chunks_of(self, step: int) -> list[slice]:
+        start, stop = self.ends[step : step + 2].tolist()
+        if self.cuts is None:
+            return slices(stop - start, CHUNK_ROWS)
+        first, last = np.searchsorted(self.cuts, [start, stop])
+        return [slice(*pair) for pair in pairwise((self.cuts[first : last + 1] - start).tolist())]
 
     def batches(self, shuffle: np.random.Generator | None = None) -> Generator[Batch, None, None]:
         """One pass. The files come in stored order, or shuffled."""
@@ -52,8 +68,7 @@ class Feed:
         if shuffle is not None:
             files = [files[position] for position in shuffle.permutation(len(files))]
         with closing(_Stream(files, self.row_groups, self.dtypes)) as stream:
-            for step in range(self.steps):
-                size = (step + 1) * self.rows // self.steps - step * self.rows // self.steps
+            for size in np.diff(self.ends).tolist():
                 yield stream.take(size)
             stream.check_finished()
 

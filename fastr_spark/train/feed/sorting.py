@@ -20,19 +20,22 @@ _BUCKET_ROWS = 1 << 20
 _PLACE = "place"
 
 
-def sorted_feed(feed: Feed, table: Table, scratch: str) -> Feed:
+def sorted_feed(feed: Feed, table: Table, scratch: str, order: Array | None = None) -> Feed:
+    """`order` lists this rank's levels, if they are not to come in the order of their codes."""
     group, key = feed.group, table.block.name
     counts = table.staged_rows
     cursors = counts.cumsum() - counts
+    if order is not None:
+        cursors[order] = counts[order].cumsum() - counts[order]
     files = []
     with tempfile.TemporaryFile(dir=scratch) as spill:
         buckets = _Buckets(spill, int(counts.sum()), feed.dtypes | {_PLACE: "int32"})
         for batch in feed.batches():
             if group.size > 1:
-                order, counts_to = grouping(batch[key] % group.size, group.size)
+                places, counts_to = grouping(batch[key] % group.size, group.size)
                 counts_from = group.counts_from(counts_to)
                 batch = {
-                    name: group.exchange(placed(values, order), counts_to, counts_from)
+                    name: group.exchange(placed(values, places), counts_to, counts_from)
                     for name, values in batch.items()
                 }
             positions = np.empty(len(batch[key]), np.int64)

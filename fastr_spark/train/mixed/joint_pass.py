@@ -244,7 +244,9 @@ class JointPass(Pass):
     def coupling_of(self, name: str) -> Array:
         return self.equations.by_key(self.solved)[name][:, :, :-1]
 
-    def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
+    def _complete(
+        self, replicated_step: Array, covariance: Array, longest: float, share: float
+    ) -> Array:
         change, self.solved_fully = np.zeros(2), self.equations.krylov.converged
         self.equations.krylov.converged = True
         for name, solved in self.equations.by_key(self.solved).items():

@@ -42,7 +42,8 @@ def conclude(solver: "Newton") -> Inference:
     stretch = 1.0 if not spec.factorized and _allow_for_smoothness(solver) else solver.stretch
     _store_joined_keys(solver)
     for table in state.tables.values():
-        table.covariances *= stretch
+        for levels in table.parts() if stretch != 1 else ():
+            table.covariances[levels] *= stretch
     for each in solver.correlated:
         for prior, variance in zip(each.sides, np.diag(each.covariance), strict=True):
             prior.precisions[:] = 1 / variance

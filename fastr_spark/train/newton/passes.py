@@ -6,16 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastr_spark import kernels
 from fastr_spark.errors import DivergenceError
-from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families import SCALE
 from fastr_spark.train.feed.batches import Feed, slices
-from fastr_spark.train.likelihood import Corrections, Tally, scored
-from fastr_spark.train.newton.global_system import GlobalColumns, GlobalPrior
-from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem, WorkingRows
-from fastr_spark.train.parallel.design import Design, pass_chunks
+from fastr_spark.train.likelihood import Corrections, Tally
+from fastr_spark.train.newton.global_system import GlobalPrior
+from fastr_spark.train.newton.level_system import LevelMoments
+from fastr_spark.train.parallel.design import Design
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.parallel.tables import Table
 
@@ -72,7 +70,7 @@ class Pass(ABC):
 
     def __init__(self, design: Design, feed: Feed, tables: Mapping[str, Table]) -> None:
         self.design, self.feed, self.tables = design, feed, tables
-        self.quadratic = design.spec.response.is_normal and design.spec.modelled == [MEAN]
+        self.quadratic = design.spec.is_quadratic
         self.steps: dict[str, Array] = {
             n: np.zeros(t.weights.shape, np.float32) for n, t in tables.items()
         }
@@ -88,9 +86,13 @@ class Pass(ABC):
     def gather(self, with_held_out: bool, corrections: Corrections) -> Tally: ...
 
     @abstractmethod
-    def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
-        """Fill `steps` and `moments`. Returns (a, b): a share s of the step changes this rank's
-        level penalties by `a s + b s^2`."""
+    def _complete(
+        self, replicated_step: Array, covariance: Array, longest: float, share: float
+    ) -> Array:
+        """Fill `moments`, and `steps` or else move the levels by `share` of theirs.
+
+        Returns (a, b): a share s of the step changes this rank's penalties by `a s + b s^2`.
+        """
 
     @abstractmethod
     def coupling_of(self, name: str) -> Array:
@@ -134,68 +136,13 @@ class Pass(ABC):
         typical = np.sqrt(max(step @ self.conditional @ step, 1e-300) / self.curvature)
         step *= min(1.0, longest / typical)
         change = np.array([prior_gradient @ step, 0.5 * step @ prior.matrix @ step])
-        change += state.group.sum(self._complete(step, covariance, longest))
-        constants = tally.constant_steps()
-        taken = Step(state, self.steps, step, constants, tally.total_loss, change, decrement)
         alternates = self.quadratic and any(
             each.block.factor_width for each in self.tables.values()
         )
+        share = moves * (_OVER_RELAXATION if may_overshoot and alternates else 1.0)
+        change += state.group.sum(self._complete(step, covariance, longest, share))
+        constants = tally.constant_steps()
+        taken = Step(state, self.steps, step, constants, tally.total_loss, change, decrement)
         if moves:
-            taken.move_to(_OVER_RELAXATION if may_overshoot and alternates else 1.0)
+            taken.move_to(share)
         return taken
-
-
-class BlockPass(Pass):
-    """For at most one sharded key, whose levels stream by."""
-
-    def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
-        super().__init__(design, feed, {levels.table.block.name: levels.table} if levels else {})
-        self.levels = levels
-        twins = levels.twins.sides if levels else {}
-        self.columns = {name: GlobalColumns(design, name, twins) for name in design.pieces}
-
-    def _complete(self, replicated_step: Array, covariance: Array, longest: float) -> Array:
-        if not self.levels:
-            return np.zeros(2)
-        (name,), self.log_ratio = self.tables, self.levels.log_ratio
-        self.moments, self.learnt = {name: self.levels.moments}, {name: self.levels.learnt}
-        return self.levels.complete(replicated_step, covariance, longest, self.steps[name])
-
-    def coupling_of(self, name: str) -> Array:
-        assert self.levels is not None
-        return self.levels.coupling()
-
-    def close(self) -> None:
-        if self.levels:
-            self.levels.close()
-
-    def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
-        state = self.design.state
-        size = len(state.replicated)
-        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), 0.0
-        tally = Tally(state, with_held_out, corrections)
-        if self.levels:
-            self.levels.begin()
-        for chunk in pass_chunks(self.design, self.feed):
-            distribution, label = self.design.distribution(chunk), chunk.label
-            weights, problems = tally.add(chunk.columns, distribution, label), []
-            for name, columns in self.columns.items():
-                score, information = scored(distribution, name, label, corrections)
-                information = np.maximum(information, 1e-20) * weights
-                root = np.sqrt(information)
-                residual = (score * weights / (root + 1e-300)).astype(np.float32)
-                rows = WorkingRows(name, *columns.of(chunk), root.astype(np.float32), residual)
-                kernels.add_global_system(
-                    rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
-                )
-                problems.append(rows)
-                curvature += information.sum()
-            if self.levels:
-                self.levels.add(chunk, problems, weights)
-        gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
-        if self.levels:
-            reduction, twins = self.levels.reduction, self.levels.twins.shared
-            sums, gradient[twins] = self.levels.twin_sums[:-1], self.levels.twin_sums[-1]
-            gram[twins], gram[:, twins] = sums.T, sums
-        self._reduce(gram, gradient, reduction, curvature)
-        return tally.finish()

@@ -36,6 +36,11 @@ class Schedule:
     def _is_judged(self) -> bool:
         return self.stopping.best_loss < math.inf
 
+    @property
+    def may_converge(self) -> bool:
+        """In the next sweep."""
+        return self.frozen or self.still_sweeps > 0 or not self.factorized
+
     def notes(self) -> dict[str, Any]:
         """Under the names of the checkpoint format."""
         return {

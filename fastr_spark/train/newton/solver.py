@@ -18,13 +18,14 @@ from fastr_spark.train.mixed.joint_pass import JointPass
 from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
 from fastr_spark.train.newton.autocorrelation import Autocorrelation
+from fastr_spark.train.newton.block_pass import BlockPass
 from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
     crossed_information,
 )
 from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
-from fastr_spark.train.newton.passes import BlockPass, Pass, Step
+from fastr_spark.train.newton.passes import Pass, Step
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -43,7 +44,6 @@ _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
-_SINGLE_PRECISION_ROWS = 500_000
 # The held-out loss of less data is noisy, and its sweeps are cheap.
 _PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 1, 6, 1_000_000
 
@@ -79,9 +79,10 @@ class Newton(Solver):
         for name in state.sharded:
             table = state.tables[name]
             if not (together and name in plain):
-                single = bool(table.block.factor_width) and feed.total_rows > _SINGLE_PRECISION_ROWS
-                levels = LevelSystem(self.design, table, self.priors[name], single, problem.scratch)
-                rows = sorted_feed(feed, table, problem.scratch)
+                table.keep_covariances_in(problem.scratch)
+                levels = LevelSystem(self.design, table, self.priors[name], problem.scratch)
+                rows = sorted_feed(feed, table, problem.scratch, levels.order)
+                rows.cut_at(levels.cuts(rows.batch_rows))
                 self.passes.append(BlockPass(self.design, rows, levels))
         self.passes = self.passes or [BlockPass(self.design, feed, None)]
         # Sorted by the largest key, the rows look up only the smaller tables at random.
@@ -135,6 +136,8 @@ class Newton(Solver):
             self.dense and 1 < iteration <= _HURRIED_SWEEPS and not (was_frozen or is_last)
         )
         for each in self.passes:
+            if isinstance(each, BlockPass) and each.levels:
+                each.levels.keeps_covariances = is_last or schedule.may_converge
             tally = self._gather(each, with_held_out)
             self.prior = GlobalPrior(self.state, self.priors)
             step = self.last_step = each.step(tally, self.prior, may_overshoot)

@@ -11,15 +11,12 @@ from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT, Array, Columns
 from fastr_spark.model.bases import Basis
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Side
-from fastr_spark.train.feed.batches import Batch, Feed, length, select, slices
+from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, Feed, length, select, slices
 from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.parallel.whitening import Whitening
 
 if TYPE_CHECKING:
     from fastr_spark.train.parallel.module import AdditiveModel
-
-# Few enough rows for NumPy's temporaries to stay in the cache.
-CHUNK_ROWS = 1 << 14
 
 
 def row_weights(columns: Columns, with_held_out: bool = True) -> Array:
@@ -99,12 +96,14 @@ class Design:
 class Lookup:
     """A minibatch with the table rows that it needs. Every rank must make one in step."""
 
-    def __init__(self, design: Design, batch: Batch) -> None:
+    def __init__(self, design: Design, batch: Batch, without: str | None = None) -> None:
+        """The rows of the key `without` are not looked up, and must not be read."""
         self.design, self.batch = design, batch
         state = design.state
         self.routes = {
             name: Route(batch[name], state.tables[name].block.levels, state.group)
             for name in state.sharded
+            if name != without
         }
         self.spans: dict[str, slice] = {}
         self.replicated = end = len(state.replicated)
@@ -112,12 +111,16 @@ class Lookup:
             self.spans[name] = slice(end, end := end + route.count * self._row_width(name))
         self.weights = np.empty(end, np.float32)
 
-    def fetch(self) -> "Lookup":
+    def fetch(self, rounded: bool = False) -> "Lookup":
         """Fill `weights`: the replicated ones, then each sharded key's rows."""
         state = self.design.state
         self.weights[: self.replicated] = state.replicated
         for name, route in self.routes.items():
-            route.fetch(state.tables[name].rows, out=self.rows_of(name, self.weights))
+            table, out = state.tables[name], self.rows_of(name, self.weights)
+            if rounded:
+                route.fetch_rounded(table.rows, table.block.width, out)
+            else:
+                route.fetch(table.rows, out)
         return self
 
     def _row_width(self, name: str) -> int:
@@ -127,8 +130,8 @@ class Lookup:
         """One key's part of an array that is laid out like `weights`."""
         return flat[self.spans[name]].reshape(-1, self._row_width(name))
 
-    def chunks(self) -> Iterator[Chunk]:
-        for rows in slices(length(self.batch), CHUNK_ROWS):
+    def chunks(self, parts: Sequence[slice] | None = None) -> Iterator[Chunk]:
+        for rows in parts or slices(length(self.batch), CHUNK_ROWS):
             positions = {name: route.inverse[rows] for name, route in self.routes.items()}
             yield self.chunk(select(self.batch, rows), positions)
 
@@ -153,28 +156,32 @@ class Lookup:
         for line, name in zip(base[1:], design.blocks[1:], strict=True):
             if name in self.routes:
                 places, span = positions[name], self.spans[name]
-            else:
+            elif name in design.state.spans:
                 places, span = columns[name], design.state.spans[name]
+            else:
+                continue
             line[:] = places * self._row_width(name) + span.start
         return Chunk(columns, index, value, base, self.weights)
 
 
-def pass_chunks(design: Design, feed: Feed) -> Iterator[Chunk]:
-    """A pass during which no weight changes.
+def pass_chunks(
+    design: Design, feed: Feed, without: str | None = None, rounded: bool = False
+) -> Iterator[Chunk]:
+    """A pass during which no weight changes. `Lookup` explains the options.
 
     Tables with no more levels than a batch has rows are looked up once. That takes no more memory,
     and the ranks need not wait for each other at every batch.
     """
     state = design.state
-    levels = {name: state.tables[name].block.levels for name in state.sharded}
+    levels = {name: state.tables[name].block.levels for name in state.sharded if name != without}
     if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
-        for batch in feed.batches():
-            yield from Lookup(design, batch).fetch().chunks()
+        for step, batch in enumerate(feed.batches()):
+            yield from Lookup(design, batch, without).fetch(rounded).chunks(feed.chunks_of(step))
         return
-    whole = Lookup(design, {name: np.arange(n, dtype=np.int32) for name, n in levels.items()})
-    whole.fetch()
-    for batch in feed.batches():
-        for rows in slices(length(batch), CHUNK_ROWS):
+    codes = {name: np.arange(n, dtype=np.int32) for name, n in levels.items()}
+    whole = Lookup(design, codes, without).fetch(rounded)
+    for step, batch in enumerate(feed.batches()):
+        for rows in feed.chunks_of(step):
             columns = select(batch, rows)
             positions = {n: route.inverse.take(columns[n]) for n, route in whole.routes.items()}
             yield whole.chunk(columns, positions)

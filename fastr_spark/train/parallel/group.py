@@ -19,6 +19,8 @@ class Group:
     device: str = "cpu"
     handle: Any = None
     """torch's process group."""
+    sent_bytes: int = 0
+    """To other ranks, by `exchange`."""
 
     def leave(self) -> None:
         """Its sockets close only when nothing refers to the process group."""
@@ -60,6 +62,7 @@ class Group:
         if self.size == 1:
             out[:] = items
         else:
+            self.sent_bytes += items[:1].nbytes * int(counts_to.sum() - counts_to[self.rank])
             sent, received = torch.from_numpy(np.ascontiguousarray(items)), torch.from_numpy(out)
             dist.all_to_all_single(
                 received, sent, counts_from.tolist(), counts_to.tolist(), self.handle

@@ -1,0 +1,313 @@
+"""Eliminating levels with few rows, sixteen at a time, one in each lane of a vector.
+
+With G the inverse of the prior precision and the diagonal, and Z weighted, `H^-1 = G - U M^-1 U'`
+for `U = G Z'` and `M = I + Z U`. M is only rows by rows, and G falls into small blocks.
+A *cell* is one number for each of the sixteen levels.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from fastr_spark.kernels.compiler import compiled, i64, inner, u64
+from fastr_spark.kernels.elimination import Eliminated
+from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store
+from fastr_spark.kernels.tiles import LevelRows, Tile, fill_tile, look_ahead, weigh_rows
+from fastr_spark.model.arrays import Array
+
+MOST_ROWS = 16
+
+
+class BlockedPrior(NamedTuple):
+    precision: Array
+    covariance: Array
+    """Both (width, width). The covariance is read only for the linear weights."""
+    members: Array
+    ends: Array
+    """The weights, ordered by the blocks that the prior ties together, and each block's end."""
+    firsts: Array
+    """(width,): the first weight with which each one's posterior covariance is wanted."""
+    linear: int
+
+    @classmethod
+    def of(cls, precision: Array, covariance: Array, firsts: Array, linear: int) -> "BlockedPrior":
+        tied = precision != 0
+        tied[:linear, :linear] |= covariance[:linear, :linear] != 0
+        _, blocks = csgraph.connected_components(tied, directed=False)
+        ends = np.append(0, np.bincount(blocks).cumsum())
+        return cls(precision, covariance, np.argsort(blocks, kind="stable"), ends, firsts, linear)
+
+
+class Cells(NamedTuple):
+    z: Array
+    u: Array
+    v: Array
+    """Each (rows, width + 1): Z and the residual, U', and `M^-1 U'`."""
+    vectors: Array
+    """(4, width): the weights, the diagonal, the prior's gradient and the variances."""
+    square: Array
+    column: Array
+    """For a block of G, or for M."""
+    by_row: Array
+    posterior: Array
+    """(width, width): the sums of `H^-1`, in the lower triangle."""
+
+    @classmethod
+    def of(cls, width: int) -> "Cells":
+        side = max(width, MOST_ROWS)
+        sizes = (
+            *[MOST_ROWS * (width + 1)] * 3,
+            4 * width,
+            side * side,
+            side,
+            2 * MOST_ROWS,
+            width**2,
+        )
+        return cls(*(aligned((size, LANES)) for size in sizes))
+
+
+@inner
+def _cell(cells: Array, at: int) -> Any:
+    return load(cells, at * LANES, LANES)
+
+
+@inner
+def _set(cells: Array, at: int, value: Any) -> None:
+    store(cells, at * LANES, LANES, value)
+
+
+@inner
+def _invert(square: Array, size: int, column: Array) -> Any:
+    """In place, from the lower triangle to the whole. Returns the determinant."""
+    one = load(square, 0, 0) + 1.0
+    determinant = one
+    for k in range(size):
+        for i in range(size):
+            _set(column, i, _cell(square, max(i, k) * size + min(i, k)))
+        reciprocal, determinant = one / _cell(column, k), determinant * _cell(column, k)
+        for i in range(size):
+            ratio = _cell(column, i) * reciprocal
+            for j in range(i + 1):
+                _set(square, i * size + j, _cell(square, i * size + j) - ratio * _cell(column, j))
+        for i in range(size):
+            _set(square, max(i, k) * size + min(i, k), _cell(column, i) * reciprocal)
+        _set(square, k * size + k, reciprocal * -1.0)
+    for i in range(size):
+        for j in range(i + 1):
+            found = _cell(square, i * size + j) * -1.0
+            _set(square, i * size + j, found)
+            _set(square, j * size + i, found)
+    return determinant
+
+
+@compiled
+def eliminate_small_levels(
+    rows: LevelRows,
+    own: Array,
+    shares: Array,
+    prior: BlockedPrior,
+    tile: Tile,
+    cells: Cells,
+    reduction: Array,
+    spread: Array,
+    prior_gradient: Array,
+    variances: Array,
+    pairs: Array,
+    covariances: Array,
+    determinants: Array,
+    out: Eliminated,
+) -> None:
+    """Of levels that have equally many `rows`, and the weights `own`. `spread` comes as zeros, and
+    `shares` multiplies it. `determinants` are those of M. For the rest, see `eliminate_levels`."""
+    levels, width = spread.shape
+    n, lines, stride = len(rows.root) // levels, width + 1, tile.z.shape[1]
+    z, u, v, vectors, square, column, by_row, _ = cells
+    flat = tile.z
+    for first in range(0, levels, LANES):
+        count = min(LANES, levels - first)
+        fill_tile(rows, u64(first * n), u64((first + count) * n), flat, tile.unsure)
+        look_ahead(
+            rows.base, rows.weights, rows.reach, (first + LANES) * n, (first + 2 * LANES) * n
+        )
+        for lane in range(count):
+            level = first + lane
+            weigh_rows(rows, level * n, n, lane * n, tile, own, spread, level)
+            for d in range(0, width, LANES):
+                at = level * width + d
+                store(
+                    spread, at, width - d, load(spread, at, width - d) * load(shares, d, width - d)
+                )
+        for lane in range(LANES):
+            # Spare lanes repeat the last level.
+            taken = min(lane, count - 1)
+            for k in range(width):
+                put(vectors, k * LANES + lane, get(own, (first + taken) * own.shape[1] + k))
+                put(vectors, (width + k) * LANES + lane, get(spread, (first + taken) * width + k))
+            for j in range(n):
+                for k in range(lines):
+                    put(z, (j * lines + k) * LANES + lane, get(flat, (taken * n + j) * stride + k))
+        for at in range(0, count * n * stride, LANES):
+            store(flat, at, LANES, 0.0)
+
+        _apply_prior(prior, cells, n, width, count)
+        for j in range(n):
+            fitted = _cell(z, j * lines + width)
+            for k in range(width):
+                fitted = _cell(z, j * lines + k) * _cell(vectors, k) + fitted
+            _set(by_row, j, fitted)
+            for other in range(j + 1):
+                found = load(z, 0, 0) + 1.0 * (other == j)
+                for k in range(width):
+                    found = _cell(z, j * lines + k) * _cell(u, other * lines + k) + found
+                _set(square, j * n + other, found)
+        store(determinants, first, count, _invert(square, n, column))
+        decrement = load(z, 0, 0)
+        for j in range(n):
+            moved = _cell(z, j * lines + width)
+            for other in range(n):
+                moved = moved - _cell(square, j * n + other) * _cell(by_row, other)
+            _set(by_row, n + j, moved)
+            decrement = moved * _cell(z, j * lines + width) + decrement
+        for k in range(width):
+            alone, variance = _cell(vectors, k) * -1.0, _cell(vectors, 3 * width + k)
+            for j in range(n):
+                found = load(z, 0, 0)
+                for other in range(n):
+                    found = _cell(square, j * n + other) * _cell(u, other * lines + k) + found
+                _set(v, j * lines + k, found)
+                alone = found * _cell(by_row, j) + alone
+                variance = variance - found * _cell(u, j * lines + k)
+            decrement = decrement - alone * _cell(vectors, 2 * width + k)
+            _set(vectors, k, alone)
+            _set(vectors, 3 * width + k, variance)
+        _set(column, 0, decrement)
+        _add_posterior(cells, prior.firsts, n, width, count)
+        _reduce(rows, cells, first, count, n, reduction, out)
+        _unpack(cells, first, count, n, prior_gradient, variances, out)
+        for pair in range(pairs.shape[1]):
+            one, other = get(pairs, pair), get(pairs, pairs.shape[1] + pair)
+            found = load(z, 0, 0) + get(prior.covariance, one * width + other)
+            for j in range(n):
+                found = found - _cell(u, j * lines + one) * _cell(v, j * lines + other)
+            store(covariances, pair * levels + first, count, found)
+
+
+@inner
+def _apply_prior(prior: BlockedPrior, cells: Cells, n: int, width: int, count: int) -> None:
+    """Block by block: U, the prior's gradient, and G's part in the variances and their sums."""
+    precision, covariance, members, ends, _, linear = prior
+    z, u, _, vectors, square, column, _, posterior = cells
+    for block in range(len(ends) - 1):
+        start = get(ends, block)
+        size, is_fixed = get(ends, block + 1) - start, get(members, start) < linear
+        for i in range(size):
+            one = get(members, start + i)
+            diagonal = _cell(vectors, width + one)
+            gradient = diagonal * _cell(vectors, one)
+            for j in range(size):
+                other = get(members, start + j)
+                given = get(precision, one * width + other)
+                gradient = _cell(vectors, other) * given + gradient
+                given = get(covariance, one * width + other) if is_fixed else given
+                _set(square, i * size + j, diagonal * (1.0 * (i == j)) + given)
+            _set(vectors, 2 * width + one, gradient)
+        if not is_fixed:
+            _invert(square, size, column)
+        for i in range(size):
+            one = get(members, start + i)
+            _set(vectors, 3 * width + one, _cell(square, i * size + i))
+            for j in range(i + 1):
+                at = one * width + get(members, start + j)
+                store(
+                    posterior, at * LANES, count, _cell(posterior, at) + _cell(square, i * size + j)
+                )
+            for row in range(0, n * (width + 1), width + 1):
+                found = load(z, 0, 0)
+                for j in range(size):
+                    found = (
+                        _cell(square, i * size + j) * _cell(z, row + get(members, start + j))
+                        + found
+                    )
+                _set(u, row + one, found)
+
+
+@inner
+def _add_posterior(cells: Cells, firsts: Array, n: int, width: int, count: int) -> None:
+    u, v, posterior = cells.u, cells.v, cells.posterior
+    for one in range(width):
+        for row in range(0, n * (width + 1), width + 1):
+            factor = load(u, (row + one) * LANES, count)
+            for other in range(get(firsts, one), one + 1):
+                at = one * width + other
+                _set(posterior, at, _cell(posterior, at) - factor * _cell(v, row + other))
+
+
+@inner
+def _reduce(
+    rows: LevelRows, cells: Cells, first: int, count: int, n: int, reduction: Array, out: Eliminated
+) -> None:
+    """`C H^-1 C'` is `X' (I - M^-1) X`. Also keeps the weighted X."""
+    given_columns, given_entries, root = rows.columns, rows.entries, rows.root
+    columns, entries, square, by_row = out.columns, out.entries, cells.square, cells.by_row
+    slots, size = len(given_columns), len(reduction)
+    for lane in range(count):
+        start = (first + lane) * n
+        put(
+            reduction,
+            size * size - 1,
+            get(reduction, size * size - 1) + 0.5 * get(cells.column, lane),
+        )
+        for j in range(n):
+            for slot in range(slots):
+                at = slot * len(root) + start + j
+                column = i64(get(given_columns, at))
+                entry = np.float64(get(given_entries, at)) * get(root, start + j)
+                put(columns, (start + j) * slots + slot, column)
+                put(entries, (start + j) * slots + slot, entry)
+                target = column * size + size - 1
+                put(
+                    reduction,
+                    target,
+                    get(reduction, target) + entry * get(by_row, (n + j) * LANES + lane),
+                )
+                for other in range(j + 1):
+                    kept = (other == j) - get(square, (j * n + other) * LANES + lane)
+                    kept *= entry * get(root, start + other) * (0.5 if other == j else 1.0)
+                    for at in range(start + other, slots * len(root), len(root)):
+                        target = column * size + i64(get(given_columns, at))
+                        put(
+                            reduction,
+                            target,
+                            get(reduction, target) + kept * get(given_entries, at),
+                        )
+
+
+@inner
+def _unpack(
+    cells: Cells,
+    first: int,
+    count: int,
+    n: int,
+    prior_gradient: Array,
+    variances: Array,
+    out: Eliminated,
+) -> None:
+    """From cells back to a line a level. `prior_gradient` may be empty."""
+    vectors, v, alone, solved, width = (
+        cells.vectors,
+        cells.v,
+        out.alone,
+        out.solved,
+        variances.shape[1],
+    )
+    for lane in range(count):
+        start = (first + lane) * width
+        for k in range(width):
+            put(alone, start + k, get(vectors, k * LANES + lane))
+            put(variances, start + k, abs(get(vectors, (3 * width + k) * LANES + lane)))
+        for k in range(width if len(prior_gradient) else 0):
+            put(prior_gradient, start + k, get(vectors, (2 * width + k) * LANES + lane))
+        for j in range(n):
+            for k in range(width):
+                put(solved, start * n + j * width + k, get(v, (j * (width + 1) + k) * LANES + lane))

@@ -1,0 +1,139 @@
+"""The pass for at most one sharded key, whose levels stream by."""
+
+import numpy as np
+
+from fastr_spark import kernels
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.kernels.tiles import LevelRows
+from fastr_spark.model.arrays import LABEL, Array
+from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.likelihood import Corrections, Tally, scored
+from fastr_spark.train.newton.global_system import GlobalColumns
+from fastr_spark.train.newton.level_system import LevelSystem
+from fastr_spark.train.newton.passes import Pass
+from fastr_spark.train.parallel.design import Chunk, Design, pass_chunks, row_weights
+
+# On fewer rows, exact arithmetic costs too little to save.
+_SINGLE_PRECISION_ROWS = 500_000
+# Rounding must stay far below the prior's part in a level's matrix, and below the noise.
+_MOST_INFORMATION_OVER_PRIOR, _MOST_ROW_INFORMATION = 2e4, 1e4
+
+
+class BlockPass(Pass):
+    def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
+        super().__init__(design, feed, {levels.table.block.name: levels.table} if levels else {})
+        self.levels, self.key = levels, next(iter(self.tables), None)
+        twins = levels.twins.sides if levels else {}
+        self.every_column = {name: GlobalColumns(design, name, {}) for name in design.pieces}
+        self.columns = {name: GlobalColumns(design, name, twins) for name in design.pieces}
+        self.pieces, rest = {}, []
+        for name in design.pieces:
+            terms = design.sides_of(name)
+            own = [each for each in terms if any(side.block == self.key for side in each)]
+            self.pieces[name] = design.table(
+                [sorted(e, key=lambda s: s.block != self.key) for e in own]
+            )
+            rest += [each for each in terms if each not in own and each[0] not in twins]
+        self.rest, tables = design.table(rest), design.state.tables
+        others = [name for name in design.state.sharded if name != self.key]
+        reach = [(design.blocks.index(name), tables[name].rows.shape[1]) for name in others]
+        self.reach = np.array(reach, np.int64).reshape(-1, 2)
+        self.predicts = bool(levels) and self.quadratic
+        """Whether the level kernels find the residuals themselves."""
+        self.row_information, self.single = 1.0, False
+        if self.quadratic:  # No step is ever taken back.
+            self.steps = {}
+
+    def _complete(
+        self, replicated_step: Array, covariance: Array, longest: float, share: float
+    ) -> Array:
+        if not (self.levels and self.key):
+            return np.zeros(2)
+        self.log_ratio = self.levels.log_ratio
+        self.moments, self.learnt = {self.key: self.levels.moments}, {self.key: self.levels.learnt}
+        out = self.levels.table.rows
+        if self.steps:
+            out, share = self.steps[self.key], 1.0
+            out.fill(0)
+        return self.levels.complete(replicated_step, covariance, longest, out, share)
+
+    def coupling_of(self, name: str) -> Array:
+        assert self.levels is not None
+        return self.levels.coupling()
+
+    def close(self) -> None:
+        if self.levels:
+            self.levels.close()
+
+    def _may_round(self, levels: LevelSystem) -> bool:
+        """Whether float32 matrices and rounded lookups leave the fit as it is."""
+        block, rows = levels.table.block, self.feed.total_rows
+        if not block.factor_width or rows <= _SINGLE_PRECISION_ROWS:
+            return False
+        widest = float(np.diag(levels.prior.covariance()).max())
+        over_prior = self.row_information * rows / block.levels * widest
+        return (
+            over_prior < _MOST_INFORMATION_OVER_PRIOR
+            and self.row_information < _MOST_ROW_INFORMATION
+        )
+
+    def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
+        state, levels = self.design.state, self.levels
+        size = len(state.replicated)
+        gram, gradient, curvature = np.zeros((size, size)), np.zeros(size), 0.0
+        tally = Tally(state, with_held_out, corrections)
+        self.shift = np.zeros(levels.table.block.width if levels else 0)
+        if levels:
+            self.single = self._may_round(levels)
+            levels.begin(self.single)
+            self.shift[levels.twins.own] = state.replicated[levels.twins.shared]
+        without = self.key if self.predicts else None
+        # A curved likelihood compares the losses of two passes, which rounding would blur.
+        for chunk in pass_chunks(self.design, self.feed, without, self.single and self.quadratic):
+            for rows in (self._add_normal if self.predicts else self._add_scored)(chunk, tally):
+                kernels.add_global_system(
+                    rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
+                )
+                curvature += np.square(rows.root).sum(dtype=np.float64)
+        gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
+        if levels:
+            levels.finish()
+            (half, sums, _), twins = levels.totals, levels.twins.shared
+            reduction, of_twins = half + half.T, np.zeros(gram.shape)
+            of_twins[twins], of_twins[:, twins] = sums[:-1].T, sums[:-1]
+            gram += of_twins
+            gradient[twins] += sums[-1]
+        self._reduce(gram, gradient, reduction, curvature)
+        self.row_information = self.curvature / self.feed.total_rows
+        return tally.finish()
+
+    def _rows(self, chunk: Chunk, name: str, root: Array, residual: Array) -> LevelRows:
+        # Small levels have no matrix from which the twins' sums could be read.
+        is_small = self.levels and self.levels.has_small_rows_next
+        columns = (self.every_column if is_small else self.columns)[name].of(chunk)
+        given = self.pieces[name], *chunk.arrays, root.astype(np.float32), residual, *columns
+        return LevelRows(*given, self.predicts, self.rest, self.shift, self.reach)
+
+    def _add_scored(self, chunk: Chunk, tally: Tally) -> list[LevelRows]:
+        distribution, label = self.design.distribution(chunk), chunk.label
+        weights, problems = tally.add(chunk.columns, distribution, label), []
+        for name in self.columns:
+            score, information = scored(distribution, name, label, tally.corrections)
+            root = np.sqrt(np.maximum(information, 1e-20) * weights)
+            problems.append(self._rows(chunk, name, root, score * weights / (root + 1e-300)))
+        if self.levels:
+            self.levels.add(chunk, problems, weights)
+        return problems
+
+    def _add_normal(self, chunk: Chunk, tally: Tally) -> list[LevelRows]:
+        assert self.levels is not None
+        unit, weights = (
+            self.design.spec.response.mean.unit,
+            row_weights(chunk.columns, tally.with_held_out),
+        )
+        errors = np.multiply(chunk.columns[LABEL], -1 / unit, dtype=np.float64)
+        rows = self._rows(chunk, MEAN, np.sqrt(weights) * (unit / tally.scale), errors)
+        self.levels.add(chunk, [rows], weights)
+        tally.add_normal(chunk.columns, errors * (unit / tally.scale), weights)
+        errors *= -rows.root
+        return [rows]
