@@ -19,7 +19,6 @@ from fastr_spark.kernels.routing import (
     claim_positions,
     deduplicate,
     pack_rows,
-    packed_bytes,
     unpack_rows,
 )
 from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
@@ -45,7 +44,6 @@ __all__ = [
     "deduplicate",
     "invert_levels",
     "pack_rows",
-    "packed_bytes",
     "predict",
     "row_room",
     "solve_click_levels",

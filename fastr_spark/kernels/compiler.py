@@ -1,7 +1,13 @@
-"""How the kernels are compiled."""
+"""How the kernels are compiled, and kept between runs."""
 
+import hashlib
 import os
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import resources
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,6 +17,7 @@ from numba import extending
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
@@ -18,15 +25,45 @@ i64 = np.int64
 u64 = np.uint64
 
 
+@cache
+def _kept_sources() -> Path | None:
+    """A copy of this package's sources, in a folder that is named for their content.
+
+    numba keeps a kernel beside its own source file, until that file changes. So it would miss a
+    change in a function that the kernel calls, and keep nothing of a package in a zip file.
+    """
+    files = sorted(resources.files(__package__).iterdir(), key=lambda each: each.name)
+    sources = {each.name: each.read_bytes() for each in files if each.name.endswith(".py")}
+    name = "kernels-" + hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+    user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fastr_spark"
+    for home in Path(__file__).parent / "__pycache__", user:
+        with suppress(OSError):
+            (home / name).mkdir(parents=True, exist_ok=True)
+            for file, text in sources.items():
+                _write_once(home / name / file, text)
+            return home / name
+    return None
+
+
+def _write_once(file: Path, text: bytes) -> None:
+    """Whole, and with a fixed time, so that workers who write it at once agree on both."""
+    if not file.exists():
+        draft = file.with_name(uuid.uuid4().hex)
+        draft.write_bytes(text)
+        os.utime(draft, (0, 0))
+        draft.replace(file)
+
+
 def compiled(function: _Function) -> _Function:
-    """On first use. The result is kept on disk, unless the package runs from a zip file."""
-    try:
-        kernel = numba.njit(cache=os.path.isfile(__file__), **_OPTIONS)(function)
-    except RuntimeError:  # No folder can hold the cache.
-        kernel = numba.njit(**_OPTIONS)(function)
-    return cast(_Function, kernel)
+    """On first use, unless an earlier run has left it on disk."""
+    folder, code = _kept_sources(), function.__code__
+    if folder and (copy := folder / os.path.basename(code.co_filename)).exists():
+        function.__code__ = code.replace(co_filename=str(copy))
+        with suppress(RuntimeError):  # No folder can hold the cache.
+            return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
 def inner(function: _Function) -> _Function:
-    """For a function that only kernels call, which is cached as part of them."""
+    """For a function that only kernels call, which is kept as part of them."""
     return cast(_Function, extending.register_jitable(**_OPTIONS)(function))

@@ -95,7 +95,7 @@ def eliminate_levels(
     (levels, width), (_, lines, step), shared = prior_gradient.shape, gram.shape, places.shape[1]
     reduction, twin_sums, posterior = totals
     solved, turned, strip = room
-    flat_cross, flat_inverses = cross.reshape(-1), inverses.reshape(-1)
+
     logs, twin_count = 0.0, twins.shape[1]
     for level in range(levels):
         matrix, kept = level * lines * step, min(level, len(inverses) - 1)
@@ -123,7 +123,11 @@ def eliminate_levels(
         for twin in range(twin_count):
             own = get(twins, twin_count + twin)
             for k in range(width):
-                put(cross, (names + count) * step + k, get(gram, matrix + k * step + own))
+                put(
+                    cross,
+                    (names + count) * step + k,
+                    get(gram, matrix + max(k, own) * step + min(k, own)),
+                )
             put(met, names + count, get(twins, twin))
             count += 1
         put(met, names + count, shared)
@@ -150,12 +154,12 @@ def eliminate_levels(
             for d in range(0, step, LANES):
                 at = line * step + d
                 for part in _strip(
-                    flat_cross,
+                    cross,
                     (names + line) * step,
                     step,
                     1,
                     width,
-                    flat_inverses,
+                    inverses,
                     inverse + d,
                     step,
                 ):

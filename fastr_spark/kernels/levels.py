@@ -1,6 +1,6 @@
 """Forming each level's Newton system, a tile of rows at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ class LevelSums(NamedTuple):
     rows meet, so that many of those cost no more than few."""
 
     gram: Array
-    """(levels, lines, stride): `Z'WZ` and below it `g'Z`. Past the linear weights' columns, only
-    the lower triangle is formed."""
+    """(levels, lines, stride): the lower triangle of `Z'WZ`, and below it `g'Z`."""
     spread: Array
     """(levels, width): what the other sides' variances add to the diagonal."""
     cross: Array
@@ -33,9 +32,9 @@ class LevelSums(NamedTuple):
 
     @classmethod
     def of(cls, levels: int, width: int, shared: int) -> "LevelSums":
-        stride, lines = whole_vectors(width), -(-(width + 1) // _LINES) * _LINES
+        stride = whole_vectors(width)
         return cls(
-            aligned((levels, lines, stride)),
+            aligned((levels, width + 1, stride)),
             np.zeros((levels, width)),
             aligned((levels, shared + 4, stride)),
             np.zeros((levels, shared + 4), np.uint32),
@@ -46,49 +45,75 @@ class LevelSums(NamedTuple):
 
 @compiled
 def add_level_systems(
-    rows: LevelRows,
-    ends: Array,
-    position: int,
-    own: Array,
-    linear: int,
-    tile: Tile,
-    sums: LevelSums,
+    rows: LevelRows, ends: Array, position: int, own: Array, tile: Tile, sums: LevelSums
 ) -> None:
     """Level i has the weights `own[i]`, and the rows from `ends[i]` to `ends[i + 1]`, of which
-    `rows` has those from `position` on. The first `linear` weights are no factors."""
-    z, width = tile.z, sums.spread.shape[1]
+    `rows` has those from `position` on."""
+    z, unsure, weights, added, square, places = tile
+    gram, spread, index, segments = sums.gram, sums.spread, rows.functions, rows.segments
+    (_, lines, step), stride, width = gram.shape, z.shape[1], spread.shape[1]
+    length, packed = len(rows.root), rows.run_slot >= 0
+    run = rows.run_slot * length
     for level in range(len(ends) - 1):
-        end = min(ends[level + 1] - position, len(rows.root))
-        for first in range(max(ends[level] - position, 0), end, TILE_ROWS):
-            count = min(TILE_ROWS, end - first)
-            fill_tile(rows, u64(first), u64(first + count), z, tile.unsure)
-            weigh_rows(rows, first, count, 0, tile, own, sums.spread, level)
+        first, end = (
+            max(get(ends, level) - position, 0),
+            min(get(ends, level + 1) - position, length),
+        )
+        while first < end:
+            stop, last = first + 1, min(first + TILE_ROWS, end)
+            while stop < last and (not packed or get(index, run + stop) == get(index, run + first)):
+                stop += 1
+            columns, count = 0, stop - first
+            for number in range(len(segments)):
+                each = segments[number]
+                place = i64(each.start_a) + i64(get(index, each.slot * length + first) * each.dim)
+                size: Any = i64(each.count)
+                found = load(rows.shift, place, size) + load(
+                    own, level * own.shape[1] + place, size
+                )
+                store(weights, columns, size, found)
+                for k in range(size):
+                    put(places, columns + k, place + k)
+                columns += size
+            put(places, columns, width)
+            fill_tile(rows, u64(first), u64(stop), z, unsure, packed)
+            weigh_rows(rows, first, count, 0, columns, tile)
             ahead = rows.base, rows.weights, rows.reach, first + TILE_ROWS
-            _add_gram(z, count, width, linear, sums.gram, level, ahead)
-            if len(rows.columns):
-                _add_cross(rows.columns, rows.entries, rows.root, first, count, z, sums, level)
-            for at in range(0, count * z.shape[1], LANES):
-                store(z, at, LANES, 0.0)
+            _multiply(z, count, columns, square, ahead)
+            start = 0
+            for number in range(len(segments)):
+                size, place = i64(segments[number].count), get(places, start)
+                at = level * width + place
+                store(spread, at, size, load(spread, at, size) + load(added, start, size))
+                for line in range(start, columns + 1):
+                    at = (level * lines + get(places, line)) * step + place
+                    store(
+                        gram,
+                        at,
+                        size,
+                        load(gram, at, size) + load(square, line * stride + start, size),
+                    )
+                if len(rows.columns):
+                    _add_cross(rows, first, count, z, start, size, place, sums, level)
+                start += size
+            for row in range(count):
+                for d in range(0, columns + 1, LANES):
+                    store(z, row * stride + d, LANES, 0.0)
+            first = stop
 
 
 @inner
-def _add_gram(
-    z: Array,
-    rows: int,
-    width: int,
-    linear: int,
-    gram: Array,
-    level: int,
-    ahead: tuple[Array, Array, Array, int],
+def _multiply(
+    z: Array, rows: int, width: int, square: Array, ahead: tuple[Array, Array, Array, int]
 ) -> None:
-    """Eight lines of one vector at a time. Skipping the upper triangle makes this beat BLAS."""
-    stride, (_, lines, step), (base, weights, reach, fetched) = z.shape[1], gram.shape, ahead
-    # Memory delivers the next tile's rows while this one is multiplied.
-    last, share = fetched + rows, rows * _LINES // (lines * (width // (2 * LANES) + 1)) + 1
-    for d in range(0, width, LANES):
-        for line in range(0 if d < linear else d, lines, _LINES):
-            look_ahead(base, weights, reach, fetched, min(fetched + share, last))
-            fetched += share
+    """`z'z`, eight lines of one vector at a time. Skipping the upper triangle beats BLAS."""
+    stride, (base, weights, reach, fetched) = z.shape[1], ahead
+    # Memory delivers later rows while these are multiplied.
+    last, share = fetched + rows, rows // (width // _LINES + 1) + 1
+    for line in range(0, width + 1, _LINES):
+        look_ahead(base, weights, reach, fetched, min(fetched + share, last))
+        fetched += share
+        for d in range(0, min(line + 1, width), LANES):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = load(z, 0, 0)
             for start in range(0, rows * stride, stride):
                 part, at = load(z, start + d, LANES), start + line
@@ -96,24 +121,31 @@ def _add_gram(
                 s2, s3 = part * get(z, at + 2) + s2, part * get(z, at + 3) + s3
                 s4, s5 = part * get(z, at + 4) + s4, part * get(z, at + 5) + s5
                 s6, s7 = part * get(z, at + 6) + s6, part * get(z, at + 7) + s7
-            target = (level * lines + line) * step + d
+            target = line * stride + d
             for found in (s0, s1, s2, s3, s4, s5, s6, s7):
-                store(gram, target, LANES, load(gram, target, LANES) + found)
-                target += step
+                store(square, target, LANES, found)
+                target += stride
 
 
 @inner
 def _add_cross(
-    columns: Array,
-    entries: Array,
-    root: Array,
+    rows: LevelRows,
     first: int,
     count: int,
     z: Array,
+    start: int,
+    size: int,
+    place: int,
     sums: LevelSums,
     level: int,
 ) -> None:
-    cross, met, counts, places = sums[2:]
+    """For the tile's `size` columns from `start`, which are the level's from `place`."""
+    columns, entries, root, (cross, met, counts, places) = (
+        rows.columns,
+        rows.entries,
+        rows.root,
+        sums[2:],
+    )
     _, lines, step = cross.shape
     for slot in range(len(columns)):
         for row in range(count):
@@ -121,12 +153,11 @@ def _add_cross(
             column, entry = get(columns, at), np.float64(get(entries, at)) * get(root, first + row)
             if entry == 0:
                 continue
-            place = level * places.shape[1] + i64(column)
-            if get(places, place) == 0:
+            known = level * places.shape[1] + i64(column)
+            if get(places, known) == 0:
                 put(met, level * lines + get(counts, level), column)
                 put(counts, level, get(counts, level) + 1)
-                put(places, place, get(counts, level))
-            target = (level * lines + get(places, place) - 1) * step
-            for d in range(0, step, LANES):
-                part = load(cross, 0, 0) + load(z, row * z.shape[1] + d, LANES)
-                store(cross, target + d, LANES, part * entry + load(cross, target + d, LANES))
+                put(places, known, get(counts, level))
+            target = (level * lines + get(places, known) - 1) * step + place
+            part = load(cross, 0, 0) + load(z, row * z.shape[1] + start, size)
+            store(cross, target, size, part * entry + load(cross, target, size))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastr_spark.kernels.lanes import LANES, MOST_REPEATED
+from fastr_spark.model.arrays import Array
 
 _SIDE_FIELDS = [f"{name}_{side}" for side in "abc" for name in ("block", "start", "variances")]
 PIECE = np.dtype(
@@ -38,3 +39,11 @@ def cut_term(
             ]
             places += [0] * (len(_SIDE_FIELDS) - len(places))
             yield slot, slot + taken - 1, dim, count, len(sides), width, *places
+
+
+def plain_segments(width: int) -> Array:
+    """Pieces that cover a level's weights, whatever the row."""
+    segments = np.zeros(-(-width // LANES), PIECE)
+    segments["start_a"] = np.arange(0, width, LANES)
+    segments["count"] = np.minimum(width - segments["start_a"], LANES)
+    return segments

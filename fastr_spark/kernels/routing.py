@@ -7,6 +7,7 @@ from fastr_spark.kernels.lanes import LANES, get, load, prefetch, put, store
 from fastr_spark.model.arrays import Array
 
 _ROWS_AHEAD = 8
+_LEAST_BITS = int(np.float32(1e-30).view(np.int32))
 # A variance keeps three bits of its mantissa, from 2^-27 to 2^5.
 _LEAST_VARIANCE = (127 - 27) << 3
 
@@ -48,38 +49,69 @@ def add_rows(target: Array, positions: Array, rows: Array) -> None:
             store(target, at, count, load(target, at, count) + load(rows, row * width + d, count))
 
 
+def pack_rows(shard: Array, slots: Array, width: int) -> Array:
+    """A table's rows as bytes for the network: a float32 unit, the `width` weights as 16-bit
+    multiples of it, and the variances as floats of 8 bits."""
+    out = np.empty((len(slots), -(-(4 + width + shard.shape[1]) // 4) * 4), np.uint8)
+    _pack(
+        shard,
+        shard.view(np.int32),
+        slots,
+        width,
+        out,
+        out.view(np.int16),
+        out.view(np.int32),
+        out.view(np.float32),
+    )
+    return out
+
+
 @compiled
-def pack_rows(shard: Array, slots: Array, width: int, out: Array) -> None:
-    """A table's rows for the network, in `packed_bytes` each: a float32 unit, the `width` weights
-    as 16-bit multiples of it, and the variances as floats of 8 bits."""
-    bits, units, shorts = shard.view(np.uint32), out.view(np.float32), out.view(np.int16)
+def _pack(
+    shard: Array,
+    bits: Array,
+    slots: Array,
+    width: int,
+    out: Array,
+    shorts: Array,
+    words: Array,
+    units: Array,
+) -> None:
     whole, size = shard.shape[1], out.shape[1]
     for line in range(len(slots)):
-        prefetch(shard, i64(slots[min(line + _ROWS_AHEAD, len(slots) - 1)]) * whole, whole)
-        row, largest = i64(slots[line]) * whole, np.uint32(1 << 23)
+        prefetch(shard, i64(get(slots, min(line + _ROWS_AHEAD, len(slots) - 1))) * whole, whole)
+        row, first, largest = i64(get(slots, line)) * whole, line * (size // 4), _LEAST_BITS
         for k in range(width):
-            largest = max(largest, np.uint32(get(bits, row + k) & 0x7FFFFFFF))
-        unit = np.uint32(largest).view(np.float32) * np.float32(1 / 32767)
-        units[line, 0], scale = unit, np.float32(1) / max(unit, np.float32(1e-30))
+            largest = max(largest, get(bits, row + k) & 0x7FFFFFFF)
+        put(words, first, largest)
+        scale = np.float32(32767) / get(units, first)
+        put(units, first, np.float32(1) / scale)
         for k in range(width):
-            put(shorts, line * (size // 2) + 2 + k, np.int32(np.rint(get(shard, row + k) * scale)))
+            # Moved above zero, where a cast rounds down.
+            found = np.int32(get(shard, row + k) * scale + np.float32(32768.5))
+            put(shorts, 2 * first + 2 + k, found - 32768)
         for k in range(width, whole):
-            level = np.int32((get(bits, row + k) + (1 << 19) >> 20) - _LEAST_VARIANCE)
-            put(out, line * size + 4 + width + k, min(max(level, np.int32(0)), np.int32(255)))
+            level = (get(bits, row + k) + (1 << 19) >> 20) - _LEAST_VARIANCE
+            put(out, line * size + 4 + width + k, min(max(level, 0), 255))
+
+
+def unpack_rows(packed: Array, width: int, out: Array) -> None:
+    _unpack(packed, packed.view(np.int16), packed.view(np.float32), width, out, out.view(np.int32))
 
 
 @compiled
-def unpack_rows(packed: Array, width: int, out: Array) -> None:
-    bits, units, shorts = out.view(np.uint32), packed.view(np.float32), packed.view(np.int16)
+def _unpack(
+    packed: Array, shorts: Array, units: Array, width: int, out: Array, bits: Array
+) -> None:
     whole, size = out.shape[1], packed.shape[1]
     for line in range(len(out)):
-        unit = units[line, 0]
+        first = line * (size // 4)
+        unit = get(units, first)
         for k in range(width):
-            put(out, line * whole + k, np.float32(get(shorts, line * (size // 2) + 2 + k)) * unit)
+            put(out, line * whole + k, np.float32(get(shorts, 2 * first + 2 + k)) * unit)
         for k in range(width, whole):
-            level = np.uint32(get(packed, line * size + 4 + width + k))
-            put(bits, line * whole + k, np.uint32(level + _LEAST_VARIANCE << 20))
-
-
-def packed_bytes(width: int, whole: int) -> int:
-    return -(-(4 + width + whole) // 4) * 4
+            put(
+                bits,
+                line * whole + k,
+                i64(get(packed, line * size + 4 + width + k)) + _LEAST_VARIANCE << 20,
+            )

@@ -118,25 +118,28 @@ def eliminate_small_levels(
     determinants: Array,
     out: Eliminated,
 ) -> None:
-    """Of levels that have equally many `rows`, and the weights `own`. `spread` comes as zeros, and
-    `shares` multiplies it. `determinants` are those of M. For the rest, see `eliminate_levels`."""
+    """Of levels that have equally many `rows`, and the weights `own`. `shares` multiplies the
+    `spread`. `determinants` are those of M. For the rest, see `eliminate_levels`."""
     levels, width = spread.shape
     n, lines, stride = len(rows.root) // levels, width + 1, tile.z.shape[1]
     z, u, v, vectors, square, column, by_row, _ = cells
     flat = tile.z
     for first in range(0, levels, LANES):
         count = min(LANES, levels - first)
-        fill_tile(rows, u64(first * n), u64((first + count) * n), flat, tile.unsure)
+        fill_tile(rows, u64(first * n), u64((first + count) * n), flat, tile.unsure, False)
         look_ahead(
             rows.base, rows.weights, rows.reach, (first + LANES) * n, (first + 2 * LANES) * n
         )
         for lane in range(count):
             level = first + lane
-            weigh_rows(rows, level * n, n, lane * n, tile, own, spread, level)
+            for d in range(0, width, LANES):
+                found = load(own, level * own.shape[1] + d, width - d)
+                store(tile.own, d, LANES, load(rows.shift, d, width - d) + found)
+            weigh_rows(rows, level * n, n, lane * n, width, tile)
             for d in range(0, width, LANES):
                 at = level * width + d
                 store(
-                    spread, at, width - d, load(spread, at, width - d) * load(shares, d, width - d)
+                    spread, at, width - d, load(tile.added, d, LANES) * load(shares, d, width - d)
                 )
         for lane in range(LANES):
             # Spare lanes repeat the last level.

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastr_spark.kernels.compiler import i64, inner, u64
 from fastr_spark.kernels.lanes import (
     LANES,
@@ -47,6 +49,10 @@ class LevelRows(NamedTuple):
     """(width,): what global terms add to each level's weights."""
     reach: Array
     """(keys, 2): the block and the width of each other table whose rows are read."""
+    segments: Array
+    """Pieces that say where a tile's columns lie among a level's weights."""
+    run_slot: int
+    """If not -1, a tile has rows with one `index` in this slot, and only their non-zero columns."""
 
 
 class Tile(NamedTuple):
@@ -55,35 +61,51 @@ class Tile(NamedTuple):
     unsure: Array
     """(rows, stride): the variances of Z, from the other sides. Zeros between uses."""
     own: Array
-    """(stride,): the level's weights."""
+    added: Array
+    """Both (stride,): the level's weights, and the weighted sums of `unsure`."""
+    square: Array
+    """(stride, stride)."""
+    places: Array
+    """(stride,): each column's place among the level's weights."""
 
     @classmethod
     def of(cls, rows: int, width: int, dtype: type) -> "Tile":
         stride = whole_vectors(width + 1)
-        return cls(
-            *(aligned(shape, dtype) for shape in ((rows, stride), (rows, stride), (stride,)))
-        )
+        shapes = (rows, stride), (rows, stride), (stride,), (stride,), (stride, stride)
+        return cls._make([*(aligned(each, dtype) for each in shapes), np.zeros(stride, np.int64)])
 
 
 @inner
-def fill_tile(rows: LevelRows, start: u64, stop: u64, z: Array, unsure: Array) -> None:
+def fill_tile(
+    rows: LevelRows, start: u64, stop: u64, z: Array, unsure: Array, packed: bool
+) -> None:
     """Write the rows' non-zeros of Z and of its variances, both still unweighted."""
     pieces, index, value, base, weights = rows[:5]
-    stride = u64(z.shape[1])
+    stride, end, moves = u64(z.shape[1]), u64(0), u64(not packed)
     if rows.predicts:
         add_pieces(rows.rest, index, value, base, weights, start, stop, rows.residual)
     for number in range(len(pieces)):
         piece = pieces[number]
         slot, last, dim, count, sides = piece.slot, piece.last, piece.dim, piece.count, piece.sides
         own, b, means, variances = piece.start_a, piece.block_b, piece.start_b, piece.variances_b
+        own, end = (end if packed else u64(own)), end + count
         if count == sides == 1:
             for row in range(start, stop):
-                put(z, (row - start) * stride + own + index[slot, row], value[slot, row])
+                put(z, (row - start) * stride + own + moves * index[slot, row], value[slot, row])
+            continue
+        if sides == dim == 1 and count == 4:  # A spline's, which are too few for a vector.
+            for row in range(start, stop):
+                target = (row - start) * stride + own + moves * index[slot, row]
+                put(z, target, value[slot, row])
+                put(z, target + u64(1), value[slot + u64(1), row])
+                put(z, target + u64(2), value[slot + u64(2), row])
+                put(z, target + u64(3), value[last, row])
             continue
         for row in range(start, stop):
-            at = index[slot, row] * dim
-            entry = repeated(value, slot, last, row, dim)
-            target = (row - start) * stride + own + at
+            at, entry = index[slot, row] * dim, load(value, 0, 0) + value[slot, row]
+            if slot != last:
+                entry = repeated(value, slot, last, row, dim)
+            target = (row - start) * stride + own + moves * at
             if sides > 1:
                 mean = load(weights, base[b, row] + means + at, count)
                 variance = load(weights, base[b, row] + variances + at, count)
@@ -99,31 +121,15 @@ def fill_tile(rows: LevelRows, start: u64, stop: u64, z: Array, unsure: Array) -
 
 
 @inner
-def weigh_rows(
-    rows: LevelRows,
-    first: int,
-    count: int,
-    line: int,
-    tile: Tile,
-    own: Array,
-    spread: Array,
-    level: int,
-) -> None:
-    """Finish `count` rows of one level, which the tile has from `line` on. `own` and `spread` are
-    (levels, width or more): the weights, and the sums of the weighted variances."""
-    z, unsure, weights = tile
-    root, residual, predicts, shift = rows.root, rows.residual, rows.predicts, rows.shift
-    stride, width = z.shape[1], len(shift)
-    if predicts:
+def weigh_rows(rows: LevelRows, first: int, count: int, line: int, width: int, tile: Tile) -> None:
+    """Finish `count` rows of one level, which the tile has from `line` on in `width` columns."""
+    z, unsure, own, sums, _, _ = tile
+    root, residual, predicts, stride = rows.root, rows.residual, rows.predicts, z.shape[1]
+    for row in range(count if predicts else 0):
+        fitted = load(z, 0, 0)
         for d in range(0, width, LANES):
-            shifted = load(shift, d, width - d) + load(own, level * own.shape[1] + d, width - d)
-            store(weights, d, LANES, shifted)
-        for row in range(count):
-            fitted = load(z, 0, 0)
-            for d in range(0, width, LANES):
-                part = load(z, (line + row) * stride + d, LANES)
-                fitted = part * load(weights, d, LANES) + fitted
-            put(residual, first + row, get(residual, first + row) + total(fitted))
+            fitted = load(z, (line + row) * stride + d, LANES) * load(own, d, LANES) + fitted
+        put(residual, first + row, get(residual, first + row) + total(fitted))
     for d in range(0, width, LANES):
         added = load(z, 0, 0)
         for row in range(count):
@@ -131,8 +137,7 @@ def weigh_rows(
             store(z, at, LANES, load(z, at, LANES) * factor)
             added = load(unsure, at, LANES) * (factor * factor) + added
             store(unsure, at, LANES, 0.0)
-        at = level * spread.shape[1] + d
-        store(spread, at, width - d, load(spread, at, width - d) + added)
+        store(sums, d, LANES, added)
     for row in range(count):
         factor = -get(root, first + row) if predicts else 1.0
         put(z, (line + row) * stride + width, get(residual, first + row) * factor)

@@ -44,6 +44,12 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     ] * any(e.term.shape.kind == "ti" for e in spec.effects)
     sums = {basis: (np.zeros((basis.size, basis.size)), np.zeros(basis.size)) for basis in bases}
     columns, totals = UnpenalisedColumns(spec), np.zeros(6)
+    # Where levels are few, counting them all is cheaper than finding those of each batch.
+    whole = {
+        n: np.zeros((2, b.levels))
+        for n, b in spec.tables.items()
+        if b.levels <= feed.batch_rows // 4
+    }
     for batch in feed.batches():
         weights = row_weights(batch, with_held_out)
         # As in mgcv, precision weights do not move a smooth's centre.
@@ -53,7 +59,11 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
         totals[:3] += weights.sum(), repeats.sum(), np.sum(batch.get(HELD_OUT, 0))
         totals[3:] += np.count_nonzero(weights), weights @ batch[LABEL], exposure
         for name, table in state.tables.items():
-            route = Route(batch[name], table.block.levels, state.group)
+            levels = table.block.levels
+            if name in whole:
+                whole[name] += [np.bincount(batch[name], w, levels) for w in (None, weights)]
+                continue
+            route = Route(batch[name], levels, state.group)
             counts = [route.totals(np.ones(len(weights))), route.totals(weights)]
             route.add(np.stack(counts, axis=1), table.counts)
         for rows in slices(length(batch), CHUNK_ROWS):
@@ -61,6 +71,8 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
             columns.add(part, weights[rows])
             for basis, (gram, mean) in sums.items():
                 _add_moments(basis, part, weights[rows], repeats[rows], gram, mean)
+    for name, counted in whole.items():
+        state.tables[name].counts[:] = state.group.sum(counted).T[state.tables[name].codes]
     total, count, held_out, used, labels, exposures = state.group.sum(totals).tolist()
     if not total:
         raise DataError("validationFraction leaves no row to train on. Lower it.")

@@ -25,7 +25,9 @@ class PairSample:
         hashes = (first << np.uint64(32) | second) * np.uint64(_MIX)
         if len(self.hashes) == MOST_PAIRS:
             hashes = hashes[hashes < self.hashes[-1]]
-        self.hashes = np.union1d(self.hashes, hashes)[:MOST_PAIRS]
+        if len(hashes):  # Sorting is several times faster than NumPy's own `unique`.
+            both = np.sort(np.concatenate([self.hashes, hashes]))
+            self.hashes = both[np.append(True, both[1:] != both[:-1])][:MOST_PAIRS]
 
     def coefficients(self, state: AdditiveModel) -> Array:
         """(pairs, L): the coefficients of each pair's curve."""

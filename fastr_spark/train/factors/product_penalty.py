@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastr_spark.kernels.pieces import plain_segments
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.parallel.design import Chunk, Design
@@ -29,7 +30,8 @@ class ProductPenalty:
         """The problem whose Gram matrices this penalty's are made of."""
         root = np.sqrt(weights).astype(np.float32)
         given = self.pieces, *self.with_values(chunk, 1.0).arrays, root, np.zeros(len(root))
-        return LevelRows(*given, like.columns[:0], like.entries[:0], False, *like[-3:])
+        plain = like.rest, like.shift, like.reach, plain_segments(len(like.shift)), -1
+        return LevelRows(*given, like.columns[:0], like.entries[:0], False, *plain)
 
     def with_values(self, chunk: Chunk, value: Array | float) -> Chunk:
         shape = (len(self.roughness), len(chunk))

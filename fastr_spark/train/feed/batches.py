@@ -1,6 +1,6 @@
 """One rank's staged rows, read through Petastorm."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import pairwise
 from typing import TypeAlias
@@ -10,6 +10,7 @@ from pyarrow import parquet
 
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.train.feed import sizing
 from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader
 from fastr_spark.train.parallel.group import Group
 
@@ -30,15 +31,26 @@ def slices(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+def fits_in_memory(rows: int, dtypes: dict[str, str]) -> bool:
+    return rows * sum(np.dtype(each).itemsize for each in dtypes.values()) <= sizing.KEPT_ROW_BYTES
+
+
 class Feed:
     """Every rank yields the same number of batches, empty if need be, so collectives line up."""
 
     def __init__(
-        self, files: Sequence[Readable], dtypes: dict[str, str], group: Group, batch_rows: int
+        self,
+        files: Sequence[Readable],
+        dtypes: dict[str, str],
+        group: Group,
+        batch_rows: int,
+        kept: Batch | None = None,
     ) -> None:
+        """`kept` has the rows, if they are in memory already."""
+        self.kept = kept
         self.dtypes, self.group, self.batch_rows = dtypes, group, batch_rows
         self.files: list[Readable] = []
-        self.row_groups = self.rows = 0
+        self.row_groups, self.rows = 0, length(kept) if kept else 0
         for file in files:
             with file.open() as stream:
                 footer = parquet.read_metadata(stream)
@@ -63,12 +75,29 @@ class Feed:
         return [slice(*pair) for pair in pairwise((self.cuts[first : last + 1] - start).tolist())]
 
     def batches(self, shuffle: np.random.Generator | None = None) -> Generator[Batch, None, None]:
-        """One pass. The files come in stored order, or shuffled."""
-        files = self.files
+        """One pass. The files come in stored order, or shuffled. Few rows are read only once, so
+        no caller may change a batch."""
         if shuffle is not None:
-            files = [files[position] for position in shuffle.permutation(len(files))]
+            files = [self.files[position] for position in shuffle.permutation(len(self.files))]
+            yield from self._read(files, np.diff(self.ends).tolist())
+            return
+        if self.kept is None and fits_in_memory(self.rows, self.dtypes):
+            (self.kept,) = self._read(self.files, [self.rows])
+        if self.kept is None:
+            yield from self._read(self.files, np.diff(self.ends).tolist())
+        else:
+            yield from (select(self.kept, slice(*ends)) for ends in pairwise(self.ends.tolist()))
+
+    def forget(self) -> None:
+        """Free the rows that can be read again."""
+        self.kept = None if self.files else self.kept
+
+    def in_batches_of(self, rows: int) -> "Feed":
+        return Feed([] if self.kept else self.files, self.dtypes, self.group, rows, self.kept)
+
+    def _read(self, files: Sequence[Readable], sizes: list[int]) -> Iterator[Batch]:
         with closing(_Stream(files, self.row_groups, self.dtypes)) as stream:
-            for size in np.diff(self.ends).tolist():
+            for size in sizes:
                 yield stream.take(size)
             stream.check_finished()
 

@@ -5,6 +5,8 @@ from fastr_spark.train.settings import Method
 
 _MOST_BATCH_ROWS = 1 << 20
 _MOST_LOOKUP_NUMBERS = 1 << 25
+KEPT_ROW_BYTES = 90_000_000
+"""A worker keeps a copy of its rows in memory if it is no larger."""
 _LIBRARY_BYTES = 0.8e9
 
 

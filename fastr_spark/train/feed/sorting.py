@@ -1,79 +1,122 @@
 """A worker's own copy of the rows of its levels, sorted by level.
 
-The level counts give every row its final position at once, so this is one exchange and one
-scatter on local disk. Memory holds a single batch.
+The level counts say where each level's rows belong, so this is one exchange and one scatter. Unless
+the rows are few, that goes through buckets on local disk, and memory holds a single one.
 """
 
 import tempfile
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed.batches import Batch, Feed, slices
+from fastr_spark.train.feed.batches import Batch, Feed, fits_in_memory, length, slices
 from fastr_spark.train.feed.local_rows import LocalFile
 from fastr_spark.train.parallel.routes import grouping, placed
 from fastr_spark.train.parallel.tables import Table
 
 _BUCKET_ROWS = 1 << 20
-_PLACE = "place"
 
 
-def sorted_feed(feed: Feed, table: Table, scratch: str, order: Array | None = None) -> Feed:
-    """`order` lists this rank's levels, if they are not to come in the order of their codes."""
-    group, key = feed.group, table.block.name
-    counts = table.staged_rows
-    cursors = counts.cumsum() - counts
+def sorted_feed(
+    feed: Feed,
+    table: Table,
+    scratch: str,
+    order: Array | None = None,
+    within: Callable[[Batch], Array] | None = None,
+) -> Feed:
+    """`order` lists this rank's levels, if they are not to come in the order of their codes.
+    `within` gives small whole numbers, by which to sort the rows of a level that has enough."""
+    group, key, counts = feed.group, table.block.name, table.staged_rows
+    starts, total = counts.cumsum() - counts, int(counts.sum())
     if order is not None:
-        cursors[order] = counts[order].cumsum() - counts[order]
-    files = []
+        starts[order] = counts[order].cumsum() - counts[order]
+
+    def in_order(rows: Batch, span: slice) -> Batch:
+        slots = rows[key] // group.size
+        keys = starts.take(slots) - span.start
+        sizes = np.minimum(keys + counts.take(slots), length(rows))
+        np.maximum(keys, 0, out=keys)
+        if within and len(keys):
+            keys += np.minimum(within(rows), sizes - keys - 1)
+        positions, _ = grouping(keys, len(keys))
+        return {name: placed(values, positions) for name, values in rows.items()}
+
+    in_memory = fits_in_memory(total, feed.dtypes)
     with tempfile.TemporaryFile(dir=scratch) as spill:
-        buckets = _Buckets(spill, int(counts.sum()), feed.dtypes | {_PLACE: "int32"})
-        for batch in feed.batches():
-            if group.size > 1:
-                places, counts_to = grouping(batch[key] % group.size, group.size)
-                counts_from = group.counts_from(counts_to)
-                batch = {
-                    name: group.exchange(placed(values, places), counts_to, counts_from)
-                    for name, values in batch.items()
-                }
-            positions = np.empty(len(batch[key]), np.int64)
+        buckets = _Buckets(None if in_memory else spill, total, feed.dtypes)
+        cursors = starts.copy()
+        for batch in _of_own_levels(feed, key):
+            positions = np.empty(length(batch), np.int64)
             kernels.claim_positions(batch[key] // group.size, cursors, positions)
             buckets.add(batch, positions)
-        for number in range(len(buckets.spans)):
-            files.append(LocalFile.holding(buckets.sorted(number), scratch, f"{key}-{number}"))
+        if buckets.kept is not None:
+            for span in buckets.spans:
+                for name, values in in_order(buckets.rows(span), span).items():
+                    buckets.kept[name][span] = values
+            return Feed([], feed.dtypes, group, feed.batch_rows, buckets.kept)
+        files = [
+            LocalFile.holding(in_order(buckets.rows(span), span), scratch, f"{key}-{span.start}")
+            for span in buckets.spans
+        ]
     return Feed(files, feed.dtypes, group, feed.batch_rows)
 
 
-class _Buckets:
-    """Runs of final positions. The file holds one whole column after another."""
+def _of_own_levels(feed: Feed, key: str) -> Iterator[Batch]:
+    group = feed.group
+    for batch in feed.batches():
+        if group.size > 1:
+            places, counts_to = grouping(batch[key] % group.size, group.size)
+            counts_from = group.counts_from(counts_to)
+            batch = {
+                name: group.exchange(placed(values, places), counts_to, counts_from)
+                for name, values in batch.items()
+            }
+        yield batch
 
-    def __init__(self, file: IO[bytes], rows: int, dtypes: dict[str, str]) -> None:
-        self.file, self.spans = file, slices(rows, _BUCKET_ROWS)
+
+class _Buckets:
+    """Runs of final positions, in memory or in a file that holds one whole column after another."""
+
+    def __init__(self, file: IO[bytes] | None, rows: int, dtypes: dict[str, str]) -> None:
+        # In memory, a bucket is to fit the cache; on disk, its writes are to be long.
+        self.file, self.size = file, _BUCKET_ROWS // (1 if file else 8)
+        self.spans = slices(rows, self.size)
         self.filled = np.array([span.start for span in self.spans], np.int64)
         self.dtypes = {name: np.dtype(dtype) for name, dtype in dtypes.items()}
         sizes = [rows * dtype.itemsize for dtype in self.dtypes.values()]
         self.starts = dict(zip(dtypes, np.cumsum([0, *sizes]).tolist(), strict=False))
+        self.kept = None if file else {name: np.empty(rows, each) for name, each in dtypes.items()}
 
-    def _seek(self, name: str, row: int) -> None:
+    def _seek(self, name: str, row: int) -> IO[bytes]:
+        assert self.file is not None
         self.file.seek(self.starts[name] + row * self.dtypes[name].itemsize)
+        return self.file
 
     def add(self, batch: Batch, positions: Array) -> None:
-        order, counts = grouping(positions // _BUCKET_ROWS, len(self.spans))
+        buckets = (positions // self.size).astype(np.int32)
+        if self.kept is not None:
+            kernels.claim_positions(buckets, self.filled, positions)
+            for name, values in batch.items():
+                placed(values, positions, self.kept[name])
+            return
+        order, counts = grouping(buckets, len(self.spans))
         ends = counts.cumsum()
-        for name, values in (batch | {_PLACE: (positions % _BUCKET_ROWS).astype(np.int32)}).items():
+        for name, values in batch.items():
             grouped = placed(values, order)
             for bucket in np.flatnonzero(counts):
-                self._seek(name, int(self.filled[bucket]))
-                self.file.write(grouped[ends[bucket] - counts[bucket] : ends[bucket]].data)
+                part = grouped[ends[bucket] - counts[bucket] : ends[bucket]]
+                self._seek(name, int(self.filled[bucket])).write(part.data)
         self.filled += counts
 
-    def sorted(self, bucket: int) -> Batch:
-        span, columns = self.spans[bucket], {}
-        for name, dtype in self.dtypes.items():
-            self._seek(name, span.start)
-            stored = self.file.read((span.stop - span.start) * dtype.itemsize)
-            columns[name] = np.frombuffer(stored, dtype)
-        places = columns.pop(_PLACE).astype(np.int64)
-        return {name: placed(values, places) for name, values in columns.items()}
+    def rows(self, span: slice) -> Batch:
+        if self.kept is not None:
+            return {name: values[span] for name, values in self.kept.items()}
+        columns = {
+            name: np.empty(span.stop - span.start, each) for name, each in self.dtypes.items()
+        }
+        for name, values in columns.items():
+            self._seek(name, span.start).readinto(values.data)  # type: ignore[attr-defined]
+        return columns

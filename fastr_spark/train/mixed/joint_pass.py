@@ -296,4 +296,4 @@ def _in_segments(feed: Feed, chains: Sequence[Chain], shared: int) -> Feed:
     rows = min(feed.batch_rows, 1 << 18)
     while rows > 256 and numbers(rows) > _SEGMENT_NUMBERS:
         rows //= 2
-    return Feed(feed.files, feed.dtypes, feed.group, rows)
+    return feed.in_batches_of(rows)

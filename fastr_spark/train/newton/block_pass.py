@@ -4,6 +4,7 @@ import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.formula.terms import MEAN
+from fastr_spark.kernels.pieces import plain_segments
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import LABEL, Array
 from fastr_spark.train.feed.batches import Feed
@@ -14,7 +15,7 @@ from fastr_spark.train.newton.passes import Pass
 from fastr_spark.train.parallel.design import Chunk, Design, pass_chunks, row_weights
 
 # On fewer rows, exact arithmetic costs too little to save.
-_SINGLE_PRECISION_ROWS = 500_000
+SINGLE_PRECISION_ROWS = 500_000
 # Rounding must stay far below the prior's part in a level's matrix, and below the noise.
 _MOST_INFORMATION_OVER_PRIOR, _MOST_ROW_INFORMATION = 2e4, 1e4
 
@@ -30,14 +31,19 @@ class BlockPass(Pass):
         for name in design.pieces:
             terms = design.sides_of(name)
             own = [each for each in terms if any(side.block == self.key for side in each)]
-            self.pieces[name] = design.table(
-                [sorted(e, key=lambda s: s.block != self.key) for e in own]
-            )
+            ordered = [sorted(sides, key=lambda side: side.block != self.key) for sides in own]
+            self.pieces[name] = design.table(sorted(ordered, key=lambda sides: sides[0].start))
             rest += [each for each in terms if each not in own and each[0] not in twins]
         self.rest, tables = design.table(rest), design.state.tables
         others = [name for name in design.state.sharded if name != self.key]
         reach = [(design.blocks.index(name), tables[name].rows.shape[1]) for name in others]
         self.reach = np.array(reach, np.int64).reshape(-1, 2)
+        self.segments = dict.fromkeys(
+            self.pieces, plain_segments(levels.table.block.width if levels else 0)
+        )
+        self.run_slot = -1
+        if levels and levels.run_basis:
+            self.segments, self.run_slot = self.pieces, design.slots[levels.run_basis].start
         self.predicts = bool(levels) and self.quadratic
         """Whether the level kernels find the residuals themselves."""
         self.row_information, self.single = 1.0, False
@@ -68,7 +74,7 @@ class BlockPass(Pass):
     def _may_round(self, levels: LevelSystem) -> bool:
         """Whether float32 matrices and rounded lookups leave the fit as it is."""
         block, rows = levels.table.block, self.feed.total_rows
-        if not block.factor_width or rows <= _SINGLE_PRECISION_ROWS:
+        if not block.factor_width or rows <= SINGLE_PRECISION_ROWS:
             return False
         widest = float(np.diag(levels.prior.covariance()).max())
         over_prior = self.row_information * rows / block.levels * widest
@@ -112,7 +118,8 @@ class BlockPass(Pass):
         is_small = self.levels and self.levels.has_small_rows_next
         columns = (self.every_column if is_small else self.columns)[name].of(chunk)
         given = self.pieces[name], *chunk.arrays, root.astype(np.float32), residual, *columns
-        return LevelRows(*given, self.predicts, self.rest, self.shift, self.reach)
+        layout = self.reach, self.segments[name], self.run_slot
+        return LevelRows(*given, self.predicts, self.rest, self.shift, *layout)
 
     def _add_scored(self, chunk: Chunk, tally: Tally) -> list[LevelRows]:
         distribution, label = self.design.distribution(chunk), chunk.label

@@ -76,9 +76,7 @@ class LargeLevels:
                 table.rows.take(self.slots[levels], 0),
             )
             for rows, sums in work:
-                add_level_systems(
-                    rows, ends, position, own, table.block.linear_width, self.tile, sums
-                )
+                add_level_systems(rows, ends, position, own, self.tile, sums)
             if ends[-1] > position + len(chunk):
                 break
             self._eliminate(levels, own[:, : table.block.width])

@@ -11,11 +11,13 @@ import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.kernels.elimination import Eliminated, Products, Totals, complete_levels
-from fastr_spark.kernels.lanes import aligned, whole_vectors
+from fastr_spark.kernels.lanes import LANES, aligned, whole_vectors
 from fastr_spark.kernels.small_levels import MOST_ROWS
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed.batches import CHUNK_ROWS
+from fastr_spark.model.bases import Basis
+from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, slices
 from fastr_spark.train.newton.global_system import Twins
 from fastr_spark.train.newton.large_levels import LargeLevels
 from fastr_spark.train.newton.small_levels import SmallLevels, small_rows
@@ -41,6 +43,16 @@ class LevelMoments:
     """The posterior and the squares that the marginal likelihood's own gradient has."""
 
 
+def _run_basis(spec: ModelSpec, block: Block) -> Basis | None:
+    """The one basis that decides which weights a row meets, if rows sorted by it have many zeros
+    in common."""
+    moving = {s.effect.basis for s in block.sides if s.effect.basis.slots < s.effect.basis.size}
+    if len(moving) != 1 or spec.serial or block.width <= LANES:
+        return None
+    (basis,) = moving
+    return basis if basis.adjacent == basis.slots else None
+
+
 class LevelSystem:
     """The levels come in `order`: first the large ones, then the small ones by their rows."""
 
@@ -56,6 +68,7 @@ class LevelSystem:
             self.spread_share[side.columns] = max(
                 1 - (side.term.dim + 1) / fewest, _LEAST_SPREAD_SHARE
             )
+        self.run_basis = _run_basis(design.spec, block)
         self.described = np.isin(np.arange(block.width), described_columns(block))
         self.learnt = np.zeros((len(table.codes), self.described.sum()), np.float32)
         """For `PriorMeans`: how far the data, not the prior, decides each described weight."""
@@ -71,6 +84,12 @@ class LevelSystem:
             Spill(scratch),
             Products.of(block.width, max(self.shared + 1, MOST_ROWS)),
         )
+
+    def run_of(self, rows: Batch) -> Array:
+        """(rows,): their order within a level."""
+        assert self.run_basis is not None
+        parts = (select(rows, part) for part in slices(length(rows), CHUNK_ROWS))
+        return np.concatenate([self.run_basis.evaluate(e, length(e))[0][0] for e in parts])
 
     def cuts(self, batch_rows: int) -> Array:
         """Where chunks may end. A chunk has only large levels, or whole small ones of one size."""

@@ -66,7 +66,7 @@ class SmallLevels:
             np.empty((lines, global_slots), np.uint32),
             np.empty((lines, global_slots), np.float32),
         )
-        spread, variances = np.zeros(shape, np.float32), np.empty(shape, np.float32)
+        spread, variances = np.empty((2, *shape), np.float32)
         prior_gradient = np.empty((len(slots) * system.finds_change, shape[1]), np.float32)
         covariances = np.empty((system.pairs.shape[1], len(slots)), np.float32)
         determinants = np.empty(len(slots))

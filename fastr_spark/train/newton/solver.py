@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastr_spark.formula.terms import MEAN
+from fastr_spark.kernels.warming import compile_share
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
@@ -18,7 +19,7 @@ from fastr_spark.train.mixed.joint_pass import JointPass
 from fastr_spark.train.mixed.nesting import find_nesting
 from fastr_spark.train.newton import plan
 from fastr_spark.train.newton.autocorrelation import Autocorrelation
-from fastr_spark.train.newton.block_pass import BlockPass
+from fastr_spark.train.newton.block_pass import SINGLE_PRECISION_ROWS, BlockPass
 from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.global_system import (
     GlobalPrior,
@@ -81,7 +82,8 @@ class Newton(Solver):
             if not (together and name in plain):
                 table.keep_covariances_in(problem.scratch)
                 levels = LevelSystem(self.design, table, self.priors[name], problem.scratch)
-                rows = sorted_feed(feed, table, problem.scratch, levels.order)
+                within = levels.run_of if levels.run_basis else None
+                rows = sorted_feed(feed, table, problem.scratch, levels.order, within)
                 rows.cut_at(levels.cuts(rows.batch_rows))
                 self.passes.append(BlockPass(self.design, rows, levels))
         self.passes = self.passes or [BlockPass(self.design, feed, None)]
@@ -90,6 +92,14 @@ class Newton(Solver):
             self.passes,
             key=lambda each: max((t.block.levels for t in each.tables.values()), default=0),
         ).feed
+        if all(each.feed is not feed for each in self.passes):
+            feed.forget()
+        if (
+            state.spec.factorized
+            and feed.total_rows > SINGLE_PRECISION_ROWS
+            and state.spec.is_quadratic
+        ):
+            compile_share(self.group.rank)
         # Beside factors, which move slowly, a large gain makes the penalties swing.
         gain = 2.0 if state.spec.factorized else 300.0
         self.smoothers = [

@@ -31,10 +31,10 @@ def grouping(groups: Array, size: int) -> tuple[Array, Array]:
     return positions, counts
 
 
-def placed(items: Array, positions: Array) -> Array:
-    result = np.empty_like(items)
-    result[positions] = items
-    return result
+def placed(items: Array, positions: Array, out: Array | None = None) -> Array:
+    out = np.empty_like(items) if out is None else out
+    out[positions] = items
+    return out
 
 
 class Route:
@@ -67,8 +67,7 @@ class Route:
     def fetch_rounded(self, shard: Array, width: int, out: Array) -> None:
         """In two fifths of the bytes: the first `width` numbers to five digits of a row's largest,
         and the variances after them to 6%."""
-        packed = np.empty((len(self.slots), kernels.packed_bytes(width, shard.shape[1])), np.uint8)
-        kernels.pack_rows(shard, self.slots, width, packed)
+        packed = kernels.pack_rows(shard, self.slots, width)
         kernels.unpack_rows(
             self.group.exchange(packed, self.counts_from, self.counts_to), width, out
         )
