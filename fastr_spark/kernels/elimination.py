@@ -7,8 +7,8 @@ global step d.
 from typing import Any, NamedTuple
 
 from fastr_spark.kernels.compiler import compiled, i64, inner
-from fastr_spark.kernels.inverses import Workbench, invert
-from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store, whole_vectors
+from fastr_spark.kernels.inverses import Workbench, copy_fours, invert
+from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
 from fastr_spark.kernels.levels import LevelSums
 from fastr_spark.model.arrays import Array
 
@@ -38,7 +38,7 @@ class Totals(NamedTuple):
     twins: Array
     """(global + 1, twins): the twins' columns of `[X'WX; g'X]`."""
     posterior: Array
-    """(width, stride): `H^-1`."""
+    """(width, stride): the lower triangle of `H^-1`."""
 
 
 class Products(NamedTuple):
@@ -91,6 +91,7 @@ def eliminate_levels(
     each level's if it is long enough. `covariances` gets their elements at `pairs` (2, pairs).
     Returns the sum of the log determinants.
     """
+    sums, bench, room, inverses, out = borrowed((sums, bench, room, inverses, out))
     gram, spread, cross, met, counts, places = sums
     (levels, width), (_, lines, step), shared = prior_gradient.shape, gram.shape, places.shape[1]
     reduction, twin_sums, posterior = totals
@@ -104,14 +105,10 @@ def eliminate_levels(
             put(spread, at, get(spread, at) + damping * get(gram, matrix + i * step + i))
         logs += invert(gram, spread, level, bench, inverses, kept)
         inverse = kept * width * step
-        for at in range(0, width * step, LANES):
-            store(
-                posterior,
-                at,
-                LANES,
-                load(posterior, at, LANES) + load(inverses, inverse + at, LANES),
-            )
         for i in range(width):
+            for at in range(i * step, i * step + i + 1, LANES):
+                found = load(posterior, at, LANES) + load(inverses, inverse + at, LANES)
+                store(posterior, at, LANES, found)
             put(variances, level * width + i, get(inverses, inverse + i * step + i))
         for pair in range(pairs.shape[1]):
             at = get(pairs, pair) * step + get(pairs, pairs.shape[1] + pair)
@@ -122,12 +119,11 @@ def eliminate_levels(
             put(places, level * shared + i64(get(met, names + line)), 0)
         for twin in range(twin_count):
             own = get(twins, twin_count + twin)
-            for k in range(width):
-                put(
-                    cross,
-                    (names + count) * step + k,
-                    get(gram, matrix + max(k, own) * step + min(k, own)),
-                )
+            start, column = (names + count) * step, matrix + own
+            for d in range(0, own, LANES):
+                store(cross, start + d, own - d, load(gram, matrix + own * step + d, LANES))
+            for k in range(own, width):
+                put(cross, start + k, get(gram, column + k * step))
             put(met, names + count, get(twins, twin))
             count += 1
         put(met, names + count, shared)
@@ -147,10 +143,8 @@ def eliminate_levels(
             )
 
         long = (count + LANES) // LANES * LANES
-        for line in range(count + 1):
-            for k in range(width):
-                put(turned, k * long + line, get(cross, (names + line) * step + k))
         for line in range(0, count + 1, _STRIP):
+            copy_fours(cross, (names + line) * step, 1, step, turned, line, long, 1, width)
             for d in range(0, step, LANES):
                 at = line * step + d
                 for part in _strip(
@@ -180,8 +174,9 @@ def eliminate_levels(
         _append(solved, step, met, names, count, out, done + level)
         for at in range(names * step, (names + count + 1) * step, LANES):
             store(cross, at, LANES, 0.0)
-        for at in range(matrix, matrix + lines * step, LANES):
-            store(gram, at, LANES, 0.0)
+        for i in range(lines):
+            for d in range(0, min(i + 1, width), LANES):
+                store(gram, matrix + i * step + d, LANES, 0.0)
         put(counts, level, 0)
     return logs
 
@@ -217,7 +212,7 @@ def complete_levels(
     """Fill `steps` (levels, width). What the global weights' `covariance` adds to the linear
     weights' own goes to the sum `posterior` (linear + 4, stride), and at `pairs` to `added`."""
     alone, ends, solved, columns, entries = eliminated
-    linear_part, spread_out, strip = room
+    linear_part, spread_out, strip = borrowed(room)
     width, slots, shared = alone.shape[1], columns.shape[1], len(global_step)
     linear, step, pair_count = len(posterior) - _STRIP, posterior.shape[1], pairs.shape[1]
     for level in range(len(alone)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store, whole_vectors
+from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
 from fastr_spark.model.arrays import Array
 
 _PIVOTS = 4
@@ -42,7 +42,7 @@ def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> 
 
 @compiled
 def _invert_each(gram: Array, diagonal: Array, bench: Workbench, out: Array) -> float:
-    logs = 0.0
+    logs, (gram, diagonal, bench, out) = 0.0, borrowed((gram, diagonal, bench, out))
     for level in range(len(gram)):
         logs += invert(gram, diagonal, level, bench, out, level)
     return logs
@@ -69,8 +69,22 @@ def invert(
     for i in range(width):
         for j in range(0, i + 1, LANES):
             store(out, first + i * step + j, i + 1 - j, load(work, i * stride + j, LANES) * -1.0)
-        for j in range(i):
-            put(out, first + j * step + i, -get(work, i * stride + j))
+    for j in range(0, width - 1, _PIVOTS):
+        below = min(j + _PIVOTS, width)
+        for i in range(j + 1, below):
+            for q in range(j, i):
+                put(out, first + q * step + i, get(out, first + i * step + q))
+        copy_fours(
+            out,
+            first + below * step + j,
+            step,
+            1,
+            out,
+            first + j * step + below,
+            1,
+            step,
+            width - below,
+        )
     return logs
 
 
@@ -82,24 +96,42 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> f
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
             store(panel, p * stride + j, LANES, load(work, (k + p) * stride + j, LANES))
-        for i in range(u64(k + p), u64(size)):
-            panel[p, i] = work[i, u64(k + p)]
+        for q in range(p + 1, _PIVOTS):
+            put(panel, p * stride + k + q, get(work, (k + q) * stride + k + p))
+    copy_fours(
+        work,
+        (k + _PIVOTS) * stride + k,
+        stride,
+        1,
+        panel,
+        k + _PIVOTS,
+        1,
+        stride,
+        size - k - _PIVOTS,
+    )
+    determinant = 1.0
     for p in range(_PIVOTS):
-        at = u64(k + p)
-        reciprocal = 1 / panel[p, at]
-        factors = panel[0, at], panel[1, at], panel[2, at], panel[3, at]
+        at = p * stride + k
+        f0, f1, f2, f3 = (
+            get(panel, k + p),
+            get(panel, stride + k + p),
+            get(panel, 2 * stride + k + p),
+            get(panel, 3 * stride + k + p),
+        )
+        reciprocal, determinant = 1 / get(panel, at + p), determinant * get(panel, at + p)
         for j in range(0, stride, LANES):
             column = load(panel, p * stride + j, LANES)
-            ratios = column * reciprocal
-            for q in range(_PIVOTS):
-                rest = load(panel, q * stride + j, LANES) - ratios * factors[q]
-                store(panel, q * stride + j, LANES, rest)
+            ratios, j1, j2, j3 = column * reciprocal, j + stride, j + 2 * stride, j + 3 * stride
+            store(panel, j, LANES, load(panel, j, LANES) - ratios * f0)
+            store(panel, j1, LANES, load(panel, j1, LANES) - ratios * f1)
+            store(panel, j2, LANES, load(panel, j2, LANES) - ratios * f2)
+            store(panel, j3, LANES, load(panel, j3, LANES) - ratios * f3)
             store(pivots, p * stride + j, LANES, column)
             store(scaled, p * stride + j, LANES, ratios)
             store(panel, p * stride + j, LANES, ratios)
-        for q in range(_PIVOTS):
-            panel[q, at] = factors[q] * reciprocal
-        panel[p, at] = -reciprocal
+        for q, factor in enumerate((f0, f1, f2, f3)):
+            put(panel, q * stride + k + p, factor * reciprocal)
+        put(panel, at + p, -reciprocal)
     for j in range(0, size, LANES):
         s0, s1 = load(scaled, j, LANES), load(scaled, stride + j, LANES)
         s2, s3 = load(scaled, 2 * stride + j, LANES), load(scaled, 3 * stride + j, LANES)
@@ -110,6 +142,36 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> f
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
             store(work, (k + p) * stride + j, LANES, load(panel, p * stride + j, LANES))
-        for i in range(u64(k + _PIVOTS), u64(size)):
-            work[i, u64(k + p)] = panel[p, i]
-    return float(pivots[0, k] * pivots[1, k + 1] * pivots[2, k + 2] * pivots[3, k + 3])
+    copy_fours(
+        panel,
+        k + _PIVOTS,
+        1,
+        stride,
+        work,
+        (k + _PIVOTS) * stride + k,
+        stride,
+        1,
+        size - k - _PIVOTS,
+    )
+    return determinant
+
+
+@inner
+def copy_fours(
+    source: Array,
+    at: int,
+    step: int,
+    apart: int,
+    target: Array,
+    to: int,
+    pace: int,
+    spaced: int,
+    count: int,
+) -> None:
+    """`count` times four numbers, which lie `apart` in the source and `spaced` in the target."""
+    for _ in range(count):
+        put(target, to, get(source, at))
+        put(target, to + spaced, get(source, at + apart))
+        put(target, to + 2 * spaced, get(source, at + 2 * apart))
+        put(target, to + 3 * spaced, get(source, at + 3 * apart))
+        at, to = at + step, to + pace

@@ -21,11 +21,11 @@ LANES = 16
 MOST_REPEATED = 4
 # Callers leave out an intrinsic's first argument, which type checkers cannot follow.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
-_INDEX = ir.IntType(32)
+_INDEX, _LONG = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
+    def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
@@ -48,8 +48,33 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) 
         return _spread(builder, context.cast(builder, value, kind, wanted.dtype))
     if kind == wanted:
         return value
+    if isinstance(kind.dtype, types.Integer):
+        convert = builder.sitofp if kind.dtype.minval else builder.uitofp
+        return convert(value, context.get_value_type(wanted))
+    if isinstance(wanted.dtype, types.Integer):
+        return _rounded(context, builder, value, wanted)
     resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
     return resize(value, context.get_value_type(wanted))
+
+
+def _rounded(context: Any, builder: Any, value: Any, wanted: Lanes) -> Any:
+    """To the nearest whole number that the type holds."""
+    for order, end in (("<", wanted.dtype.minval), (">", min(wanted.dtype.maxval, 2**31 - 128))):
+        limit = ir.Constant(value.type, [float(end)] * LANES)
+        value = builder.select(builder.fcmp_ordered(order, value, limit), limit, value)
+    whole = builder.fptosi(_call(builder, "rint", value), ir.VectorType(_INDEX, LANES))
+    return (
+        builder.trunc(whole, context.get_value_type(wanted))
+        if wanted.dtype.bitwidth < 32
+        else whole
+    )
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    """One of LLVM's functions of a vector."""
+    name = f"llvm.{name}.v{LANES}f{32 if isinstance(value.type.element, ir.FloatType) else 64}"
+    kind = ir.FunctionType(value.type, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
@@ -75,7 +100,7 @@ def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = N
         action, result, arguments = "load", vector, [*arguments, ir.Constant(vector, None)]
     else:
         action, result, arguments = "store", ir.VoidType(), [stored, *arguments]
-    shape = f"v{LANES}f{dtype.bitwidth}"
+    shape = f"v{LANES}{'i' if isinstance(dtype, types.Integer) else 'f'}{dtype.bitwidth}"
     signature = ir.FunctionType(result, [each.type for each in arguments])
     name = f"llvm.masked.{action}.{shape}.p0{shape}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
@@ -93,13 +118,57 @@ def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
-    """The reverse of `load`. `value` may be a single number."""
+    """The reverse of `load`. `value` may be a single number, and is rounded for whole numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         stored = _as_lanes(context, builder, values[3], value, Lanes(array.dtype))
         _masked(context, builder, signature.args, values, stored)
 
     return types.void(array, position, count, value), generate
+
+
+def _whole(context: Any, builder: Any, signature: Any, values: Any, stored: Any = None) -> Any:
+    position = builder.mul(
+        context.cast(builder, values[1], signature.args[1], types.int64), _LONG(LANES)
+    )
+    kinds = signature.args[0], types.int64, types.int32
+    return _masked(context, builder, kinds, (values[0], position, _INDEX(LANES)), stored)
+
+
+@intrinsic
+def cell(typing: Any, array: Any, line: Any) -> Any:
+    """One line of (lines, 16)."""
+    return Lanes(array.dtype)(array, line), _whole
+
+
+@intrinsic
+def set_cell(typing: Any, array: Any, line: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _whole(context, builder, signature, values, values[2])
+
+    return types.void(array, line, Lanes(array.dtype)), generate
+
+
+@intrinsic
+def borrowed(typing: Any, arrays: Any) -> Any:
+    """A kernel's arguments without their reference counts, which it must not outlive. Counting
+    them at each call of an inner function takes a fifth of the time."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def strip(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                array = context.make_array(kind)(context, builder, value)
+                return builder.insert_value(value, ir.Constant(array.meminfo.type, None), 0)
+            members: Any = kind if isinstance(kind, types.BaseTuple) else ()
+            for number, each in enumerate(members):
+                value = builder.insert_value(
+                    value, strip(each, builder.extract_value(value, number)), number
+                )
+            return value
+
+        return strip(arrays, values[0])
+
+    return arrays(arrays), generate
 
 
 @intrinsic
@@ -183,9 +252,7 @@ def total(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def square_root(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(values[0].type, [values[0].type])
-        name = f"llvm.sqrt.v{LANES}f{lanes.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return _call(builder, "sqrt", values[0])
 
     return lanes(lanes), generate
 

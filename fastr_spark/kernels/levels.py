@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store, whole_vectors
+from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
 from fastr_spark.kernels.tiles import LevelRows, Tile, fill_tile, look_ahead, weigh_rows
 from fastr_spark.model.arrays import Array
 
@@ -49,6 +49,7 @@ def add_level_systems(
 ) -> None:
     """Level i has the weights `own[i]`, and the rows from `ends[i]` to `ends[i + 1]`, of which
     `rows` has those from `position` on."""
+    rows, tile, sums = borrowed((rows, tile, sums))
     z, unsure, weights, added, square, places = tile
     gram, spread, index, segments = sums.gram, sums.spread, rows.functions, rows.segments
     (_, lines, step), stride, width = gram.shape, z.shape[1], spread.shape[1]

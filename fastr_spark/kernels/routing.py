@@ -3,11 +3,10 @@
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64
-from fastr_spark.kernels.lanes import LANES, get, load, prefetch, put, store
+from fastr_spark.kernels.lanes import LANES, get, load, prefetch, put, store, total
 from fastr_spark.model.arrays import Array
 
 _ROWS_AHEAD = 8
-_LEAST_BITS = int(np.float32(1e-30).view(np.int32))
 # A variance keeps three bits of its mantissa, from 2^-27 to 2^5.
 _LEAST_VARIANCE = (127 - 27) << 3
 
@@ -53,46 +52,34 @@ def pack_rows(shard: Array, slots: Array, width: int) -> Array:
     """A table's rows as bytes for the network: a float32 unit, the `width` weights as 16-bit
     multiples of it, and the variances as floats of 8 bits."""
     out = np.empty((len(slots), -(-(4 + width + shard.shape[1]) // 4) * 4), np.uint8)
-    _pack(
-        shard,
-        shard.view(np.int32),
-        slots,
-        width,
-        out,
-        out.view(np.int16),
-        out.view(np.int32),
-        out.view(np.float32),
-    )
+    _pack(shard, shard.view(np.int32), slots, width, out, out.view(np.int16), out.view(np.float32))
     return out
 
 
 @compiled
 def _pack(
-    shard: Array,
-    bits: Array,
-    slots: Array,
-    width: int,
-    out: Array,
-    shorts: Array,
-    words: Array,
-    units: Array,
+    shard: Array, bits: Array, slots: Array, width: int, out: Array, shorts: Array, units: Array
 ) -> None:
     whole, size = shard.shape[1], out.shape[1]
     for line in range(len(slots)):
         prefetch(shard, i64(get(slots, min(line + _ROWS_AHEAD, len(slots) - 1))) * whole, whole)
-        row, first, largest = i64(get(slots, line)) * whole, line * (size // 4), _LEAST_BITS
-        for k in range(width):
-            largest = max(largest, get(bits, row + k) & 0x7FFFFFFF)
-        put(words, first, largest)
-        scale = np.float32(32767) / get(units, first)
-        put(units, first, np.float32(1) / scale)
-        for k in range(width):
-            # Moved above zero, where a cast rounds down.
-            found = np.int32(get(shard, row + k) * scale + np.float32(32768.5))
-            put(shorts, 2 * first + 2 + k, found - 32768)
-        for k in range(width, whole):
-            level = (get(bits, row + k) + (1 << 19) >> 20) - _LEAST_VARIANCE
-            put(out, line * size + 4 + width + k, min(max(level, 0), 255))
+        row, first, squares = i64(get(slots, line)) * whole, line * size, load(shard, 0, 0)
+        for d in range(0, width, LANES):
+            part = load(shard, row + d, width - d)
+            squares = part * part + squares
+        unit = np.float32(np.sqrt(total(squares) + 1e-30) / 32767)
+        put(units, first >> 2, unit)
+        for d in range(0, width, LANES):
+            store(
+                shorts,
+                (first >> 1) + 2 + d,
+                width - d,
+                load(shard, row + d, width - d) * (1 / unit),
+            )
+        for d in range(width, whole, LANES):
+            # A float's bits rise with its logarithm.
+            level = (load(shard, 0, 0) + load(bits, row + d, whole - d)) * 2.0**-20
+            store(out, first + 4 + width + d, whole - d, level - _LEAST_VARIANCE)
 
 
 def unpack_rows(packed: Array, width: int, out: Array) -> None:
@@ -105,13 +92,10 @@ def _unpack(
 ) -> None:
     whole, size = out.shape[1], packed.shape[1]
     for line in range(len(out)):
-        first = line * (size // 4)
-        unit = get(units, first)
-        for k in range(width):
-            put(out, line * whole + k, np.float32(get(shorts, 2 * first + 2 + k)) * unit)
-        for k in range(width, whole):
-            put(
-                bits,
-                line * whole + k,
-                i64(get(packed, line * size + 4 + width + k)) + _LEAST_VARIANCE << 20,
-            )
+        row, first, zeros = line * whole, line * size, load(out, 0, 0)
+        for d in range(0, width, LANES):
+            part = zeros + load(shorts, (first >> 1) + 2 + d, width - d)
+            store(out, row + d, width - d, part * get(units, first >> 2))
+        for d in range(width, whole, LANES):
+            level = zeros + load(packed, first + 4 + width + d, whole - d) + _LEAST_VARIANCE
+            store(bits, row + d, whole - d, level * 2.0**20)

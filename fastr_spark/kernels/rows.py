@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, inner, u64
-from fastr_spark.kernels.lanes import get, load, prefetch, repeated, store, total
+from fastr_spark.kernels.lanes import borrowed, get, load, prefetch, repeated, store, total
 from fastr_spark.model.arrays import Array
 
 _ROWS_IN_CACHE = 64
@@ -14,6 +14,7 @@ def predict(
     pieces: Array, index: Array, value: Array, base: Array, weights: Array, eta: Array
 ) -> None:
     """Add the pieces to `eta` (rows,)."""
+    pieces, index, value, base, weights, eta = borrowed((pieces, index, value, base, weights, eta))
     for first in range(0, len(eta), _ROWS_IN_CACHE):
         stop = min(first + _ROWS_IN_CACHE, len(eta))
         add_pieces(pieces, index, value, base, weights, u64(first), u64(stop), eta)

@@ -12,7 +12,18 @@ from scipy.sparse import csgraph
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
 from fastr_spark.kernels.elimination import Eliminated
-from fastr_spark.kernels.lanes import LANES, aligned, get, load, put, store
+from fastr_spark.kernels.lanes import (
+    LANES,
+    aligned,
+    borrowed,
+    cell,
+    get,
+    load,
+    prefetch,
+    put,
+    set_cell,
+    store,
+)
 from fastr_spark.kernels.tiles import LevelRows, Tile, fill_tile, look_ahead, weigh_rows
 from fastr_spark.model.arrays import Array
 
@@ -68,43 +79,34 @@ class Cells(NamedTuple):
 
 
 @inner
-def _cell(cells: Array, at: int) -> Any:
-    return load(cells, at * LANES, LANES)
-
-
-@inner
-def _set(cells: Array, at: int, value: Any) -> None:
-    store(cells, at * LANES, LANES, value)
-
-
-@inner
 def _invert(square: Array, size: int, column: Array) -> Any:
     """In place, from the lower triangle to the whole. Returns the determinant."""
     one = load(square, 0, 0) + 1.0
     determinant = one
     for k in range(size):
         for i in range(size):
-            _set(column, i, _cell(square, max(i, k) * size + min(i, k)))
-        reciprocal, determinant = one / _cell(column, k), determinant * _cell(column, k)
+            set_cell(column, i, cell(square, max(i, k) * size + min(i, k)))
+        reciprocal, determinant = one / cell(column, k), determinant * cell(column, k)
         for i in range(size):
-            ratio = _cell(column, i) * reciprocal
+            ratio = cell(column, i) * reciprocal
             for j in range(i + 1):
-                _set(square, i * size + j, _cell(square, i * size + j) - ratio * _cell(column, j))
+                set_cell(square, i * size + j, cell(square, i * size + j) - ratio * cell(column, j))
         for i in range(size):
-            _set(square, max(i, k) * size + min(i, k), _cell(column, i) * reciprocal)
-        _set(square, k * size + k, reciprocal * -1.0)
+            set_cell(square, max(i, k) * size + min(i, k), cell(column, i) * reciprocal)
+        set_cell(square, k * size + k, reciprocal * -1.0)
     for i in range(size):
         for j in range(i + 1):
-            found = _cell(square, i * size + j) * -1.0
-            _set(square, i * size + j, found)
-            _set(square, j * size + i, found)
+            found = cell(square, i * size + j) * -1.0
+            set_cell(square, i * size + j, found)
+            set_cell(square, j * size + i, found)
     return determinant
 
 
 @compiled
 def eliminate_small_levels(
     rows: LevelRows,
-    own: Array,
+    table: Array,
+    slots: Array,
     shares: Array,
     prior: BlockedPrior,
     tile: Tile,
@@ -112,18 +114,19 @@ def eliminate_small_levels(
     reduction: Array,
     spread: Array,
     prior_gradient: Array,
-    variances: Array,
     pairs: Array,
     covariances: Array,
     determinants: Array,
     out: Eliminated,
 ) -> None:
-    """Of levels that have equally many `rows`, and the weights `own`. `shares` multiplies the
+    """Of levels that have equally many `rows`, at `slots` of `table`. `shares` multiplies the
     `spread`. `determinants` are those of M. For the rest, see `eliminate_levels`."""
+    rows, prior, tile, cells = borrowed((rows, prior, tile, cells))
+    table, slots, reduction, out = borrowed((table, slots, reduction, out))
     levels, width = spread.shape
     n, lines, stride = len(rows.root) // levels, width + 1, tile.z.shape[1]
     z, u, v, vectors, square, column, by_row, _ = cells
-    flat = tile.z
+    flat, whole = tile.z, table.shape[1]
     for first in range(0, levels, LANES):
         count = min(LANES, levels - first)
         fill_tile(rows, u64(first * n), u64((first + count) * n), flat, tile.unsure, False)
@@ -132,8 +135,9 @@ def eliminate_small_levels(
         )
         for lane in range(count):
             level = first + lane
+            prefetch(table, i64(get(slots, min(level + LANES, levels - 1))) * whole, whole)
             for d in range(0, width, LANES):
-                found = load(own, level * own.shape[1] + d, width - d)
+                found = load(table, i64(get(slots, level)) * whole + d, width - d)
                 store(tile.own, d, LANES, load(rows.shift, d, width - d) + found)
             weigh_rows(rows, level * n, n, lane * n, width, tile)
             for d in range(0, width, LANES):
@@ -144,8 +148,9 @@ def eliminate_small_levels(
         for lane in range(LANES):
             # Spare lanes repeat the last level.
             taken = min(lane, count - 1)
+            row = i64(get(slots, first + taken)) * whole
             for k in range(width):
-                put(vectors, k * LANES + lane, get(own, (first + taken) * own.shape[1] + k))
+                put(vectors, k * LANES + lane, get(table, row + k))
                 put(vectors, (width + k) * LANES + lane, get(spread, (first + taken) * width + k))
             for j in range(n):
                 for k in range(lines):
@@ -155,44 +160,44 @@ def eliminate_small_levels(
 
         _apply_prior(prior, cells, n, width, count)
         for j in range(n):
-            fitted = _cell(z, j * lines + width)
+            fitted = cell(z, j * lines + width)
             for k in range(width):
-                fitted = _cell(z, j * lines + k) * _cell(vectors, k) + fitted
-            _set(by_row, j, fitted)
+                fitted = cell(z, j * lines + k) * cell(vectors, k) + fitted
+            set_cell(by_row, j, fitted)
             for other in range(j + 1):
                 found = load(z, 0, 0) + 1.0 * (other == j)
                 for k in range(width):
-                    found = _cell(z, j * lines + k) * _cell(u, other * lines + k) + found
-                _set(square, j * n + other, found)
+                    found = cell(z, j * lines + k) * cell(u, other * lines + k) + found
+                set_cell(square, j * n + other, found)
         store(determinants, first, count, _invert(square, n, column))
         decrement = load(z, 0, 0)
         for j in range(n):
-            moved = _cell(z, j * lines + width)
+            moved = cell(z, j * lines + width)
             for other in range(n):
-                moved = moved - _cell(square, j * n + other) * _cell(by_row, other)
-            _set(by_row, n + j, moved)
-            decrement = moved * _cell(z, j * lines + width) + decrement
+                moved = moved - cell(square, j * n + other) * cell(by_row, other)
+            set_cell(by_row, n + j, moved)
+            decrement = moved * cell(z, j * lines + width) + decrement
         for k in range(width):
-            alone, variance = _cell(vectors, k) * -1.0, _cell(vectors, 3 * width + k)
+            alone, variance = cell(vectors, k) * -1.0, cell(vectors, 3 * width + k)
             for j in range(n):
                 found = load(z, 0, 0)
                 for other in range(n):
-                    found = _cell(square, j * n + other) * _cell(u, other * lines + k) + found
-                _set(v, j * lines + k, found)
-                alone = found * _cell(by_row, j) + alone
-                variance = variance - found * _cell(u, j * lines + k)
-            decrement = decrement - alone * _cell(vectors, 2 * width + k)
-            _set(vectors, k, alone)
-            _set(vectors, 3 * width + k, variance)
-        _set(column, 0, decrement)
+                    found = cell(square, j * n + other) * cell(u, other * lines + k) + found
+                set_cell(v, j * lines + k, found)
+                alone = found * cell(by_row, j) + alone
+                variance = variance - found * cell(u, j * lines + k)
+            decrement = decrement - alone * cell(vectors, 2 * width + k)
+            set_cell(vectors, k, alone)
+            set_cell(vectors, 3 * width + k, variance)
+        set_cell(column, 0, decrement)
         _add_posterior(cells, prior.firsts, n, width, count)
         _reduce(rows, cells, first, count, n, reduction, out)
-        _unpack(cells, first, count, n, prior_gradient, variances, out)
+        _unpack(cells, first, count, n, prior_gradient, table, slots, out)
         for pair in range(pairs.shape[1]):
             one, other = get(pairs, pair), get(pairs, pairs.shape[1] + pair)
             found = load(z, 0, 0) + get(prior.covariance, one * width + other)
             for j in range(n):
-                found = found - _cell(u, j * lines + one) * _cell(v, j * lines + other)
+                found = found - cell(u, j * lines + one) * cell(v, j * lines + other)
             store(covariances, pair * levels + first, count, found)
 
 
@@ -206,33 +211,32 @@ def _apply_prior(prior: BlockedPrior, cells: Cells, n: int, width: int, count: i
         size, is_fixed = get(ends, block + 1) - start, get(members, start) < linear
         for i in range(size):
             one = get(members, start + i)
-            diagonal = _cell(vectors, width + one)
-            gradient = diagonal * _cell(vectors, one)
+            diagonal = cell(vectors, width + one)
+            gradient = diagonal * cell(vectors, one)
             for j in range(size):
                 other = get(members, start + j)
                 given = get(precision, one * width + other)
-                gradient = _cell(vectors, other) * given + gradient
+                gradient = cell(vectors, other) * given + gradient
                 given = get(covariance, one * width + other) if is_fixed else given
-                _set(square, i * size + j, diagonal * (1.0 * (i == j)) + given)
-            _set(vectors, 2 * width + one, gradient)
+                set_cell(square, i * size + j, diagonal * (1.0 * (i == j)) + given)
+            set_cell(vectors, 2 * width + one, gradient)
         if not is_fixed:
             _invert(square, size, column)
         for i in range(size):
             one = get(members, start + i)
-            _set(vectors, 3 * width + one, _cell(square, i * size + i))
+            set_cell(vectors, 3 * width + one, cell(square, i * size + i))
             for j in range(i + 1):
                 at = one * width + get(members, start + j)
                 store(
-                    posterior, at * LANES, count, _cell(posterior, at) + _cell(square, i * size + j)
+                    posterior, at * LANES, count, cell(posterior, at) + cell(square, i * size + j)
                 )
             for row in range(0, n * (width + 1), width + 1):
                 found = load(z, 0, 0)
                 for j in range(size):
                     found = (
-                        _cell(square, i * size + j) * _cell(z, row + get(members, start + j))
-                        + found
+                        cell(square, i * size + j) * cell(z, row + get(members, start + j)) + found
                     )
-                _set(u, row + one, found)
+                set_cell(u, row + one, found)
 
 
 @inner
@@ -243,7 +247,7 @@ def _add_posterior(cells: Cells, firsts: Array, n: int, width: int, count: int) 
             factor = load(u, (row + one) * LANES, count)
             for other in range(get(firsts, one), one + 1):
                 at = one * width + other
-                _set(posterior, at, _cell(posterior, at) - factor * _cell(v, row + other))
+                set_cell(posterior, at, cell(posterior, at) - factor * cell(v, row + other))
 
 
 @inner
@@ -293,24 +297,24 @@ def _unpack(
     count: int,
     n: int,
     prior_gradient: Array,
-    variances: Array,
+    table: Array,
+    slots: Array,
     out: Eliminated,
 ) -> None:
     """From cells back to a line a level. `prior_gradient` may be empty."""
-    vectors, v, alone, solved, width = (
-        cells.vectors,
-        cells.v,
-        out.alone,
-        out.solved,
-        variances.shape[1],
-    )
+    vectors, v, alone, solved = cells.vectors, cells.v, out.alone, out.solved
+    width, whole = alone.shape[1], table.shape[1]
     for lane in range(count):
-        start = (first + lane) * width
-        for k in range(width):
-            put(alone, start + k, get(vectors, k * LANES + lane))
-            put(variances, start + k, abs(get(vectors, (3 * width + k) * LANES + lane)))
-        for k in range(width if len(prior_gradient) else 0):
-            put(prior_gradient, start + k, get(vectors, (2 * width + k) * LANES + lane))
+        start, row = (first + lane) * width, i64(get(slots, first + lane)) * whole
+        _gather(vectors, lane, alone, start, width)
+        _gather(vectors, (5 * width - whole) * LANES + lane, table, row + width, whole - width)
+        if len(prior_gradient):
+            _gather(vectors, 2 * width * LANES + lane, prior_gradient, start, width)
         for j in range(n):
-            for k in range(width):
-                put(solved, start * n + j * width + k, get(v, (j * (width + 1) + k) * LANES + lane))
+            _gather(v, j * (width + 1) * LANES + lane, solved, start * n + j * width, width)
+
+
+@inner
+def _gather(cells: Array, at: int, target: Array, to: int, count: int) -> None:
+    for k in range(count):
+        put(target, to + k, get(cells, at + k * LANES))

@@ -26,7 +26,7 @@ def canonical_rotations(state: AdditiveModel, sides: list[Side]) -> list[Array]:
     ]
     rotations = _singular_axes(*grams) if len(sides) == 2 else _balanced_axes(grams)
     for side, rotation in zip(sides[:-1], rotations, strict=False):
-        cubes = (((rows @ rotation) ** 3).sum(axis=0) for rows in _vectors(state, side))
+        cubes = (np.einsum("ld,ld,ld->d", *[rows @ rotation] * 3) for rows in _vectors(state, side))
         signs = np.where(state.group.sum(sum(cubes, np.zeros(dim))) < 0, -1.0, 1.0)
         rotation *= signs
         rotations[-1] *= signs

@@ -92,7 +92,7 @@ class LargeLevels:
         roughness = self._product_matrices(count)
         for product, matrix in zip(self.products, roughness, strict=True):
             prior_gradient += product.weight * np.einsum("lij,lj->li", matrix, weights)
-            self.sums.gram[:count, :width, :width] += product.weight * matrix
+            self.sums.gram[:count, :width, :width] += product.weight * np.tril(matrix)
         if system.finds_change:
             self.prior_parts[:, here] = prior_gradient, spread
         system.log_ratio -= eliminate_levels(
@@ -127,10 +127,18 @@ class LargeLevels:
 
     def _spill(self, slots: Array) -> None:
         (alone, ends, *by_line), count = self.record, len(slots)
-        self.system.note(slots, self.variances[:count], self.covariances[:count])
+        table = self.system.table
+        table.factor_variances[slots] = self.variances[:count, table.block.linear_width :]
         lines = (each[: ends[count]] for each in by_line)
         self.system.spill.append(
-            [slots, alone[:count], ends[: count + 1], *lines, *self.prior_parts[:, :count]]
+            [
+                slots,
+                self.covariances[:count],
+                alone[:count],
+                ends[: count + 1],
+                *lines,
+                *self.prior_parts[:, :count],
+            ]
         )
         self.waiting = 0
 

@@ -134,26 +134,20 @@ class LevelSystem:
         self.position += len(chunk)
 
     def finish(self) -> None:
-        if self.small:
-            self.small.finish()
+        posterior = self.moments.posterior
+        lower = np.tril(posterior + (self.small.posterior() if self.small else 0))
+        posterior[:] = lower + np.tril(lower, -1).T
 
-    def note(self, slots: Array, variances: Array, covariances: Array) -> None:
-        """Of some levels: `H^-1`'s diagonal, and its elements at `pairs`."""
-        table = self.table
-        table.factor_variances[slots] = variances[:, table.block.linear_width :]
-        if self.pairs.size:
-            table.covariances[slots, 0] = covariances
-            table.spare_memory()
-
-    def _waiting(self) -> Iterator[tuple[Array, Eliminated, list[Array]]]:
-        """The levels, what they left, and with `finds_change` their prior's gradient and spread."""
-        for slots, *arrays in self.spill:
-            yield slots, Eliminated(*arrays[:5]), arrays[5:]
+    def _waiting(self) -> Iterator[tuple[Array, Array, Eliminated, list[Array]]]:
+        """The levels, their `H^-1` at `pairs`, what they left, and with `finds_change` their
+        prior's gradient and spread."""
+        for slots, covariances, *arrays in self.spill:
+            yield slots, covariances, Eliminated(*arrays[:5]), arrays[5:]
 
     def coupling(self) -> Array:
         """(levels, width, global)."""
         found = np.zeros((len(self.table.codes), self.shared, self.table.block.width))
-        for slots, each, _ in self._waiting():
+        for slots, _, each, _ in self._waiting():
             places = np.repeat(slots, np.diff(each.ends))[:, None], each.columns
             np.add.at(found, places, each.entries[:, :, None] * each.solved[:, None])
         return found.transpose(0, 2, 1)
@@ -170,7 +164,7 @@ class LevelSystem:
             aligned((linear + 4, whole_vectors(linear))),
             np.ascontiguousarray(covariance),
         )
-        for slots, eliminated, prior_parts in self._waiting():
+        for slots, given, eliminated, prior_parts in self._waiting():
             step = np.empty(eliminated.alone.shape, np.float32)
             added = np.empty((len(slots), self.pairs.shape[1]), np.float32)
             complete_levels(
@@ -187,7 +181,7 @@ class LevelSystem:
             step *= share
             kernels.add_rows(out, slots, step)
             if self.pairs.size:
-                table.covariances[slots, 1] = table.covariances[slots, 0] + added
+                table.covariances[slots] = np.stack([given, given + added], axis=1)
                 table.spare_memory()
         self.moments.posterior[:linear, :linear] += posterior[:linear, :linear]
         return change

@@ -66,13 +66,14 @@ class SmallLevels:
             np.empty((lines, global_slots), np.uint32),
             np.empty((lines, global_slots), np.float32),
         )
-        spread, variances = np.empty((2, *shape), np.float32)
+        spread = np.empty(shape, np.float32)
         prior_gradient = np.empty((len(slots) * system.finds_change, shape[1]), np.float32)
         covariances = np.empty((system.pairs.shape[1], len(slots)), np.float32)
         determinants = np.empty(len(slots))
         eliminate_small_levels(
             rows,
-            system.table.rows.take(slots, axis=0),
+            system.table.rows,
+            slots,
             system.spread_share,
             self.prior,
             self.tile,
@@ -80,18 +81,17 @@ class SmallLevels:
             system.totals.reduction,
             spread,
             prior_gradient,
-            variances,
             system.pairs,
             covariances,
             determinants,
             out,
         )
         system.log_ratio -= np.log(determinants).sum()
-        system.note(slots, variances, covariances.T)
-        system.spill.append([slots, *out, *[prior_gradient, spread] * system.finds_change])
+        system.spill.append(
+            [slots, covariances.T, *out, *[prior_gradient, spread] * system.finds_change]
+        )
         self.done += len(slots)
 
-    def finish(self) -> None:
-        posterior = self.system.moments.posterior
-        lower = np.tril(self.cells.posterior.sum(axis=1).reshape(posterior.shape))
-        posterior += lower + np.tril(lower, -1).T
+    def posterior(self) -> Array:
+        """The lower triangle of their summed `H^-1`."""
+        return self.cells.posterior.sum(axis=1).reshape(len(self.firsts), -1)

@@ -65,7 +65,7 @@ class Route:
         return self.group.exchange(asked, self.counts_from, self.counts_to, out)
 
     def fetch_rounded(self, shard: Array, width: int, out: Array) -> None:
-        """In two fifths of the bytes: the first `width` numbers to five digits of a row's largest,
+        """In two fifths of the bytes: the first `width` numbers to five digits of a row's length,
         and the variances after them to 6%."""
         packed = kernels.pack_rows(shard, self.slots, width)
         kernels.unpack_rows(

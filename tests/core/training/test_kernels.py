@@ -3,17 +3,20 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import interpolate, linalg
+from scipy import interpolate, linalg, stats
 
 from fastr_spark import kernels
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.bases import b_splines
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.train.likelihood import Corrections
+from fastr_spark.train.newton import small_levels, spill
+from fastr_spark.train.newton.global_system import GlobalPrior
+from fastr_spark.train.parallel import tables
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import distinct_codes
 from fastr_spark.train.worker import prepare
-from tests.local import key_values, make_task, staged_inputs
+from tests.local import fit, key_values, make_task, staged_inputs
 from tests.truth import ratings
 
 AXIS = Input(Variable("x"), "float")
@@ -59,20 +62,33 @@ def test_level_inverses_match_lapack_under_a_constraint(width):
         assert inverse == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.parametrize("bs", ["ps", "cc", "cr"])
-@pytest.mark.parametrize("dim", [1, 3, 6, 20])
-def test_level_systems_match_dense_algebra(tmp_path, bs, dim):
-    """Ranks on both sides of what fits a vector, and levels with more rows than a tile."""
-    data = ratings(600, users=4, items=30)
+@pytest.mark.parametrize("users", [4, 150])
+@pytest.mark.parametrize(
+    ("bs", "dim"), [("ps", 1), ("ps", 3), ("ps", 6), ("ps", 20), ("cc", 3), ("cr", 1), ("cr", 6)]
+)
+def test_level_systems_match_dense_algebra(tmp_path, monkeypatch, bs, dim, users):
+    """Ranks on both sides of what fits a vector. Levels with more rows than a tile, and levels
+    with fewer rows than weights. A contrast of which each level meets a part."""
+    monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
+    data = ratings(600, users=users, items=30)
+    data.loc[:39, "user"] = 0
+    data["kind"] = np.random.default_rng(0).integers(25, size=600).astype(str).astype(object)
     smooth = f"s(t, k=5, bs='{bs}'{', period=1' * (bs == 'cc')})"
-    formula = f"y ~ x + {smooth} + fac(user) + vc({smooth}, by=user)"
+    formula = f"y ~ x + kind + {smooth} + fac(user) + vc({smooth}, by=user)"
     formula += f" + vf({smooth}, by=(user, item), dim={dim})"
-    task, indexes = make_task(data, formula, tmp_path)
+    task, indexes = make_task(data, formula, tmp_path, batch_size=97)
     newton, _ = prepare(task, Group(), str(tmp_path))
     state, own = newton.state, newton.passes[0]
+    assert (own.levels.small is not None) == (users > 4)
     random, (users, items) = np.random.default_rng(dim), state.tables.values()
+    prior, shared = newton.priors[users.block.name], GlobalPrior(state, newton.priors)
     items.rows[:] = random.random(items.rows.shape)
-    own.gather(True, Corrections())
+    users.weights[:] = prior.centred(random.normal(0, 0.1, users.weights.shape))
+    state.replicated[:] = random.normal(0, 0.1, len(state.replicated))
+    before, start = users.weights.astype(float), state.replicated.copy()
+    unit, scale = task.spec.response.mean.unit, state.dispersion() ** 0.5
+    tally = own.gather(True, Corrections())
+    step = own.step(tally, shared, may_overshoot=False)
 
     inputs = staged_inputs(task.spec, data)
     x = np.hstack([side.effect.basis.dense(inputs) for side in task.spec.shared.sides])
@@ -83,17 +99,63 @@ def test_level_systems_match_dense_algebra(tmp_path, bs, dim):
     spread = np.repeat(basis, dim, axis=1)
     z = np.hstack([np.ones((len(data), 1)), basis, spread * items.weights[item]])
     added = np.hstack([np.zeros((len(data), 6)), spread**2 * items.factor_variances[item]])
-    precision = task.spec.response.mean.unit**2 / state.dispersion()
-    prior = newton.priors[users.block.name]
+    label = (data["y"].to_numpy() - task.spec.response.mean.shift) / unit
+    left, precision = label - x @ start - (z * before[user]).sum(axis=1), (unit / scale) ** 2
+    assert tally.total_loss == pytest.approx(-stats.norm.logpdf(unit * left, 0, scale).sum())
     free, reduced = linalg.null_space(prior.constraints), precision * x.T @ x
+    gradient, posterior = precision * x.T @ left, 0
+    covariance, close = shared.posterior(own.reduced), {"rel": 1e-4, "abs": 1e-5}
     assert own.conditional == pytest.approx(reduced, rel=1e-4, abs=1e-3)
-    for level, rows in enumerate(user == np.arange(4)[:, None]):
+    for level, rows in enumerate(user == np.arange(len(before))[:, None]):
         diagonal = np.diag(added[rows].sum(axis=0) * own.levels.spread_share)
-        hessian = precision * (z[rows].T @ z[rows] + diagonal) + prior.matrix()
+        penalty = precision * diagonal + prior.matrix()
+        hessian, cross = precision * z[rows].T @ z[rows] + penalty, precision * x[rows].T @ z[rows]
         inverse = free @ np.linalg.inv(free.T @ hessian @ free) @ free.T
+        alone = inverse @ (precision * z[rows].T @ left[rows] - penalty @ before[level])
+        reduced, gradient = reduced - cross @ inverse @ cross.T, gradient - cross @ alone
+        moved = before[level] + alone - inverse @ cross.T @ step.replicated
+        wider = inverse + inverse @ cross.T @ covariance @ cross @ inverse
+        posterior = posterior + linalg.block_diag(wider[:6, :6], inverse[6:, 6:])
+        assert users.weights[level] == pytest.approx(moved, **close)
         assert users.factor_variances[level] == pytest.approx(np.diag(inverse)[6:], rel=1e-4)
-        reduced = reduced - precision**2 * x[rows].T @ z[rows] @ inverse @ z[rows].T @ x[rows]
+        stored = np.stack([inverse[users.block.pairs], wider[users.block.pairs]])
+        assert users.covariances[level] == pytest.approx(stored, **close)
     assert own.reduced == pytest.approx(reduced, rel=1e-4, abs=1e-3)
+    assert own.gradient == pytest.approx(gradient, rel=1e-4, abs=1e-3)
+    found = own.moments[users.block.name].posterior
+    assert linalg.block_diag(found[:6, :6], found[6:, 6:]) == pytest.approx(posterior, **close)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("factors", ["", " + fz(user, item, dim=4)"])
+def test_small_levels_give_the_fit_of_whole_inverses(monkeypatch, family, factors):
+    data = ratings(1500, users=500, items=12)
+    data["y"] = np.floor(np.exp(data["y"] - data["y"].mean())) if family == "poisson" else data["y"]
+    formula = f"y ~ s(t) + (1 + x | user) + vc(s(t), by=user){factors}"
+    whole = fit(data, formula, family=family, max_iter=6)
+    monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
+    monkeypatch.setattr(spill, "_IN_MEMORY_BYTES", 20_000)
+    monkeypatch.setattr(tables, "_COVARIANCE_BYTES", 0)
+    small = fit(data, formula, family=family, max_iter=6)
+    assert small.predict(data) == pytest.approx(whole.predict(data), abs=1e-4)
+    errors = [each.predictor(data).standard_error("mean") for each in (small, whole)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+    marginal = [each.estimates.statistics.marginal or 0 for each in (small, whole)]
+    assert marginal[0] == pytest.approx(marginal[1], rel=1e-5)
+
+
+@pytest.mark.parametrize(("width", "variances"), [(1, 1), (16, 0), (51, 40)])
+def test_packed_rows_keep_their_digits(width, variances):
+    random = np.random.default_rng(width)
+    weights = random.normal(size=(50, width)) * 10.0 ** random.uniform(-4, 3, (50, 1))
+    rows = np.hstack([weights, 10.0 ** random.uniform(-8, 1, (50, variances))]).astype(np.float32)
+    rows[0, :width], slots = 0, random.integers(50, size=80).astype(np.int32)
+    packed, found = kernels.pack_rows(rows, slots, width), np.empty_like(rows[slots])
+    kernels.unpack_rows(packed, width, found)
+    lengths = np.linalg.norm(rows[slots, :width], axis=1, keepdims=True)
+    assert (np.abs(found - rows[slots])[:, :width] <= 1.6e-5 * lengths).all()
+    assert found[:, width:] == pytest.approx(rows[slots, width:], rel=0.063)
+    assert width < 51 or packed.nbytes < 0.41 * found.nbytes
 
 
 def test_the_kernels_are_the_predictor_and_its_gradient(tmp_path):
