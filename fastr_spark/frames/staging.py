@@ -17,7 +17,6 @@ from fastr_spark.frames.levels import LevelIndex, index_counted, index_levels, j
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.rows import Rows
-from fastr_spark.frames.scan.extraction import extract
 from fastr_spark.frames.scan.parts import BATCH_ROWS, Scan
 from fastr_spark.frames.scan.writing import LOTS, Split, write_part
 from fastr_spark.frames.series import check_serial, find_series, neighbours
@@ -60,13 +59,12 @@ def check_schema(frame: DataFrame, request: Request) -> None:
     Rows(SparkSource(frame, request.time_zone, request.formula.derived), request).check()
 
 
-def prepare(frame: DataFrame, request: Request, folder: Location, slots: int) -> Prepared:
+def prepare(rows: Rows, scan: Scan, folder: Location) -> Prepared:
     """Check and index the used columns."""
-    spark = frame.sparkSession
+    spark, request = scan.spark, rows.request
     graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
     neighbours = {name: read_graph(spark, name) for name in graphs}
-    rows, scan = extract(frame, request, folder, slots)
-    request, findings = rows.request, examine(rows, scan)
+    findings = examine(rows, scan)
 
     def index(number: int, key: Key) -> LevelIndex:
         place = folder / "index" / table_name(number)

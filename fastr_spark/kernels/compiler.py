@@ -40,7 +40,7 @@ def _kept_sources() -> Path | None:
         with suppress(OSError):
             (home / name).mkdir(parents=True, exist_ok=True)
             for file, text in sources.items():
-                _write_once(home / name / file, text)
+                _write_once(home / name / f"{file}.txt", text)
             return home / name
     return None
 
@@ -57,7 +57,7 @@ def _write_once(file: Path, text: bytes) -> None:
 def compiled(function: _Function) -> _Function:
     """On first use, unless an earlier run has left it on disk."""
     folder, code = _kept_sources(), function.__code__
-    if folder and (copy := folder / os.path.basename(code.co_filename)).exists():
+    if folder and (copy := folder / f"{os.path.basename(code.co_filename)}.txt").exists():
         function.__code__ = code.replace(co_filename=str(copy))
         with suppress(RuntimeError):  # No folder can hold the cache.
             return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))

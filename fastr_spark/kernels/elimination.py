@@ -235,6 +235,15 @@ def complete_levels(
 
         for line in range(0, count if linear else 0, _STRIP):
             for one in range(line, min(line + _STRIP, count)):
+                if slots == 1:
+                    start, entry = (
+                        i64(get(columns, first + one)) * shared,
+                        get(entries, first + one),
+                    )
+                    for to in range(first, first + count):
+                        between = get(covariance, start + i64(get(columns, to))) * get(entries, to)
+                        put(strip, (one - line) * count + to - first, between * entry)
+                    continue
                 for other in range(count):
                     between = 0.0
                     for at in range((first + one) * slots, (first + one + 1) * slots):

@@ -10,11 +10,13 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from fastr_spark.cluster import preflight
+from fastr_spark.cluster.head_start import start_workers
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
 from fastr_spark.errors import ConvergenceWarning, FitWarning
 from fastr_spark.frames.levels import attach_ids
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.extraction import extract
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
 from fastr_spark.log import logger
@@ -56,9 +58,9 @@ def fit(
 
     @contextmanager
     def timed(name: str) -> Iterator[None]:
-        started = time.perf_counter()
+        since = time.perf_counter()
         yield
-        seconds[name] = time.perf_counter() - started
+        seconds[name] = time.perf_counter() - since
 
     with Workspace(work_dir) as workspace:
         staging = workspace.staging
@@ -67,7 +69,9 @@ def fit(
             stays_here = cluster.local and (wanted_workers or 1) == 1
             rooms = preflight.probe(spark, cluster, staging, stays_here)
         with timed("index"):
-            prepared = prepare(frame, request, staging, cluster.slots)
+            rows, scan = extract(frame, request, staging, cluster.slots)
+            started = start_workers(spark, cluster, request, scan, wanted_workers)
+            prepared = prepare(rows, scan, staging)
         findings, solver = prepared.findings, request.settings.solver
         for name, count in () if is_trial else findings.dropped.items():
             logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
@@ -110,6 +114,7 @@ def fit(
         unit = request.settings.method.unit
         progress = watching(workspace.progress, unit, staged.settings.max_iter)
         with timed("train"), nullcontext() if is_trial else progress:
+            started()
             estimates = launch(spark, cluster, task)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {

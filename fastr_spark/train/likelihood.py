@@ -1,11 +1,12 @@
 """Sums over rows that both solvers need: the losses, and the steps of the constant parameters."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fastr_spark.model.arrays import HELD_OUT, Array, Columns
+from fastr_spark.model.arrays import HELD_OUT, WEIGHT, Array, Columns
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.parallel.design import row_weights
@@ -63,15 +64,24 @@ class Tally:
     def scale(self) -> float:
         return float(self.state.typical_values()[SCALE])
 
-    def add_normal(self, rows: Columns, errors: Array, weights: Array) -> None:
-        """What `add` does for normal labels of one scale, from their `errors` over that scale."""
-        squares, constant = errors * errors, np.log(self.scale * np.sqrt(2 * np.pi))
-        total, weight, leverage = squares @ weights, weights.sum(), self.corrections.leverage
+    def add_normal(self, rows: Columns, errors: Array, precision: float, weights: Array) -> None:
+        """What `add` does for normal labels of one scale, whose `errors` have this `precision`."""
+        squares, constant = errors * errors, math.log(self.scale * math.sqrt(2 * math.pi))
+        total, weight, leverage = (
+            precision * (squares @ weights),
+            weights.sum(),
+            self.corrections.leverage,
+        )
         self.losses[0] += 0.5 * total + constant * weight, weight
         if HELD_OUT in rows and not self.with_held_out:
             held_out = np.flatnonzero(rows[HELD_OUT])
-            others = row_weights({name: each[held_out] for name, each in rows.items()})
-            self.losses[1] += (0.5 * squares[held_out] + constant) @ others, others.sum()
+            others = (
+                rows[WEIGHT][held_out].astype(float) if WEIGHT in rows else np.ones(len(held_out))
+            )
+            self.losses[1] += (
+                (0.5 * precision * squares[held_out] + constant) @ others,
+                others.sum(),
+            )
         self.scores[:, :2] += total - (1 - leverage) * weight, 2 * (1 - leverage) * weight
 
     def add_scores(self, distribution: Distribution, label: Array, weights: Array) -> None:

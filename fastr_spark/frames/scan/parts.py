@@ -12,13 +12,15 @@ from pyarrow import parquet
 from pyspark.sql import SparkSession
 
 from fastr_spark.frames.scan.source import ArrowSource, Layout
+from fastr_spark.frames.sessions import is_local
 from fastr_spark.storage.locations import Location
 
 _Result = TypeVar("_Result")
 BATCH_ROWS = 1 << 18
-# Starting a job takes as long as reading this many rows.
-_ROWS_IN_THE_DRIVER = 1_000_000
-_ROWS_A_TASK, _MOST_TASKS = 1 << 24, 512
+# A job takes as long to start as this many rows take to read. Local Spark has no other machine to
+# offer, and there the driver can read while the workers start.
+_ROWS_IN_THE_DRIVER, _ROWS_IN_A_LOCAL_DRIVER = 1_000_000, 1 << 24
+_ROWS_A_TASK, _MOST_TASKS, _MOST_THREADS = 1 << 24, 512, 4
 
 
 def footers_of(files: Sequence[Location]) -> dict[Location, parquet.FileMetaData]:
@@ -83,8 +85,12 @@ class Scan:
             for number in range(footer.num_row_groups)
         }
         self.spark, self.layout, self.rows = spark, layout, sum(sizes.values())
-        self.is_here = self.rows <= _ROWS_IN_THE_DRIVER
-        tasks = 1 if self.is_here else min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
+        self.is_here = self.rows <= (
+            _ROWS_IN_A_LOCAL_DRIVER if is_local(spark) else _ROWS_IN_THE_DRIVER
+        )
+        tasks = min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
+        if self.is_here:
+            tasks = min(tasks, 1 + self.rows // _ROWS_IN_THE_DRIVER, _MOST_THREADS)
         shares: dict[int, list[tuple[Location, int]]] = {}
         firsts: dict[int, int] = {}
         done = 0
@@ -110,6 +116,7 @@ class Scan:
                 yield pa.record_batch([result], ["result"])
 
         if self.is_here:
-            return list(map(run, parts))
+            with ThreadPoolExecutor(len(parts)) as pool:
+                return list(pool.map(run, parts))
         tasks = self.spark.range(0, len(parts), 1, len(parts)).mapInArrow(in_task, "result binary")
         return [pickle.loads(row[0]) for row in tasks.collect()]

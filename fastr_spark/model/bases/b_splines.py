@@ -101,12 +101,14 @@ def _last_step(points: Array) -> float:
 def _cubic_pieces(position: Array) -> tuple[Array, Array]:
     """The four B-splines over each position, which is counted in knot intervals."""
     interval = np.floor(position)
+    value = np.empty((4, len(position)), position.dtype)
+    # In place, since this runs over every row in every pass. The functions mirror each other.
     u = position - interval
-    v = 1 - u
-    u2, v2 = u * u, v * v
-    value = np.empty((4, len(u)), u.dtype)
-    value[0] = v2 * v * (1 / 6)
-    value[1] = u2 * (0.5 * u - 1) + 2 / 3
-    value[2] = v2 * (0.5 * v - 1) + 2 / 3
-    value[3] = u2 * u * (1 / 6)
+    for near, outer, inner in ((u, value[3], value[1]), (1 - u, value[0], value[2])):
+        square = near * near
+        np.multiply(square, near, out=outer)
+        np.multiply(outer, 0.5, out=inner)
+        inner -= square
+        inner += 2 / 3
+        outer *= 1 / 6
     return interval.astype(np.int32) + np.arange(4, dtype=np.int32)[:, None], value

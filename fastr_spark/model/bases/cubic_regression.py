@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import interpolate
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Margin
@@ -56,7 +56,9 @@ class CubicRegression(Spline):
         return self.size
 
     @cached_property
-    def _functions(self) -> interpolate.CubicSpline:
+    def _functions(self) -> Any:
+        from scipy import interpolate  # Slow to import, and few models need it.
+
         return interpolate.CubicSpline(self.knots, np.eye(self.size), bc_type="natural")
 
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:

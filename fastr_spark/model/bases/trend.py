@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from fastr_spark.formula.terms import TREND, Margin
 from fastr_spark.model.arrays import Array, Columns
@@ -123,6 +123,8 @@ def _graded(step: float, most: int) -> tuple[float, ...]:
     if count == 1 or count * step >= 1 - 1e-6:
         return tuple(np.linspace(0, 1, count + 1).tolist())
     powers = np.arange(count)[::-1]
+    from scipy import optimize  # Slow to import, and few models need it.
+
     growth = optimize.brentq(lambda r: step * np.sum(r**powers) - 1, 1, step ** (-1 / (count - 1)))
     return (0.0, *np.cumsum(step * growth**powers)[:-1].tolist(), 1.0)
 

@@ -31,11 +31,14 @@ class Readable(Protocol):
     def open(self) -> pa.NativeFile: ...
 
 
+def load_petastorm() -> Any:
+    with _IMPORTING:
+        return _petastorm()
+
+
 def batch_reader(files: Sequence[Readable]) -> Any:
     """An endless Petastorm reader over the row groups of `files`, in order."""
-    with _IMPORTING:
-        petastorm = _petastorm()
-    return petastorm.make_batch_reader(
+    return load_petastorm().make_batch_reader(
         # Petastorm misreads `#` and `%20` in a URL, so the real paths travel in the file system.
         "file:///staged",
         filesystem=_Files(files),

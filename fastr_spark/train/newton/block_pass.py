@@ -6,7 +6,7 @@ from fastr_spark import kernels
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.kernels.pieces import plain_segments
 from fastr_spark.kernels.tiles import LevelRows
-from fastr_spark.model.arrays import LABEL, Array
+from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.newton.global_system import GlobalColumns
@@ -96,11 +96,15 @@ class BlockPass(Pass):
         without = self.key if self.predicts else None
         # A curved likelihood compares the losses of two passes, which rounding would blur.
         for chunk in pass_chunks(self.design, self.feed, without, self.single and self.quadratic):
-            for rows in (self._add_normal if self.predicts else self._add_scored)(chunk, tally):
-                kernels.add_global_system(
-                    rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
-                )
-                curvature += np.square(rows.root).sum(dtype=np.float64)
+            problems, information = (self._add_normal if self.predicts else self._add_scored)(
+                chunk, tally
+            )
+            curvature += information
+            for rows in problems:
+                if len(rows.columns):
+                    kernels.add_global_system(
+                        rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
+                    )
         gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
         if levels:
             levels.finish()
@@ -117,11 +121,18 @@ class BlockPass(Pass):
         # Small levels have no matrix from which the twins' sums could be read.
         is_small = self.levels and self.levels.has_small_rows_next
         columns = (self.every_column if is_small else self.columns)[name].of(chunk)
-        given = self.pieces[name], *chunk.arrays, root.astype(np.float32), residual, *columns
+        given = (
+            self.pieces[name],
+            *chunk.arrays,
+            root.astype(np.float32, copy=False),
+            residual,
+            *columns,
+        )
         layout = self.reach, self.segments[name], self.run_slot
         return LevelRows(*given, self.predicts, self.rest, self.shift, *layout)
 
-    def _add_scored(self, chunk: Chunk, tally: Tally) -> list[LevelRows]:
+    def _add_scored(self, chunk: Chunk, tally: Tally) -> tuple[list[LevelRows], float]:
+        """Returns the chunk's problems, and their summed information."""
         distribution, label = self.design.distribution(chunk), chunk.label
         weights, problems = tally.add(chunk.columns, distribution, label), []
         for name in self.columns:
@@ -130,17 +141,20 @@ class BlockPass(Pass):
             problems.append(self._rows(chunk, name, root, score * weights / (root + 1e-300)))
         if self.levels:
             self.levels.add(chunk, problems, weights)
-        return problems
+        return problems, sum(np.square(each.root).sum(dtype=np.float64) for each in problems)
 
-    def _add_normal(self, chunk: Chunk, tally: Tally) -> list[LevelRows]:
+    def _add_normal(self, chunk: Chunk, tally: Tally) -> tuple[list[LevelRows], float]:
         assert self.levels is not None
-        unit, weights = (
-            self.design.spec.response.mean.unit,
+        unit, before = self.design.spec.response.mean.unit, tally.weight
+        weights, precision = (
             row_weights(chunk.columns, tally.with_held_out),
+            (unit / tally.scale) ** 2,
         )
-        errors = np.multiply(chunk.columns[LABEL], -1 / unit, dtype=np.float64)
-        rows = self._rows(chunk, MEAN, np.sqrt(weights) * (unit / tally.scale), errors)
+        errors = chunk.label
+        errors *= -1 / unit
+        rows = self._rows(chunk, MEAN, np.sqrt(weights.astype(np.float32) * precision), errors)
         self.levels.add(chunk, [rows], weights)
-        tally.add_normal(chunk.columns, errors * (unit / tally.scale), weights)
-        errors *= -rows.root
-        return [rows]
+        tally.add_normal(chunk.columns, errors, precision, weights)
+        if len(rows.columns):
+            errors *= -rows.root
+        return [rows], precision * (tally.weight - before)

@@ -20,8 +20,8 @@ from fastr_spark.train.parallel.tables import Table
 # In standardised units. Further than this, a curved likelihood's quadratic model means little.
 _LONGEST_STEP = 3.0
 # Alternating between a term's sides always falls short. On a quadratic, any stretch below 2 still
-# descends, and a mild one saves about a third of the sweeps.
-_OVER_RELAXATION = 1.3
+# descends, and this one nearly halves the sweeps.
+_OVER_RELAXATION = 1.5
 
 
 @dataclass

@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 
 def row_weights(columns: Columns, with_held_out: bool = True) -> Array:
-    weights = columns[WEIGHT].astype(np.float64) if WEIGHT in columns else np.ones(length(columns))
     if HELD_OUT in columns and not with_held_out:
-        weights[columns[HELD_OUT]] = 0
-    return weights
+        kept = (~columns[HELD_OUT]).astype(np.float64)
+        return kept * columns[WEIGHT] if WEIGHT in columns else kept
+    return columns[WEIGHT].astype(np.float64) if WEIGHT in columns else np.ones(length(columns))
 
 
 @dataclass
@@ -160,7 +160,8 @@ class Lookup:
                 places, span = columns[name], design.state.spans[name]
             else:
                 continue
-            line[:] = places * self._row_width(name) + span.start
+            np.multiply(places.view(np.uint32), np.uint32(self._row_width(name)), out=line)
+            line += np.uint32(span.start)
         return Chunk(columns, index, value, base, self.weights)
 
 
@@ -180,8 +181,10 @@ def pass_chunks(
         return
     codes = {name: np.arange(n, dtype=np.int32) for name, n in levels.items()}
     whole = Lookup(design, codes, without).fetch(rounded)
+    for name, route in whole.routes.items():  # A level's place is then its code.
+        table = whole.rows_of(name, whole.weights)
+        table[:] = table.take(route.inverse, axis=0)
     for step, batch in enumerate(feed.batches()):
         for rows in feed.chunks_of(step):
             columns = select(batch, rows)
-            positions = {n: route.inverse.take(columns[n]) for n, route in whole.routes.items()}
-            yield whole.chunk(columns, positions)
+            yield whole.chunk(columns, columns)
