@@ -50,7 +50,9 @@ def is_small(spark: SparkSession, size: float) -> bool:
 
 
 def joinable(frame: DataFrame, size: float) -> DataFrame:
-    return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "merge")
+    if size > _BROADCAST_BYTES:
+        return frame.hint("merge")
+    return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "shuffle_hash")
 
 
 def is_plain_scan(frame: DataFrame) -> bool:

@@ -54,14 +54,19 @@ def _write_once(file: Path, text: bytes) -> None:
         draft.replace(file)
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **changes: Any) -> _Function:
     """On first use, unless an earlier run has left it on disk."""
     folder, code = _kept_sources(), function.__code__
     if folder and (copy := folder / f"{os.path.basename(code.co_filename)}.txt").exists():
         function.__code__ = code.replace(co_filename=str(copy))
         with suppress(RuntimeError):  # No folder can hold the cache.
-            return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+            return cast(_Function, numba.njit(cache=True, **_OPTIONS | changes)(function))
+    return cast(_Function, numba.njit(**_OPTIONS | changes)(function))
+
+
+def compiled_in_order(function: _Function) -> _Function:
+    """For short sums. Free to reorder them, LLVM would make slow vector code of each."""
+    return compiled(function, fastmath={"contract", "nsz"})
 
 
 def inner(function: _Function) -> _Function:

@@ -6,7 +6,7 @@ global step d.
 
 from typing import Any, NamedTuple
 
-from fastr_spark.kernels.compiler import compiled, i64, inner
+from fastr_spark.kernels.compiler import compiled, compiled_in_order, i64, inner
 from fastr_spark.kernels.inverses import Workbench, copy_fours, invert
 from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
 from fastr_spark.kernels.levels import LevelSums
@@ -198,7 +198,7 @@ def _append(
     put(ends, level + 1, first + count)
 
 
-@compiled
+@compiled_in_order
 def complete_levels(
     eliminated: Eliminated,
     global_step: Array,

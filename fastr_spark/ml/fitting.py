@@ -83,7 +83,7 @@ def fit(
             initial = None
         spec = warm_start.in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
-        needed = worker_bytes(spec, request.settings.method, workers)
+        needed = worker_bytes(spec, request.settings.method, workers, findings.rows)
         preflight.check_memory(needed, largest_term(spec), workers, rooms)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")

@@ -19,6 +19,9 @@ from fastr_spark.model.predictor import Levels
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 
+UNSEEN = -1
+"""In place of a null code, for which pandas would make all codes floats."""
+
 
 @dataclass(frozen=True)
 class TableLookup:
@@ -33,16 +36,16 @@ class TableLookup:
         return [CODE] if self.by_code else [CODE, *self.unseen_row]
 
     def levels_of(self, joined: Mapping[str, pd.Series]) -> Levels:
-        codes = joined[CODE].to_numpy(np.float64, na_value=np.nan)
-        unseen, parts = np.isnan(codes), {}
+        codes, parts = joined[CODE].to_numpy(), {}
         for name, default in self.unseen_row.items():
             if self.by_code:
-                table = _whole_column(self.folder, name, self.levels, len(default))
-                parts[name] = table.take(np.where(unseen, 0, codes).astype(np.intp), axis=0)
-                parts[name][unseen] = default
+                table = _whole_column(
+                    self.folder, name, self.levels, default.astype("<f4").tobytes()
+                )
+                parts[name] = table.take(codes, axis=0)
             else:
                 parts[name] = _filled(joined[name].tolist(), default)
-        return Levels(unseen=unseen, **parts)
+        return Levels(unseen=codes == UNSEEN, **parts)
 
 
 def _filled(cells: Sequence[bytes | None], default: Array) -> Array:
@@ -51,9 +54,11 @@ def _filled(cells: Sequence[bytes | None], default: Array) -> Array:
 
 
 @lru_cache(maxsize=24)
-def _whole_column(folder: Location, name: str, levels: int, width: int) -> Array:
-    """(levels, width), by code. A model's files never change, so they may be kept."""
-    table, files = np.zeros((levels, width), np.float32), folder.parquet_files()
+def _whole_column(folder: Location, name: str, levels: int, default: bytes) -> Array:
+    """(levels + 1, width): by code, then `default`. A model's files never change, so they may be
+    kept."""
+    width, files = len(default) // 4, folder.parquet_files()
+    table = np.tile(unpack([default], width), (levels + 1, 1))
     if not files:
         raise StorageError(f"The executors do not see the model's table {folder}.")
     for file in files:

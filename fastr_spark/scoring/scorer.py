@@ -22,10 +22,11 @@ from fastr_spark.model.columns.staging import has_column, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import NEW_SERIES, SERIES
-from fastr_spark.scoring.lookup import TableLookup
+from fastr_spark.scoring.lookup import UNSEEN, TableLookup
 from fastr_spark.storage.fitted import Fitted
 
 _Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
+_WHOLE_TABLE_BYTES = 1 << 26
 
 
 class Scorer:
@@ -50,7 +51,10 @@ class Scorer:
         self.joined, self.single = frame, False
         self.lookups: dict[str, TableLookup] = {}
         self.excluded, self.by_code = excluded, by_code
-        for name in fitted.spec.stored_tables if tables is None else tables:
+        # The largest comes last, so that no later shuffle has to carry its numbers.
+        sizes = {name: block.levels * block.width for name, block in fitted.spec.tables.items()}
+        names = fitted.spec.stored_tables if tables is None else tables
+        for name in sorted(names, key=lambda name: sizes.get(name, 0)):
             if name == SERIES:
                 self._join_series()
             elif any(side.term.label not in excluded for side in fitted.spec.tables[name].sides):
@@ -61,7 +65,7 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
-        by_code = self.by_code and files.is_small(spark, size) and fitted.folder.is_direct
+        by_code = self.by_code and size <= _WHOLE_TABLE_BYTES and fitted.folder.is_direct
         lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
         ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
         table = files.level_table(spark, fitted, name).select(
@@ -69,7 +73,11 @@ class Scorer:
         )
         self.lookups[name] = lookup
         self.joined = join_levels(
-            self.joined, ids, files.joinable(table, size), self.prefix + name, "left"
+            self.joined,
+            ids,
+            files.joinable(table, 64 * block.levels if by_code else size),
+            self.prefix + name,
+            "left",
         )
 
     def _join_series(self) -> None:
@@ -107,6 +115,7 @@ class Scorer:
         estimates, excluded = replace(estimates, arrays=arrays), self.excluded
         inputs = scoring_inputs(spec, self.source, self.given, excluded) if with_inputs else {}
         cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
+        cells |= {t + CODE: F.coalesce(cells[t + CODE], F.lit(UNSEEN)) for t in lookups}
         input_names = list(inputs)
 
         def predictor(given: Mapping[str, pd.Series], rows: int) -> Predictor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from fastr_spark.model.layout import Block
+from fastr_spark.model.layout import Block, ModelSpec
 
 
 class Method(ABC):
@@ -24,7 +24,7 @@ class Method(ABC):
         """The share of rows to hold out by default, and whether they join the fit in the end."""
 
     @abstractmethod
-    def level_bytes(self, block: Block) -> int:
+    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         """The memory of one level, without its features."""
 
 
@@ -37,8 +37,12 @@ class _Newton(Method):
             return 0.0, False
         return min(0.1 * rows, 200_000) / rows, True
 
-    def level_bytes(self, block: Block) -> int:
-        return 4 * (2 * block.width + block.factor_width + 2 * len(block.pairs[0])) + 48
+    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
+        alone = sum(not each.factor_width for each in spec.tables.values()) < 2
+        if block.factor_width or (alone and spec.response.is_normal):
+            return 4 * (block.width * (2 - spec.is_quadratic) + block.factor_width) + 96
+        # A joint pass maps its matrices from disk, and works on a few lines of each at once.
+        return 8 * (6 * block.width + 2 * len(block.pairs[0])) + 96
 
 
 class _Adam(Method):
@@ -47,7 +51,7 @@ class _Adam(Method):
     def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
         return 0.1 * (rows >= 500), False
 
-    def level_bytes(self, block: Block) -> int:
+    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.
 
 
@@ -58,7 +62,7 @@ class _AlternatingSquares(Method):
     def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
         return min(0.15 * rows, 200_000) / rows, True
 
-    def level_bytes(self, block: Block) -> int:
+    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         lines = sum(basis.size for basis in {side.effect.basis for side in block.sides})
         return 4 * (2 * block.width + lines**2) + 48
 

@@ -3,6 +3,18 @@
 import math
 from dataclasses import dataclass
 
+_MOST_PATIENCE, _SMALL_ROWS = 6, 1_000_000
+
+
+def tapered(most: int, least: int, rows: int) -> int:
+    """Effort that falls as large data grows, by so little at a time that no row matters."""
+    return max(math.ceil(most * min(_SMALL_ROWS / max(rows, 1), 1)), least)
+
+
+def patience_for(rows: int) -> int:
+    """In sweeps. The held-out loss of less data is noisier, and its sweeps are cheap."""
+    return tapered(_MOST_PATIENCE, 1, rows)
+
 
 @dataclass
 class Stopping:

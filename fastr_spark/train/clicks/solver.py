@@ -21,10 +21,11 @@ from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.means import described_columns
 from fastr_spark.train.solver import Inference, Problem, Solver
+from fastr_spark.train.stopping import tapered
 
 _STEPS, _LEVELS_AT_ONCE = 3, 1 << 14
 _TRIAL_SWEEPS, _CLOSING_SWEEPS = 6, 4
-_TRIALS, _TRIALS_OF_LARGE_DATA, _LARGE_ROWS = 13, 4, 1_000_000
+_MOST_TRIALS, _LEAST_TRIALS = 13, 4
 NO_MOMENTS, NO_MEANS = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
 
 
@@ -64,8 +65,8 @@ class AlternatingSquares(Solver):
             RANK: self.ranked[0].term.dim,
         }
         names = [RIDGE, UNSEEN] + [STIFFNESS] * any(each.term.smooth for each in layout.effects)
-        self.is_large = self.events >= _LARGE_ROWS
-        trials = _TRIALS_OF_LARGE_DATA if self.is_large else _TRIALS
+        trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, int(self.events))
+        self.is_large = trials == _LEAST_TRIALS
         self.search = Search.along(start, names + [RANK] * self.settings.chooses_rank, trials)
         self.left, self.closing = _TRIAL_SWEEPS, False
         """The sweeps that remain of this trial, or of the closing ones."""

@@ -2,39 +2,56 @@
 
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.settings import Method
+from fastr_spark.train.stopping import patience_for
 
-_MOST_BATCH_ROWS = 1 << 20
-_MOST_LOOKUP_NUMBERS = 1 << 25
+LOOKUP_NUMBERS = 1 << 25
 KEPT_ROW_BYTES = 90_000_000
 """A worker keeps a copy of its rows in memory if it is no larger."""
-_LIBRARY_BYTES = 0.8e9
+SPILL_BYTES = 1 << 26
+"""Of a key's pass, before the rest goes to disk."""
+_MOST_BATCH_ROWS = 1 << 20
+_LIBRARY_BYTES = 0.6e9
 
 
-def feed_rows(spec: ModelSpec) -> int:
+def feed_rows(spec: ModelSpec, numbers: int = LOOKUP_NUMBERS) -> int:
     """The rows to read at once: many, as long as the table rows that they look up stay small."""
     rows = _MOST_BATCH_ROWS
-    while (
-        rows > 1024
-        and sum(
-            min(rows, block.levels) * (block.width + block.factor_width)
-            for block in spec.tables.values()
-        )
-        > _MOST_LOOKUP_NUMBERS
-    ):
+    while rows > 1024 and _looked_up(spec, rows) > numbers:
         rows //= 2
     return rows
 
 
-def level_bytes(block: Block, method: Method) -> int:
+def lookup_rows(spec: ModelSpec) -> int:
+    """For a pass that looks rows up batch by batch: so few that its buffers stay in the cache."""
+    is_small = _looked_up(spec, 1 << 31) <= LOOKUP_NUMBERS
+    return _MOST_BATCH_ROWS if is_small else feed_rows(spec, LOOKUP_NUMBERS // 4)
+
+
+def _looked_up(spec: ModelSpec, rows: int) -> int:
+    return sum(min(rows, b.levels) * (b.width + b.factor_width) for b in spec.tables.values())
+
+
+def level_bytes(spec: ModelSpec, block: Block, method: Method) -> int:
     features = sum(basis.size for basis in block.attributes)
     features += 150 * any(side.term.implicit for side in block.sides)
-    return method.level_bytes(block) + 4 * features
+    return method.level_bytes(spec, block) + 4 * features
 
 
-def worker_bytes(spec: ModelSpec, method: Method, workers: int) -> float:
-    tables = sum(block.levels * level_bytes(block, method) for block in spec.tables.values())
-    widths = [spec.shared.width, *(block.width for block in spec.tables.values())]
-    return _LIBRARY_BYTES + tables / workers + sum(200 * width**2 for width in widths)
+def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> float:
+    blocks, share = list(spec.tables.values()), rows / workers
+    tables = sum(block.levels * level_bytes(spec, block, method) for block in blocks) / workers
+    if spec.factorized and patience_for(rows) > 1:  # A copy of the best sweep's.
+        tables += 4 * _looked_up(spec, rows) / workers
+    row = 4 * (len(spec.inputs) * (1 + spec.serial) + len(blocks) + 3)
+    # The rows as they came and in each key's order, and some batches of them on their way.
+    kept = (len(blocks) + 1) * min(share * row, KEPT_ROW_BYTES)
+    moving = min(share, _MOST_BATCH_ROWS) * (4 * row + 64)
+    spills = sum(
+        min(b.levels / workers * 4 * b.width * (spec.shared.width + 4), SPILL_BYTES) for b in blocks
+    )
+    lookups = 3 * 4 * min(_looked_up(spec, int(share)), LOOKUP_NUMBERS)
+    matrices = sum(200 * block.width**2 for block in (spec.shared, *blocks))
+    return _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices
 
 
 def largest_term(spec: ModelSpec) -> str:

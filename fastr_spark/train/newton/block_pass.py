@@ -22,7 +22,9 @@ _MOST_INFORMATION_OVER_PRIOR, _MOST_ROW_INFORMATION = 2e4, 1e4
 
 class BlockPass(Pass):
     def __init__(self, design: Design, feed: Feed, levels: LevelSystem | None) -> None:
-        super().__init__(design, feed, {levels.table.block.name: levels.table} if levels else {})
+        tables = {levels.table.block.name: levels.table} if levels else {}
+        # On a quadratic, no step is ever taken back.
+        super().__init__(design, feed, tables, keeps_steps=not design.spec.is_quadratic)
         self.levels, self.key = levels, next(iter(self.tables), None)
         twins = levels.twins.sides if levels else {}
         self.every_column = {name: GlobalColumns(design, name, {}) for name in design.pieces}
@@ -47,8 +49,6 @@ class BlockPass(Pass):
         self.predicts = bool(levels) and self.quadratic
         """Whether the level kernels find the residuals themselves."""
         self.row_information, self.single = 1.0, False
-        if self.quadratic:  # No step is ever taken back.
-            self.steps = {}
 
     def _complete(
         self, replicated_step: Array, covariance: Array, longest: float, share: float

@@ -68,11 +68,13 @@ class Pass(ABC):
     log_ratio = 0.0
     """This rank's part of `log |P| - log |A|`, for the levels' prior and posterior precision."""
 
-    def __init__(self, design: Design, feed: Feed, tables: Mapping[str, Table]) -> None:
+    def __init__(
+        self, design: Design, feed: Feed, tables: Mapping[str, Table], keeps_steps: bool = True
+    ) -> None:
         self.design, self.feed, self.tables = design, feed, tables
         self.quadratic = design.spec.is_quadratic
         self.steps: dict[str, Array] = {
-            n: np.zeros(t.weights.shape, np.float32) for n, t in tables.items()
+            n: np.zeros(t.weights.shape, np.float32) for n, t in tables.items() if keeps_steps
         }
         self.moments: dict[str, LevelMoments] = {}
         self.learnt: dict[str, Array] = {}

@@ -13,6 +13,7 @@ from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
 from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
+from fastr_spark.train.feed.sizing import lookup_rows
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.mixed.joint_pass import JointPass
@@ -38,15 +39,13 @@ from fastr_spark.train.priors.smoothing import (
     effective_degrees,
 )
 from fastr_spark.train.solver import Inference, Problem, Solver
-from fastr_spark.train.stopping import Stopping
+from fastr_spark.train.stopping import Stopping, patience_for
 
 _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
-# The held-out loss of less data is noisy, and its sweeps are cheap.
-_PATIENCE, _PATIENCE_OF_SMALL_DATA, _SMALL_ROWS = 1, 6, 1_000_000
 
 
 class Newton(Solver):
@@ -72,6 +71,8 @@ class Newton(Solver):
             block.correlated = [
                 CorrelatedPrior(s, problem.survey) for s in block.by_variance() if len(s) > 1
             ]
+        for table in state.tables.values():
+            table.folder = problem.scratch
         self.correlated = [each for block in self.priors.values() for each in block.correlated]
         self.nesting = find_nesting(feed, {name: state.tables[name] for name in state.sharded})
         plain = [name for name in state.sharded if not state.tables[name].block.factor_width]
@@ -80,10 +81,10 @@ class Newton(Solver):
         for name in state.sharded:
             table = state.tables[name]
             if not (together and name in plain):
-                table.keep_covariances_in(problem.scratch)
                 levels = LevelSystem(self.design, table, self.priors[name], problem.scratch)
                 within = levels.run_of if levels.run_basis else None
                 rows = sorted_feed(feed, table, problem.scratch, levels.order, within)
+                rows = rows.in_batches_of(min(rows.batch_rows, lookup_rows(state.spec)))
                 rows.cut_at(levels.cuts(rows.batch_rows))
                 self.passes.append(BlockPass(self.design, rows, levels))
         self.passes = self.passes or [BlockPass(self.design, feed, None)]
@@ -106,23 +107,20 @@ class Newton(Solver):
             Smoother(prior) if prior.side.term.factorized else Smoother(prior, gain, most_factor=20)
             for prior in all_sides(self.priors)
         ]
-        small = feed.total_rows < _SMALL_ROWS
+        patience = patience_for(feed.total_rows)
         self.schedule = Schedule(
             settings.max_iter,
             settings.tol,
-            Stopping(
-                settings.patience or (_PATIENCE_OF_SMALL_DATA if small else _PATIENCE),
-                20 * settings.tol,
-            ),
+            Stopping(settings.patience or patience, 20 * settings.tol),
             state.spec.factorized,
             settings.returns_held_out,
-            closing_sweeps=2 if small else 1,
+            closing_sweeps=2 if patience > 2 else 1,
             frozen=problem.warm,
         )
         self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
         # Large data has no patience to drift far, and no memory for a second copy of its tables.
         self.guarded = {f"precisions/{n}": p.precisions for n, p in enumerate(self.factor_priors)}
-        if small and state.spec.factorized:
+        if patience > 1 and state.spec.factorized:
             self.guarded |= state.arrays()
         self.best = {name: array.copy() for name, array in self.guarded.items()}
         self.edf: dict[str, float] = {}
@@ -338,7 +336,9 @@ class Newton(Solver):
                 block = state.spec.tables[name]
                 rows = values[end : (end := end + block.levels * block.width)]
                 stored[name] = rows.reshape(block.levels, -1)[state.tables[name].codes]
-        return stored | {GLOBAL: values[: len(state.replicated)]}
+        stored = stored | {GLOBAL: values[: len(state.replicated)]}
+        # It may also have kept no copy of its best sweep's weights.
+        return {f"best/{name}": stored[name] for name in self.best} | stored
 
     def notes(self) -> dict[str, Any]:
         return super().notes() | {

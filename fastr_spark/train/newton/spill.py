@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastr_spark.model.arrays import Array
-
-_IN_MEMORY_BYTES = 1 << 26
+from fastr_spark.train.feed import sizing
 
 
 class Spill:
@@ -15,7 +14,7 @@ class Spill:
 
     def __init__(self, folder: str) -> None:
         self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self.memory = np.empty(_IN_MEMORY_BYTES, np.uint8)
+        self.memory = np.empty(sizing.SPILL_BYTES, np.uint8)
         self.clear()
 
     def clear(self) -> None:

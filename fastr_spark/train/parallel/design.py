@@ -11,6 +11,7 @@ from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT, Array, Columns
 from fastr_spark.model.bases import Basis
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Side
+from fastr_spark.train.feed import sizing
 from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, Feed, length, select, slices
 from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.parallel.whitening import Whitening
@@ -170,12 +171,14 @@ def pass_chunks(
 ) -> Iterator[Chunk]:
     """A pass during which no weight changes. `Lookup` explains the options.
 
-    Tables with no more levels than a batch has rows are looked up once. That takes no more memory,
+    Small tables are looked up once. That takes no more memory than a batch's rows of large ones,
     and the ranks need not wait for each other at every batch.
     """
     state = design.state
     levels = {name: state.tables[name].block.levels for name in state.sharded if name != without}
-    if max(levels.values(), default=0) > min(feed.batch_rows, feed.total_rows / state.group.size):
+    numbers = sum(count * state.tables[name].rows.shape[1] for name, count in levels.items())
+    rows_a_worker = feed.total_rows / state.group.size
+    if numbers > sizing.LOOKUP_NUMBERS or max(levels.values(), default=0) > rows_a_worker:
         for step, batch in enumerate(feed.batches()):
             yield from Lookup(design, batch, without).fetch(rounded).chunks(feed.chunks_of(step))
         return

@@ -1,8 +1,10 @@
 """Level weights, sharded by rows."""
 
+import math
 import mmap
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -32,21 +34,23 @@ class Table(nn.Module):
         self.rows = np.zeros((size, block.width + with_variances * block.factor_width), np.float32)
         self.embedding = nn.Parameter(torch.from_numpy(self.rows))
         """The same memory as `rows`."""
-        self.covariances = np.zeros((size, 2 * with_variances, len(block.pairs[0])), np.float32)
+        self.with_variances = with_variances
+        self.folder: str | None = None
         self.mapping: mmap.mmap | None = None
         self.counts = np.zeros((size, 2))
         self.features = np.zeros((size, 0), np.float32)
         self.feature_weights = np.zeros((0, block.width))
 
-    def keep_covariances_in(self, folder: str) -> None:
-        """On disk, if they are large. Nothing reads them before the end."""
-        if self.covariances.nbytes > _COVARIANCE_BYTES:
-            with tempfile.TemporaryFile(dir=folder) as file:
-                file.truncate(self.covariances.nbytes)
-                self.mapping = mmap.mmap(file.fileno(), 0)
-            self.covariances = np.frombuffer(self.mapping, np.float32).reshape(
-                self.covariances.shape
-            )
+    @cached_property
+    def covariances(self) -> Array:
+        """(levels, 2 or 0, pairs). Large ones lie in `folder`, since only the end reads them."""
+        shape = len(self.codes), 2 * self.with_variances, len(self.block.pairs[0])
+        if 4 * math.prod(shape) <= _COVARIANCE_BYTES:
+            return np.zeros(shape, np.float32)
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            file.truncate(4 * math.prod(shape))
+            self.mapping = mmap.mmap(file.fileno(), 0)
+        return np.frombuffer(self.mapping, np.float32).reshape(shape)
 
     def spare_memory(self) -> None:
         """Hand the covariances that were just used back to their file."""
