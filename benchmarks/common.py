@@ -1,10 +1,12 @@
 """What the benchmarks share."""
 
 import inspect
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +22,8 @@ from pyspark.sql import functions as F
 HERE = Path(__file__).parent
 OUTPUT = Path("benchmark-output").absolute()
 FIGURES = HERE.parent / "docs" / "figures"
+TURNS = 3
+RELEASE = "ab8e0fa"
 
 
 def rmse(scored: DataFrame, label: str, fallback: float = 0.0) -> float:
@@ -62,6 +66,34 @@ def in_new_process(
     result = json.loads(done.stdout.splitlines()[-1])
     print(f"  {function.__name__} {arguments} -> {result}", file=sys.stderr, flush=True)
     return result
+
+
+def in_turns(title: str, contenders: dict[str, Callable[[], dict[str, Any]]]) -> pd.DataFrame:
+    """A line for each turn, and columns by contender and figure. A change in the machine's speed
+    then meets each contender alike."""
+    turns = [
+        {
+            (name, figure): value
+            for name, run in contenders.items()
+            for figure, value in run().items()
+            if isinstance(value, int | float)
+        }
+        for _ in range(TURNS)
+    ]
+    table = pd.DataFrame(turns).rename_axis("turn")
+    table.columns = pd.MultiIndex.from_tuples(table.columns)
+    show(title, table.T)
+    return table
+
+
+def release() -> dict[str, str]:
+    """The environment in which Python imports the released package, and keeps its kernels."""
+    folder = OUTPUT / RELEASE
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "fastr_spark"])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}{os.pathsep}{HERE.parent}"}
 
 
 @contextmanager

@@ -1,30 +1,40 @@
-"""One measurement each, for `scale.py` to run in a new process."""
+"""One measurement each, to run in a new process. The released package can run them too."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyspark.ml.feature import OneHotEncoder, VectorAssembler
+from pyspark.ml.recommendation import ALSModel
+from pyspark.ml.regression import LinearRegression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from benchmarks import peers
-from benchmarks.common import OUTPUT, measured, rmse
+from benchmarks.common import OUTPUT, in_new_process, measured, rmse
 from fastr_spark import FaStR, FaStRModel, simulate
 from fastr_spark.cli.session import local_session
-from fastr_spark.train.feed.sizing import level_bytes
-from fastr_spark.train.settings import METHODS
 
 SHORTHAND = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
 CURVE_LEVELS = (20, 40, 60, 80, 200, 400)
 
 
-def _read(spark: SparkSession, name: str) -> DataFrame:
+def read(spark: SparkSession, name: str) -> DataFrame:
     return spark.read.parquet(str(OUTPUT / name))
 
 
 def _write(frame: DataFrame, name: str) -> None:
     frame.write.mode("overwrite").parquet(str(OUTPUT / name))
+
+
+def data(name: str) -> str:
+    """The name, once its rows are on disk."""
+    for each in dict.fromkeys(["movies", name]):
+        if not (OUTPUT / each / "_SUCCESS").exists():
+            in_new_process(make_data, name=each)
+    return name
 
 
 def make_data(name: str) -> None:
@@ -37,7 +47,7 @@ def make_data(name: str) -> None:
             .select("row", "user", "item", "ts", "y", "mean"),
             "all",
         )
-    rows, columns = _read(spark, "all"), ["user", "item", "ts", "y"]
+    rows, columns = read(spark, "all"), ["user", "item", "ts", "y"]
     train = rows.where("row % 10 < 9")
     if name == "movies":
         _write(rows.where("row % 10 = 9").select(columns), "test")
@@ -46,8 +56,12 @@ def make_data(name: str) -> None:
         train = copies.withColumn("y", F.col("mean") + 0.7 * F.randn(0))
     elif name == "skewed":
         train = train.withColumn("item", F.when(F.col("row") % 3 == 0, 0).otherwise(F.col("item")))
-    elif name == "many_users":
-        train = train.withColumn("user", (F.col("row") - F.floor(F.col("row") / 10)) % 5_000_000)
+    elif name.startswith("users-"):
+        users = int(name.removeprefix("users-"))
+        train = train.withColumn("user", (F.col("row") - F.floor(F.col("row") / 10)) % users)
+    elif name.startswith("kinds-"):
+        kind = F.pmod(F.xxhash64("row"), F.lit(int(name.removeprefix("kinds-"))))
+        train, columns = train.withColumn("kind", kind.cast("string")), [*columns, "kind"]
     _write(train.select(columns), name)
 
 
@@ -55,7 +69,7 @@ def ours(
     data: str, scores: bool = False, keeps: str | None = None, **params: Any
 ) -> dict[str, Any]:
     spark = local_session()
-    train = _read(spark, data)
+    train = read(spark, data)
     with measured() as result:
         model = FaStR(**SHORTHAND, **params).fit(train)
     history = model.summary.history
@@ -63,20 +77,21 @@ def ours(
     # The first iteration includes compiling.
     result["iteration_seconds"] = float(history["seconds"][min(1, len(history) - 1) :].median())
     if scores:
-        result["rmse"] = rmse(model.transform(_read(spark, "test")), "y")
+        result["rmse"] = rmse(model.transform(read(spark, "test")), "y")
     if keeps:
         model.write().overwrite().save(OUTPUT / keeps)
     return result
 
 
-def spark_als() -> dict[str, Any]:
+def spark_als(keeps: str) -> dict[str, Any]:
     spark = local_session()
-    train = _read(spark, "movies")
+    train = read(spark, "movies")
     with measured() as result:
         model = peers.als(train, rank=12, penalty=0.05)
+    model.write().overwrite().save(str(OUTPUT / keeps))
     return {
         "seconds": result["seconds"],
-        "rmse": rmse(model.transform(_read(spark, "test")), "y", 3.5),
+        "rmse": rmse(model.transform(read(spark, "test")), "y", 3.5),
     }
 
 
@@ -89,19 +104,44 @@ def myfm() -> dict[str, Any]:
     return {"seconds": time.process_time() - started, "rmse": error}
 
 
-def scoring() -> dict[str, float]:
-    spark = local_session()
-    model, rows, found = FaStRModel.load(OUTPUT / "model"), _read(spark, "movies"), {}
-    with measured() as result:
-        model.curves("vc(s(ts), by=user)").write.mode("overwrite").parquet(str(OUTPUT / "curves"))
-    found |= {"curves_seconds": result["seconds"], "curves_driver_gb": result["driver_gb"]}
-    found["curves_rows"] = _read(spark, "curves").count()
-    for name, threshold in (("first", "10m"), ("repeated", "10m"), ("shuffled", "-1")):
+def _seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def scoring(of_als: bool) -> dict[str, float]:
+    """Seconds for the 9 M rows."""
+    spark, found = local_session(), {}
+    model = ALSModel.load(str(OUTPUT / "als")) if of_als else FaStRModel.load(OUTPUT / "model")
+    rows = read(spark, "movies")
+    for name, threshold in (("first", "10m"), ("repeated", "10m"), ("without broadcasts", "-1")):
         spark.conf.set("spark.sql.autoBroadcastJoinThreshold", threshold)
-        started = time.perf_counter()
-        count = model.transform(rows).agg(F.count("prediction")).collect()[0][0]
-        found[name] = count / (time.perf_counter() - started)
+        found[name] = _seconds(lambda: model.transform(rows).agg(F.sum("prediction")).collect())
     return found
+
+
+def writing_curves() -> dict[str, float]:
+    spark, model = local_session(), FaStRModel.load(OUTPUT / "model")
+    with measured() as result:
+        _write(model.curves("vc(s(ts), by=user)"), "curves")
+    rows = read(spark, "curves").count()
+    return {"seconds": result["seconds"], "driver_gb": result["driver_gb"], "rows": rows}
+
+
+def small_fits(of_mllib: bool) -> dict[str, float]:
+    """The first of a session, and the median of the next seven. MLlib's features are ready."""
+    spark, random = local_session(), np.random.default_rng(0)
+    t, g = random.random(2000), random.integers(20, size=2000)
+    y = random.normal(np.sin(6 * t) + random.normal(size=20)[g], 0.5)
+    pd.DataFrame({"t": t, "g": g, "y": y}).to_parquet(OUTPUT / "small")
+    rows, estimator = read(spark, "small"), FaStR(formula="y ~ s(t) + fac(g)")
+    if of_mllib:
+        rows = OneHotEncoder(inputCol="g", outputCol="hot").fit(rows).transform(rows)
+        rows = VectorAssembler(inputCols=["t", "hot"], outputCol="features").transform(rows)
+        estimator = LinearRegression(labelCol="y")
+    first, *others = (_seconds(lambda: estimator.fit(rows)) for _ in range(8))
+    return {"first": first, "repeated": float(np.median(others))}
 
 
 def level_curves(cases: list[list[int]]) -> list[dict[str, Any]]:
@@ -110,7 +150,7 @@ def level_curves(cases: list[list[int]]) -> list[dict[str, Any]]:
     for levels, count in [[10, 10_000], *cases]:
         process = simulate.level_curves(levels)
         _write(process.spark(spark, count).select("level", "t", "y", "mean"), f"curves-{levels}")
-        rows = _read(spark, f"curves-{levels}")
+        rows = read(spark, f"curves-{levels}")
         with measured() as result:
             model = FaStR(formula=process.formula).fit(rows)
         workers = result["worker_gb"] if model.summary.workers > 1 else []
@@ -142,11 +182,6 @@ def many_users_on_a_cluster(data: str) -> dict[str, Any]:
         .getOrCreate()
     )
     with measured() as result:
-        model = FaStR(**SHORTHAND, numWorkers=2, maxIter=2).fit(_read(spark, data))
-    tables = sum(
-        block.levels * level_bytes(block, METHODS["newton"])
-        for block in model._fitted.spec.tables.values()
-    )
-    result["iteration_seconds"] = float(model.summary.history["seconds"].iloc[-1])
+        model = FaStR(**SHORTHAND, numWorkers=2, maxIter=2).fit(read(spark, data))
     spark.stop()
-    return result | {"users": model.summary.levels["user"], "tables_gb": tables / 1e9}
+    return result | {"users": model.summary.levels["user"]}

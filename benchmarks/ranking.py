@@ -18,8 +18,8 @@ from pyspark.sql import SparkSession
 from scipy import sparse
 
 from benchmarks.common import OUTPUT, rmse, verdict
+from benchmarks.contenders import data
 from benchmarks.real_data import COLUMNS, route_days, with_every_tenth_for_testing
-from benchmarks.scale import data
 from fastr_spark import FaStR, LocalModel, simulate
 from fastr_spark.cli.session import local_session
 from tests.frames import to_spark

@@ -5,18 +5,19 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
+from functools import partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyspark
 from matplotlib.figure import Figure
 
-from benchmarks import contenders
-from benchmarks.common import FIGURES, OUTPUT, in_new_process, rscript, show, verdict
+from benchmarks import contenders, inside
+from benchmarks.common import FIGURES, OUTPUT, in_new_process, in_turns, rscript, show, verdict
+from benchmarks.contenders import data
+from benchmarks.speed import ours, rivals, scoring, small, submit
 
-TURNS = 3
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
 TORCHREC_NEEDS = [
     "torch==2.13.0",
@@ -27,45 +28,6 @@ TORCHREC_NEEDS = [
     "torchmetrics",
     "tqdm",
 ]
-
-
-def data(name: str) -> str:
-    for each in dict.fromkeys(["movies", name]):
-        if not (OUTPUT / each / "_SUCCESS").exists():
-            in_new_process(contenders.make_data, name=each)
-    return name
-
-
-def ours(name: str, **params: Any) -> dict[str, Any]:
-    """With an empty numba cache, so that compiling is counted."""
-    with tempfile.TemporaryDirectory() as cache:
-        return in_new_process(
-            contenders.ours, {"NUMBA_CACHE_DIR": cache}, data=data(name), **params
-        )
-
-
-def rivals() -> None:
-    """In turns, so that a change in the machine's speed meets each contender alike."""
-    runs = pd.concat(
-        {
-            turn: pd.DataFrame(
-                {
-                    "default": ours("movies", scores=True, keeps="model"),
-                    "Spark ALS": in_new_process(contenders.spark_als),
-                    "maxIter=5": ours("movies", scores=True, maxIter=5),
-                }
-            )
-            for turn in range(TURNS)
-        }
-    )
-    seconds, errors = (runs.xs(name, level=1).astype(float) for name in ("seconds", "rmse"))
-    show("Seconds for 9 M rows", seconds)
-    show("Test RMSE", errors)
-    for name, time_limit, gain in (("default", 1.5, 0.06), ("maxIter=5", 1.0, 0.05)):
-        ratios = seconds[name] / seconds["Spark ALS"]
-        verdict(f"{name}, time over ALS's", ratios.median(), high=time_limit)
-        gains = 1 - errors[name] / errors["Spark ALS"]
-        verdict(f"{name}, RMSE below ALS's by", gains.median(), low=gain)
 
 
 def myfm() -> None:
@@ -137,54 +99,67 @@ def adam() -> None:
     )
 
 
-def growth() -> None:
-    one = ours("movies", maxIter=4, numWorkers=1)
-    found = {name: ours(name, maxIter=4, numWorkers=2) for name in ("movies", "skewed", "tenfold")}
-    base = found["movies"]
-    verdict(
-        "a sweep on 1 worker over 2", one["iteration_seconds"] / base["iteration_seconds"], low=1.6
-    )
-    verdict(
-        "one item with a third of the rows, time",
-        found["skewed"]["seconds"] / base["seconds"],
-        high=2,
-    )
-    verdict("10 times the rows, time", found["tenfold"]["seconds"] / base["seconds"], high=11)
-    verdict(
-        "10 times the rows, worker memory",
-        found["tenfold"]["worker_gb"][0] / base["worker_gb"][0],
-        high=1.3,
-    )
+def _inside(name: str, **options: float) -> dict[str, float]:
+    return in_new_process(inside.fit, data=data(name), **options)
 
 
 def users() -> None:
+    """Under a cap on each worker's memory, at what the preflight check predicts."""
+    runs = in_turns(
+        "9 M rows, by their users",
+        {
+            "70,000": partial(_inside, "movies", cap=1),
+            "5 M": partial(_inside, "users-5000000", cap=1),
+        },
+    )
+    few, many = runs["70,000"], runs["5 M"]
+    verdict("5 M users, a sweep", (many["sweep"] / few["sweep"]).median(), high=5)
+    for name, most in (("peak GB", 500), ("disk GB", 1500)):  # Half of the release's.
+        added = (many[name] - few[name]).median() * 1e9 / (4_930_000 / 2)
+        verdict(f"5 M users, {name.split()[0]} bytes a level", added, high=most)
+    sent = many["item pass, MB"] / many["item pass, plain MB"]
+    verdict("5 M users, the item pass's bytes over unrounded ones", sent.median(), high=0.5)
+    for kernel, dtype in (("forming", np.float32), ("inverting", np.float64)):
+        peak = inside.peak_gflops(dtype)
+        print(f"{kernel}: {few[f'{kernel} GFLOPS'].median() / peak:.0%} of {peak:.0f} GFLOPS")
+
+
+def growth() -> None:
+    """Ten times the rows, the levels and the global weights, under the same cap."""
+    pairs = {
+        "rows": ("movies", "tenfold"),
+        "levels": ("users-500000", "users-5000000"),
+        "global weights": ("kinds-100", "kinds-1000"),
+    }
+    for name, pair in pairs.items():
+        found = pd.DataFrame({each: _inside(each, cap=1, sweeps=4) for each in pair})
+        show(f"Ten times the {name}", found)
+        for figure in ("seconds", "sweep", "peak GB"):
+            less, more = found.loc[figure]
+            verdict(f"10 times the {name}, {figure}", more / less, high=12)
+
+
+def workers() -> None:
+    one = ours("movies", maxIter=4, numWorkers=1)
+    two, skewed = (ours(name, maxIter=4, numWorkers=2) for name in ("movies", "skewed"))
+    speedup = one["iteration_seconds"] / two["iteration_seconds"]
+    verdict("a sweep on 1 worker over 2", speedup, low=1.6)
+    verdict("one item with a third of the rows, time", skewed["seconds"] / two["seconds"], high=2)
     environment = {
         "SPARK_HOME": str(Path(pyspark.__file__).parent),
         "PYSPARK_PYTHON": sys.executable,
     }
     few, many = (
         in_new_process(contenders.many_users_on_a_cluster, environment, data=data(name))
-        for name in ("movies", "many_users")
+        for name in ("movies", "users-5000000")
     )
     verdict("5 M users, the driver's memory", many["driver_gb"] / few["driver_gb"], high=1.1)
-    for added, before in zip(many["worker_gb"], few["worker_gb"], strict=True):
-        verdict(
-            "5 M users, a worker's share of the tables",
-            (added - before) / many["tables_gb"],
-            high=0.6,
-        )
 
 
-def scoring() -> None:
-    if not (OUTPUT / "model").exists():
-        ours("movies", maxIter=1, keeps="model")
-    found = in_new_process(contenders.scoring)
-    show("Scoring, and writing the users' curves", pd.Series(found).to_frame("value"))
-    for call in ("first", "repeated"):
-        verdict(f"transform, {call} call, million rows a second", found[call] / 1e6, low=1)
-
-
-PARTS = {part.__name__: part for part in (rivals, myfm, scoring, curves, adam, growth, users)}
+PARTS = {
+    part.__name__: part
+    for part in (rivals, scoring, small, submit, users, growth, workers, myfm, curves, adam)
+}
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from pyarrow import parquet
 
 from fastr_spark.errors import StorageError
 from fastr_spark.storage.locations import Location
-from fastr_spark.train.feed import sorting
+from fastr_spark.train.feed import sizing, sorting
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
 from tests.local import fit
@@ -31,7 +31,13 @@ def ids(batches):
     return np.concatenate([batch["id"] for batch in batches]).tolist()
 
 
-def test_every_pass_has_each_row_once(feed):
+@pytest.fixture(params=["in memory", "on disk"])
+def either_place(request, monkeypatch):
+    if request.param == "on disk":
+        monkeypatch.setattr(sizing, "KEPT_ROW_BYTES", 0)
+
+
+def test_every_pass_has_each_row_once(feed, either_place):
     orders = set()
     for seed in range(10):
         assert ids(feed.batches()) == list(range(100))
@@ -44,6 +50,7 @@ def test_every_pass_has_each_row_once(feed):
 
 def test_petastorm_reads_the_rows_and_leaves_no_stand_in(feed, monkeypatch):
     ids(feed.batches())
+    feed.forget()
     reader, calls = sys.modules["petastorm.reader"].Reader, []
     original = reader.__next__
     monkeypatch.setattr(reader, "__next__", lambda self: calls.append(1) or original(self))
@@ -53,13 +60,13 @@ def test_petastorm_reads_the_rows_and_leaves_no_stand_in(feed, monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [59, 62])
-def test_a_pass_of_the_wrong_length_is_an_error(feed, rows):
+def test_a_pass_of_the_wrong_length_is_an_error(feed, rows, either_place):
     write(feed.files[-1], list(range(rows)))
     with pytest.raises(StorageError, match="staged rows"):
         ids(feed.batches())
 
 
-def test_levels_may_span_minibatches_and_sort_buckets(monkeypatch):
+def test_levels_may_span_minibatches_and_sort_buckets(monkeypatch, either_place):
     data = ratings(1500, users=8, items=5)
     whole = fit(data, EQUATION_4, max_iter=4).predict(data)
     monkeypatch.setattr(sorting, "_BUCKET_ROWS", 400)

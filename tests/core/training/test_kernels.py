@@ -9,8 +9,9 @@ from fastr_spark import kernels
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.bases import b_splines
 from fastr_spark.model.columns.inputs import Input
+from fastr_spark.train.feed import sizing
 from fastr_spark.train.likelihood import Corrections
-from fastr_spark.train.newton import small_levels, spill
+from fastr_spark.train.newton import small_levels
 from fastr_spark.train.newton.global_system import GlobalPrior
 from fastr_spark.train.parallel import tables
 from fastr_spark.train.parallel.group import Group
@@ -134,7 +135,7 @@ def test_small_levels_give_the_fit_of_whole_inverses(monkeypatch, family, factor
     formula = f"y ~ s(t) + (1 + x | user) + vc(s(t), by=user){factors}"
     whole = fit(data, formula, family=family, max_iter=6)
     monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
-    monkeypatch.setattr(spill, "_IN_MEMORY_BYTES", 20_000)
+    monkeypatch.setattr(sizing, "SPILL_BYTES", 20_000)
     monkeypatch.setattr(tables, "_COVARIANCE_BYTES", 0)
     small = fit(data, formula, family=family, max_iter=6)
     assert small.predict(data) == pytest.approx(whole.predict(data), abs=1e-4)

@@ -1,0 +1,100 @@
+"""The parts of `scale.py` that time what a user waits for, beside Spark ML and the release."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from benchmarks import contenders
+from benchmarks.common import HERE, OUTPUT, in_new_process, in_turns, release, show, verdict
+from fastr_spark import simulate
+
+
+def ours(name: str, **params: Any) -> dict[str, Any]:
+    return in_new_process(contenders.ours, data=contenders.data(name), **params)
+
+
+def _with_no_kept_kernels(function: Any, **arguments: Any) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as cache:
+        return in_new_process(function, {"NUMBA_CACHE_DIR": cache}, **arguments)
+
+
+def rivals() -> None:
+    ours("movies", maxIter=2)  # Which leaves the kernels on disk.
+    runs = in_turns(
+        "9 M rows, each in a new process",
+        {
+            "default": partial(ours, "movies", scores=True, keeps="model"),
+            "Spark ALS": partial(in_new_process, contenders.spark_als, keeps="als"),
+            "compiling": partial(_with_no_kept_kernels, contenders.ours, data="movies"),
+        },
+    )
+    for name in ("default", "compiling"):
+        ratios = runs[name, "seconds"] / runs["Spark ALS", "seconds"]
+        verdict(f"{name}, time over ALS's", ratios.median(), high=0.5)
+    verdict("default, RMSE", runs["default", "rmse"].median(), high=0.769)
+
+
+def scoring() -> None:
+    """Of the models that `rivals` keeps."""
+    if not (OUTPUT / "als").exists():
+        rivals()
+    score = partial(in_new_process, contenders.scoring)
+    runs = in_turns(
+        "Seconds to transform 9 M rows",
+        {"ours": partial(score, of_als=False), "ALS": partial(score, of_als=True)},
+    )
+    for call, ratio in (runs["ours"] / runs["ALS"]).median().items():
+        verdict(f"transform, {call}, time over ALS's", ratio, high=1)
+    curves = in_new_process(contenders.writing_curves)
+    show("Writing the users' curves", pd.Series(curves).to_frame("value"))
+
+
+def small() -> None:
+    fits = partial(in_new_process, contenders.small_fits, of_mllib=False)
+    fits(), fits(release())  # Which leave their kernels on disk.
+    runs = in_turns(
+        "Seconds for 2,000 rows",
+        {
+            "ours": fits,
+            "MLlib": partial(fits, of_mllib=True),
+            "release": partial(fits, release()),
+            "compiling": partial(_with_no_kept_kernels, contenders.small_fits, of_mllib=False),
+        },
+    )
+    for fit, peer, most in (("repeated", "MLlib", 2), ("first", "release", 0.5)):
+        ratios = runs["ours", fit] / runs[peer, fit]
+        verdict(f"a {fit} fit, time over {peer}'s", ratios.median(), high=most)
+
+
+def _submitted(environment: dict[str, str]) -> dict[str, float]:
+    columns = ["--label-col", "y", "--user-col", "user", "--item-col", "item", "--time-col", "ts"]
+    program, found = Path(sys.executable).with_name("spark-submit"), {}
+    path = f"{program.parent}{os.pathsep}{os.environ['PATH']}"
+    variables = os.environ | {"PYSPARK_PYTHON": sys.executable, "PATH": path} | environment
+    jobs = {"fit": [*columns, "--effects", "effects"], "predict": ["--output", "scored"]}
+    with tempfile.TemporaryDirectory() as folder:
+        for job, flags in jobs.items():
+            command = [program, "--master", "local[2]", HERE.parent / "jobs" / f"{job}.py"]
+            command += ["--input", OUTPUT / "nightly.parquet", "--model", "model", *flags]
+            started = time.perf_counter()
+            subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
+            found[job] = time.perf_counter() - started
+    return found | {"both": sum(found.values())}
+
+
+def submit() -> None:
+    rows = simulate.movies(users=600, items=1000).pandas(73_000)
+    rows[["user", "item", "ts", "y"]].to_parquet(OUTPUT / "nightly.parquet")
+    versions = {"ours": partial(_submitted, {}), "release": partial(_submitted, release())}
+    for run in versions.values():  # Which leave their kernels on disk.
+        run()
+    runs = in_turns("Seconds for spark-submit with 73,000 rows", versions)
+    ratios = runs["ours", "both"] / runs["release", "both"]
+    verdict("spark-submit, time over the release's", ratios.median(), high=0.5)
