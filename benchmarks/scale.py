@@ -100,7 +100,9 @@ def adam() -> None:
 
 
 def _inside(name: str, **options: float) -> dict[str, float]:
-    return in_new_process(inside.fit, data=data(name), **options)
+    # Arrow's own allocator reserves a gigabyte of addresses, which the cap would count as used.
+    environment = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
+    return in_new_process(inside.fit, environment, data=data(name), **options)
 
 
 def users() -> None:

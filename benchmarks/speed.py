@@ -15,6 +15,8 @@ from benchmarks import contenders
 from benchmarks.common import HERE, OUTPUT, in_new_process, in_turns, release, show, verdict
 from fastr_spark import simulate
 
+_NIGHTLY = OUTPUT / "nightly.parquet"
+
 
 def ours(name: str, **params: Any) -> dict[str, Any]:
     return in_new_process(contenders.ours, data=contenders.data(name), **params)
@@ -73,28 +75,35 @@ def small() -> None:
         verdict(f"a {fit} fit, time over {peer}'s", ratios.median(), high=most)
 
 
-def _submitted(environment: dict[str, str]) -> dict[str, float]:
-    columns = ["--label-col", "y", "--user-col", "user", "--item-col", "item", "--time-col", "ts"]
+def _submitted(jobs: dict[Path, list[str]], environment: dict[str, str]) -> dict[str, float]:
     program, found = Path(sys.executable).with_name("spark-submit"), {}
     path = f"{program.parent}{os.pathsep}{os.environ['PATH']}"
     variables = os.environ | {"PYSPARK_PYTHON": sys.executable, "PATH": path} | environment
-    jobs = {"fit": [*columns, "--effects", "effects"], "predict": ["--output", "scored"]}
     with tempfile.TemporaryDirectory() as folder:
         for job, flags in jobs.items():
-            command = [program, "--master", "local[2]", HERE.parent / "jobs" / f"{job}.py"]
-            command += ["--input", OUTPUT / "nightly.parquet", "--model", "model", *flags]
+            command = [program, "--master", "local[2]", job, "--input", _NIGHTLY, *flags]
             started = time.perf_counter()
             subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
-            found[job] = time.perf_counter() - started
-    return found | {"both": sum(found.values())}
+            found[job.stem] = time.perf_counter() - started
+    return found | {"all": sum(found.values())}
 
 
 def submit() -> None:
+    """Beside the release, and beside a job that only copies the rows."""
     rows = simulate.movies(users=600, items=1000).pandas(73_000)
-    rows[["user", "item", "ts", "y"]].to_parquet(OUTPUT / "nightly.parquet")
-    versions = {"ours": partial(_submitted, {}), "release": partial(_submitted, release())}
+    rows[["user", "item", "ts", "y"]].to_parquet(_NIGHTLY)
+    fit = "--label-col y --user-col user --item-col item --time-col ts --effects effects"
+    jobs = {
+        HERE.parent / "jobs" / f"{job}.py": ["--model", "model", *flags.split()]
+        for job, flags in (("fit", fit), ("predict", "--output scored"))
+    }
+    versions = {
+        "ours": partial(_submitted, jobs, {}),
+        "release": partial(_submitted, jobs, release()),
+    }
     for run in versions.values():  # Which leave their kernels on disk.
         run()
+    versions["Spark alone"] = partial(_submitted, {HERE / "copy_rows.py": []}, {})
     runs = in_turns("Seconds for spark-submit with 73,000 rows", versions)
-    ratios = runs["ours", "both"] / runs["release", "both"]
+    ratios = runs["ours", "all"] / runs["release", "all"]
     verdict("spark-submit, time over the release's", ratios.median(), high=0.5)

@@ -25,7 +25,10 @@ class _SparkTables:
         self.spark, self.version = spark, spark.version
 
     def write(self, fitted: Fitted, name: str, folder: Location) -> None:
-        files.write(files.level_table(self.spark, fitted, name), folder, compression="none")
+        if is_local(self.spark) and folder.is_local and fitted.folder.is_local:
+            (fitted.folder / name).copy_to(folder)
+        else:
+            files.write(files.level_table(self.spark, fitted, name), folder, compression="none")
 
 
 def save(fitted: Fitted, face: Face, path: str, overwrite: bool) -> None:

@@ -1,5 +1,7 @@
 """Arrow checks, indexes and stages most inputs. Spark's own engine is the reference."""
 
+import gc
+import weakref
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -122,3 +124,14 @@ def test_large_tables_score_as_small_ones(ratings_model, ratings_frame, monkeypa
     large = scored()
     assert "weights" in large[0] and "weights" not in small[0]
     assert np.array_equal(small[1], large[1])
+
+
+def test_a_scan_frees_each_batch_without_the_garbage_collector(messy):
+    gc.disable()
+    try:
+        seen = [
+            weakref.ref(each) for each in messy[2].scan.parts[0].sources(500) if each.usable.any()
+        ]
+        assert [each() for each in seen] == [None] * 6
+    finally:
+        gc.enable()

@@ -1,5 +1,6 @@
 """Some rows of the Parquet files, read as `SparkSource` reads the user's."""
 
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -40,7 +41,8 @@ class ArrowSource(Source):
         """`first` is the number of the batch's first row among all."""
         self.batch, self.layout, self.first = batch, layout, first
         self.derived: Mapping[str, Expression] = layout.request.formula.derived
-        self.outcome = Outcome(self, layout.request.roles)
+        # A cycle would keep every batch until the garbage collector next runs.
+        self.outcome = Outcome(weakref.proxy(self), layout.request.roles)
 
     def kind(self, name: str) -> str:
         return self.layout.kinds[name]

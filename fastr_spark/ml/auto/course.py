@@ -119,10 +119,10 @@ class Course:
 
 def _sample(panel: Panel) -> DataFrame:
     """Whole series, for trials."""
-    parts = -(-panel.rows.count() // _TRIAL_ROWS)
-    if parts == 1 or not panel.ids:
+    count = panel.rows.count()
+    if count <= _TRIAL_ROWS or not panel.ids:
         return panel.rows
-    sample = panel.rows.where(F.pmod(F.xxhash64(*panel.ids), F.lit(parts)) == 0)
+    sample = panel.rows.where(F.pmod(F.xxhash64(*panel.ids), F.lit(count)) < _TRIAL_ROWS)
     return panel.rows if sample.isEmpty() else sample
 
 
