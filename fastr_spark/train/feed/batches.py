@@ -11,7 +11,7 @@ from pyarrow import parquet
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.train.feed import sizing
-from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader
+from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader, close_reader
 from fastr_spark.train.parallel.group import Group
 
 Batch: TypeAlias = dict[str, Array]
@@ -134,5 +134,4 @@ class _Stream:
 
     def close(self) -> None:
         if self.reader is not None:
-            self.reader.stop()
-            self.reader.join()
+            close_reader(self.reader)

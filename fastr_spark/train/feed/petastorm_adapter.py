@@ -50,6 +50,13 @@ def batch_reader(files: Sequence[Readable]) -> Any:
     )
 
 
+def close_reader(reader: Any) -> None:
+    reader.stop()
+    reader.join()
+    # What it read ahead lies in a cycle, and would pile up until a full garbage collection.
+    reader._workers_pool._results_queue.queue.clear()
+
+
 @dataclass(frozen=True)
 class _Files:
     """A file system whose paths are positions in a list."""

@@ -1,4 +1,6 @@
+import gc
 import sys
+import time
 
 import numpy as np
 import pyarrow as pa
@@ -57,6 +59,20 @@ def test_petastorm_reads_the_rows_and_leaves_no_stand_in(feed, monkeypatch):
     ids(feed.batches())
     assert len(calls) == feed.row_groups == 15
     assert getattr(sys.modules.get("pyarrow.filesystem", pa), "__file__", None)
+
+
+def test_passes_leave_no_rows_for_the_garbage_collector(feed, monkeypatch):
+    monkeypatch.setattr(sizing, "KEPT_ROW_BYTES", 0)
+    gc.collect()
+    gc.disable()
+    try:
+        before = pa.total_allocated_bytes()
+        for _ in range(5):
+            for _batch in feed.batches():
+                time.sleep(0.02)  # Petastorm reads ahead meanwhile.
+        assert pa.total_allocated_bytes() == before
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("rows", [59, 62])
