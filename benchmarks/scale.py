@@ -116,9 +116,9 @@ def users() -> None:
     )
     few, many = runs["70,000"], runs["5 M"]
     verdict("5 M users, a sweep", (many["sweep"] / few["sweep"]).median(), high=5)
-    for name, most in (("peak GB", 500), ("disk GB", 1500)):  # Half of the release's.
+    for name, released in (("peak GB", 1030), ("disk GB", 3000)):  # As measured for the release.
         added = (many[name] - few[name]).median() * 1e9 / (4_930_000 / 2)
-        verdict(f"5 M users, {name.split()[0]} bytes a level", added, high=most)
+        verdict(f"5 M users, {name.split()[0]} bytes a level", added, high=released / 2)
     sent = many["item pass, MB"] / many["item pass, plain MB"]
     verdict("5 M users, the item pass's bytes over unrounded ones", sent.median(), high=0.5)
     for kernel, dtype in (("forming", np.float32), ("inverting", np.float64)):
