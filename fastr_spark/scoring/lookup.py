@@ -58,7 +58,7 @@ def _whole_column(folder: Location, name: str, levels: int, default: bytes) -> A
     """(levels + 1, width): by code, then `default`. A model's files never change, so they may be
     kept."""
     width, files = len(default) // 4, folder.parquet_files()
-    table = np.tile(unpack([default], width), (levels + 1, 1))
+    table = unpack([default], width).repeat(levels + 1, axis=0)
     if not files:
         raise StorageError(f"The executors do not see the model's table {folder}.")
     for file in files:

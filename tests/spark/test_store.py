@@ -186,6 +186,7 @@ def test_a_full_disk_leaves_the_old_model_whole(ratings_model, saved, monkeypatc
 
 def test_a_save_whose_tables_went_elsewhere_is_refused(ratings_model, saved, monkeypatch):
     monkeypatch.setattr(files, "write", lambda *arguments, **options: None)
+    monkeypatch.setattr("fastr_spark.ml.persistence.is_local", lambda spark: False)
     with pytest.raises(StorageError, match="use a shared path.*unchanged"):
         ratings_model.write().overwrite().save(saved)
 
