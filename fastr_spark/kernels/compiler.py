@@ -21,6 +21,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+_FIXED_TIME = 1_600_000_000  # Zip files refuse times before 1980.
 i64 = np.int64
 u64 = np.uint64
 
@@ -50,7 +51,7 @@ def _write_once(file: Path, text: bytes) -> None:
     if not file.exists():
         draft = file.with_name(uuid.uuid4().hex)
         draft.write_bytes(text)
-        os.utime(draft, (0, 0))
+        os.utime(draft, (_FIXED_TIME, _FIXED_TIME))
         draft.replace(file)
 
 

@@ -78,6 +78,8 @@ def _call(builder: Any, name: str, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    if kinds[0].layout != "C":
+        raise TypeError("Flat positions need a C-contiguous array.")
     data = context.make_array(kinds[0])(context, builder, values[0]).data
     return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
 

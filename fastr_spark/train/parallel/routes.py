@@ -78,7 +78,7 @@ class Route:
 
     def add(self, results: Array, shard: Array) -> None:
         """Add (count, width) results to the owners' (levels, width) shards."""
-        kernels.add_rows(shard, self.slots, self.send(results))
+        kernels.add_rows(shard, self.slots, self.send(np.ascontiguousarray(results)))
 
     def totals(self, values: Array) -> Array:
         """(count,): the sum of a value a row, for each level."""

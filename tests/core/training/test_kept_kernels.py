@@ -30,3 +30,6 @@ def test_a_zipped_package_keeps_its_kernels_until_any_of_them_changes(tmp_path):
     assert [run(added) for added in ("", "", "# changed")] == [
         f"True [1 0 2] {hits}" for hits in (0, 1, 0)
     ]
+    # The kept files may lie in a package that its user zips.
+    zipfile.main(["-c", str(tmp_path / "kept.zip"), str(tmp_path / "cache")])
+    assert any(name.endswith(".txt") for name in zipfile.ZipFile(tmp_path / "kept.zip").namelist())

@@ -15,7 +15,7 @@ from fastr_spark.train.newton import small_levels
 from fastr_spark.train.newton.global_system import GlobalPrior
 from fastr_spark.train.parallel import tables
 from fastr_spark.train.parallel.group import Group
-from fastr_spark.train.parallel.routes import distinct_codes
+from fastr_spark.train.parallel.routes import Route, distinct_codes
 from fastr_spark.train.worker import prepare
 from tests.local import fit, key_values, make_task, staged_inputs
 from tests.truth import ratings
@@ -177,3 +177,12 @@ def test_the_kernels_are_the_predictor_and_its_gradient(tmp_path):
         found.append(np.concatenate([each.numpy().ravel() for each in parts]))
     assert np.abs(found[0]).max() > 1
     assert found[0] == pytest.approx(found[1], rel=1e-3, abs=1e-4)
+
+
+def test_sums_by_level_take_any_memory_order_and_kernels_refuse_a_wrong_one():
+    """Old SciPy returns its sparse products in Fortran's order."""
+    rows, sums = np.asfortranarray(np.arange(6.0).reshape(3, 2)), np.zeros((3, 2))
+    Route(np.arange(3, dtype=np.int32), 3, Group()).add(rows, sums)
+    assert np.array_equal(sums, rows)
+    with pytest.raises(Exception, match="C-contiguous"):
+        kernels.add_rows(sums, np.arange(3), rows)
