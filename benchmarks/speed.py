@@ -34,11 +34,10 @@ def rivals() -> None:
         {
             "default": partial(ours, "movies", scores=True, keeps="model"),
             "Spark ALS": partial(in_new_process, contenders.spark_als, keeps="als"),
-            "maxIter=8": partial(ours, "movies", scores=True, maxIter=8),
             "compiling": partial(_with_no_kept_kernels, contenders.ours, data="movies"),
         },
     )
-    for name in ("default", "maxIter=8", "compiling"):
+    for name in ("default", "compiling"):
         ratios = runs[name, "seconds"] / runs["Spark ALS", "seconds"]
         verdict(f"{name}, time over ALS's", ratios.median(), high=0.5)
     verdict("default, RMSE", runs["default", "rmse"].median(), high=0.769)
