@@ -32,6 +32,12 @@ def rmse(scored: DataFrame, label: str, fallback: float = 0.0) -> float:
     return float(scored.agg(F.sqrt(F.avg(error * error))).collect()[0][0])
 
 
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
 def show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
 
@@ -42,11 +48,11 @@ def verdict(claim: str, value: float, low: float | None = None, high: float | No
     print(f"{'met   ' if met else 'MISSED'} {claim}: {value:.4g} (target {target})", flush=True)
 
 
-def rscript(script: str, *arguments: object, threads: int = 1, seconds: float | None = None) -> str:
+def rscript(script: str, *arguments: object, threads: int = 1, timeout: float | None = None) -> str:
     command = ["Rscript", str(HERE / "r" / script), *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
     return subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=seconds
+        command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=timeout
     ).stdout
 
 

@@ -1,8 +1,8 @@
 """One measurement each, to run in a new process. The released package can run them too."""
 
 import time
-from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from benchmarks import peers
-from benchmarks.common import OUTPUT, in_new_process, measured, rmse
+from benchmarks.common import OUTPUT, in_new_process, measured, rmse, seconds
 from fastr_spark import FaStR, FaStRModel, simulate
 from fastr_spark.cli.session import local_session
 
@@ -104,12 +104,6 @@ def myfm() -> dict[str, Any]:
     return {"seconds": time.process_time() - started, "rmse": error}
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
-
-
 def scoring(of_als: bool) -> dict[str, float]:
     """Seconds for the 9 M rows."""
     spark, found = local_session(), {}
@@ -117,8 +111,14 @@ def scoring(of_als: bool) -> dict[str, float]:
     rows = read(spark, "movies")
     for name, threshold in (("first", "10m"), ("repeated", "10m"), ("without broadcasts", "-1")):
         spark.conf.set("spark.sql.autoBroadcastJoinThreshold", threshold)
-        found[name] = _seconds(lambda: model.transform(rows).agg(F.sum("prediction")).collect())
+        found[name] = seconds(lambda: model.transform(rows).agg(F.sum("prediction")).collect())
     return found
+
+
+def scoring_by_joins() -> dict[str, float]:
+    """As for tables too large for a Python worker to read whole."""
+    with mock.patch("fastr_spark.scoring.scorer._WHOLE_TABLE_BYTES", 0):
+        return scoring(of_als=False)
 
 
 def writing_curves() -> dict[str, float]:
@@ -140,7 +140,7 @@ def small_fits(of_mllib: bool) -> dict[str, float]:
         rows = OneHotEncoder(inputCol="g", outputCol="hot").fit(rows).transform(rows)
         rows = VectorAssembler(inputCols=["t", "hot"], outputCol="features").transform(rows)
         estimator = LinearRegression(labelCol="y")
-    first, *others = (_seconds(lambda: estimator.fit(rows)) for _ in range(8))
+    first, *others = (seconds(lambda: estimator.fit(rows)) for _ in range(8))
     return {"first": first, "repeated": float(np.median(others))}
 
 

@@ -66,7 +66,7 @@ def crossed(lmer_seconds: float = 600) -> None:
         "gpboost": in_new_process(gpboost),
     }
     try:
-        said = rscript("mixed.R", OUTPUT / "crossed.csv", threads=2, seconds=lmer_seconds).split()
+        said = rscript("mixed.R", OUTPUT / "crossed.csv", threads=2, timeout=lmer_seconds).split()
         found["lmer"] = dict(zip(("seconds", "fac(a)", "fac(b)"), map(float, said), strict=True))
     except subprocess.TimeoutExpired:
         found["lmer, stopped"] = {"seconds": lmer_seconds}

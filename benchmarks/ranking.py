@@ -17,7 +17,7 @@ from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession
 from scipy import sparse
 
-from benchmarks.common import OUTPUT, rmse, verdict
+from benchmarks.common import OUTPUT, rmse, seconds, verdict
 from benchmarks.contenders import data
 from benchmarks.real_data import COLUMNS, route_days, with_every_tenth_for_testing
 from fastr_spark import FaStR, LocalModel, simulate
@@ -127,10 +127,6 @@ def quality(spark: SparkSession, folder: Path) -> None:
     compare(spark, "last events", ratings(folder), last_fifth, 1)
     drifting = drifting_events(1500, 2000, 100_000, seed=1).drop_duplicates(["user", "item"])
     compare(spark, "drifting tastes, last events", drifting, last_fifth, 1.1)
-
-
-def seconds(work: Callable[[], object]) -> float:
-    return timeit.timeit(work, number=1)
 
 
 def speed(spark: SparkSession, folder: Path) -> None:

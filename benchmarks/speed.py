@@ -50,7 +50,11 @@ def scoring() -> None:
     score = partial(in_new_process, contenders.scoring)
     runs = in_turns(
         "Seconds to transform 9 M rows",
-        {"ours": partial(score, of_als=False), "ALS": partial(score, of_als=True)},
+        {
+            "ours": partial(score, of_als=False),
+            "ALS": partial(score, of_als=True),
+            "large tables": partial(in_new_process, contenders.scoring_by_joins),
+        },
     )
     for call, ratio in (runs["ours"] / runs["ALS"]).median().items():
         verdict(f"transform, {call}, time over ALS's", ratio, high=1)

@@ -16,7 +16,7 @@ from fastr_spark.formula.variables import Data, number
 from fastr_spark.frames.columns import SparkSource, kind_of
 from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.ml import fitting, tracking
-from fastr_spark.ml.auto.course import Course, series_of
+from fastr_spark.ml.auto.course import Course, serial_of
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
@@ -91,7 +91,7 @@ class FaStR(
         *keys, time = self._columns(rows)
         if self._value("formula") or not time:
             source = SparkSource(rows, request.time_zone, request.formula.derived)
-            return series_of(request.formula, source, time)
+            return serial_of(request.formula, source, time)
         return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
 
     def _is_for_clicks(self) -> bool:

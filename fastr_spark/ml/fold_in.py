@@ -16,7 +16,7 @@ from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.levels import index_levels, join_levels
 from fastr_spark.frames.rules import rules_of
 from fastr_spark.model import estimates as stored
-from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT
+from fastr_spark.model.arrays import LABEL, WEIGHT
 from fastr_spark.model.click_layout import ClickLayout
 from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.estimates import id_columns
@@ -25,7 +25,7 @@ from fastr_spark.model.layout import Block
 from fastr_spark.model.series import SERIES
 from fastr_spark.scoring.forecast import series_states
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, floats, offset_in
 from fastr_spark.storage.cells import pack
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import Workspace
@@ -116,16 +116,16 @@ def _add_levels(
         given = given.sort_values(stored.CODE, ignore_index=True)
         codes, firsts = np.unique(given[stored.CODE], return_index=True)
         predictor, ends = predictor_of(given, len(given)), np.append(firsts, len(given))
-        label, weight = given[LABEL].to_numpy(float), given[WEIGHT].to_numpy(float)
+        label, weight = floats(given, LABEL), floats(given, WEIGHT)
         with np.errstate(all="ignore"):
             if is_clicks:
-                partners = given[_PARTNER].to_numpy(float)
+                partners = floats(given, _PARTNER)
                 cells = new_levels.solve_click_levels(
                     predictor, block, ends, label * weight, partners, events
                 )
             else:
                 cells = new_levels.solve_levels(
-                    predictor, block, ends, label, weight, numbers(given, OFFSET)
+                    predictor, block, ends, label, weight, offset_in(given)
                 )
         found = {stored.CODE: codes, stored.COUNT: np.add.reduceat(weight, firsts)}
         return pd.DataFrame(found | {name: pack(each).to_pylist() for name, each in cells.items()})

@@ -54,6 +54,12 @@ def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
     return found
 
 
+def with_constraints(precision: Array, constraints: Array) -> Array:
+    """The precision, bordered by a Lagrange multiplier for each constraint."""
+    stiffened, corner = precision + constraints.T @ constraints, np.zeros((len(constraints),) * 2)
+    return np.block([[stiffened, constraints.T], [constraints, corner]])
+
+
 def free_directions(constraints: Array) -> Array:
     """An orthonormal basis (size, free) of the weights with `constraints @ weights = 0`."""
     return linalg.null_space(constraints) if len(constraints) else np.eye(constraints.shape[1])

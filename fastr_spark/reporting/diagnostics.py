@@ -13,13 +13,13 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Variable, key_text
-from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled, residual
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, floats, offset_in
 from fastr_spark.storage.fitted import Fitted
 
 _SURE = 3.5
@@ -55,10 +55,8 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
     scorer, sizes = Scorer(fitted, frame), BasisSizes(fitted.spec)
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        at, family = predictor.distribution(numbers(given, OFFSET)), spec.response.family
-        label, trials, repeats = (
-            given[n].to_numpy(float, na_value=np.nan) for n in (LABEL, TRIALS, WEIGHT)
-        )
+        at, family = predictor.distribution(offset_in(given)), spec.response.family
+        label, trials, repeats = (floats(given, n) for n in (LABEL, TRIALS, WEIGHT))
         squares = trials * (label - at.mean) ** 2 / family.variance(at.values)
         known = np.isfinite(squares * repeats)
         squares, repeats = (

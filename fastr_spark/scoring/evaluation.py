@@ -10,11 +10,11 @@ from scipy import special
 
 from fastr_spark.errors import DataError
 from fastr_spark.frames.rules import outcome_rules
-from fastr_spark.model.arrays import LABEL, OFFSET, Array
+from fastr_spark.model.arrays import LABEL, Array
 from fastr_spark.model.families.counts import TRIALS, Binomial
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import outcome_of
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, floats, offset_in
 from fastr_spark.storage.fitted import Fitted
 
 # AUC takes predictions this close on the logit scale as tied, which bounds the driver's memory.
@@ -29,10 +29,8 @@ def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     rules = outcome_rules(outcome, family)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        label, trials = (
-            given[name].to_numpy(np.float64, na_value=np.nan) for name in (LABEL, TRIALS)
-        )
-        at = predictor.distribution(numbers(given, OFFSET)).values
+        label, trials = (floats(given, name) for name in (LABEL, TRIALS))
+        at = predictor.distribution(offset_in(given)).values
         density = trials * family.log_density(label, at)
         if roles.trials:
             density -= special.betaln(label * trials + 1, (1 - label) * trials + 1) + np.log1p(

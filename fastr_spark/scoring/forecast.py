@@ -15,7 +15,7 @@ from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.series import DAY
-from fastr_spark.model.arrays import LABEL, OFFSET, Array
+from fastr_spark.model.arrays import LABEL, Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS, id_columns
@@ -23,7 +23,7 @@ from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, Series
 from fastr_spark.scoring.local.time_zones import python_zone
 from fastr_spark.scoring.residuals import labelled, precision
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, floats, offset_in
 from fastr_spark.storage.fitted import Fitted
 
 STEP, SHOWN = "step", "shown"
@@ -47,8 +47,8 @@ def series_states(fitted: Fitted, rows: DataFrame) -> DataFrame:
     scorer, fields = Scorer(fitted, rows, tables=fitted.spec.tables), ("residual", "square")
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        at = predictor.distribution(numbers(given, OFFSET))
-        error = given[LABEL].to_numpy(float, na_value=np.nan) - at.mean
+        at = predictor.distribution(offset_in(given))
+        error = floats(given, LABEL) - at.mean
         variance = np.maximum(at.response.family.variance(at.values), 1e-300) / precision(
             predictor, given
         )

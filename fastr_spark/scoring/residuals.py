@@ -10,12 +10,12 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.columns.staging import Outcome, has_column
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, floats, offset_in
 from fastr_spark.storage.fitted import Fitted
 
 TYPES = ("deviance", "response", "pearson", "quantile")
@@ -46,17 +46,16 @@ def labelled(scorer: Scorer) -> dict[str, Column]:
 
 def precision(predictor: Predictor, given: Mapping[str, Any]) -> Array:
     """What divides a labelled row's variance: its trials, and its weight unless that repeats it."""
-    trials, weight = (given[n].to_numpy(np.float64, na_value=np.nan) for n in (TRIALS, WEIGHT))
+    trials, weight = (floats(given, n) for n in (TRIALS, WEIGHT))
     unit = predictor.spec.weight_unit
     return np.asarray(trials * weight / unit if unit else trials)
 
 
 def residual(kind: str, predictor: Predictor, given: Mapping[str, Any]) -> Array:
     """As R's: Pearson and deviance residuals have the row's weight in them, but not the scale."""
-    at, spec = predictor.distribution(numbers(given, OFFSET)), predictor.spec
+    at, spec = predictor.distribution(offset_in(given)), predictor.spec
     label, trials, weight, uniform = (
-        given[name].to_numpy(np.float64, na_value=np.nan)
-        for name in (LABEL, TRIALS, WEIGHT, _UNIFORM)
+        floats(given, name) for name in (LABEL, TRIALS, WEIGHT, _UNIFORM)
     )
     family, error = spec.response.family, label - at.mean
     if kind == "response":

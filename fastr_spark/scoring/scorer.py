@@ -123,7 +123,7 @@ class Scorer:
                 table: lookup.levels_of({n: given[table + n] for n in lookup.joined_columns})
                 for table, lookup in lookups.items()
             }
-            columns = {n: given[n].to_numpy(np.float64, na_value=np.nan) for n in input_names}
+            columns = {n: floats(given, n) for n in input_names}
             return Predictor(spec, estimates, columns, levels, rows, excluded)
 
         return inputs | cells | dict(extras), predictor
@@ -186,5 +186,10 @@ class Scorer:
         return scored.select("*", *(value.alias(name) for name, value in added.items())).drop(*own)
 
 
-def numbers(extras: Mapping[str, Any], name: str) -> Array | None:
-    return extras[name].to_numpy(np.float64, na_value=np.nan) if name in extras else None
+def floats(given: Mapping[str, Any], name: str) -> Array:
+    """A pandas column, with NaN for its nulls."""
+    return np.asarray(given[name].to_numpy(np.float64, na_value=np.nan))
+
+
+def offset_in(given: Mapping[str, Any]) -> Array | None:
+    return floats(given, OFFSET) if OFFSET in given else None

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -14,7 +13,7 @@ from fastr_spark.model.estimates import CODE
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES
 from fastr_spark.scoring.outputs import Outputs, excluded_labels
-from fastr_spark.scoring.scorer import Scorer
+from fastr_spark.scoring.scorer import Scorer, floats
 from fastr_spark.storage.fitted import Fitted
 
 
@@ -33,9 +32,7 @@ def transform(
     names = list(extras)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        return outputs.compute(
-            predictor, {n: given[n].to_numpy(float, na_value=np.nan) for n in names}
-        )
+        return outputs.compute(predictor, {n: floats(given, n) for n in names})
 
     scored = scorer.apply(compute, dict.fromkeys(outputs.fields, "double"), extras)
     columns = {name: scorer.result(name) for name in outputs.fields}

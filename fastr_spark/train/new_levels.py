@@ -13,7 +13,7 @@ from fastr_spark.model.bases import Multiplied
 from fastr_spark.model.click_layout import ClickLayout, line_moments, ridges, user_weights
 from fastr_spark.model.estimates import COVARIANCES, FACTOR_VARIANCES, WEIGHTS, Estimates
 from fastr_spark.model.layout import Block
-from fastr_spark.model.penalties import FLOOR, penalties_of
+from fastr_spark.model.penalties import FLOOR, penalties_of, with_constraints
 from fastr_spark.model.predictor import Predictor
 
 _MOST_STEPS, _LONGEST_STEP, _SETTLED, _CLICK_STEPS = 30, 2.0, 1e-4, 40
@@ -52,10 +52,7 @@ def solve_levels(
 ) -> dict[str, Array]:
     """The cells of their table rows."""
     (matrix, constraints), count = _prior(predictor.estimates, block), len(ends) - 1
-    corner = np.zeros((len(constraints),) * 2)
-    bordered = np.block(
-        [[matrix + constraints.T @ constraints, constraints.T], [constraints, corner]]
-    )
+    bordered = with_constraints(matrix, constraints)
     start, slopes = predictor.distribution(offset), predictor.linear_in(block)[1]
     has_errors, level = predictor.estimates.has_errors, np.repeat(np.arange(count), np.diff(ends))
     unsure = predictor.slope_variances(block) if has_errors else np.zeros(slopes.shape)

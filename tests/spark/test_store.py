@@ -129,6 +129,19 @@ def test_version_1_checkpoints_still_resume(solver, tmp_path):
     assert resumed.loss == pytest.approx(fresh.loss, abs=0.01)
 
 
+def test_a_version_1_checkpoint_without_its_best_sweep_resumes(tmp_path):
+    """From a million rows on, the release kept only the best sweep's penalties."""
+    whole, bare = (
+        shutil.copytree(SAMPLES / "checkpoints-v1" / "newton", tmp_path / name) for name in "ab"
+    )
+    file = next(bare.glob("*.npz"))
+    stored = dict(np.load(file))
+    np.savez(file, **{n: a for n, a in stored.items() if not n.startswith(("best/g", "best/k"))})
+    expected, found = (train_with_checkpoints("newton", each, 4) for each in (whole, bare))
+    assert found.resumed_from == 1
+    assert found.loss == pytest.approx(expected.loss)
+
+
 @pytest.mark.parametrize(
     "pattern", ["manifest.json", "data-*/arrays.parquet", "data-*/key1/*.parquet"]
 )

@@ -137,7 +137,7 @@ def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
     return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
 
 
-def series_of(formula: Formula, source: SparkSource, time: str | None) -> Serial:
+def serial_of(formula: Formula, source: SparkSource, time: str | None) -> Serial:
     """What a formula forecasts: its `ar1`'s series, or else its keys' along its time."""
     if formula.serial:
         time, key = formula.serial.time.column, formula.serial.key

@@ -14,7 +14,7 @@ from fastr_spark.formula.terms import MEAN, columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.levels import join_levels
-from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.staging import has_column
 from fastr_spark.model.estimates import (
     CODE,
@@ -35,7 +35,7 @@ from fastr_spark.scoring.ranking.top_k import (
     table_blocks,
     user_block,
 )
-from fastr_spark.scoring.scorer import Scorer, numbers
+from fastr_spark.scoring.scorer import Scorer, offset_in
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
@@ -198,7 +198,7 @@ def _by_table(
             np.float32
         )
         codes, gains = best_items(blocks(slopes), count, k, seen)
-        offset = numbers(given, OFFSET)
+        offset = offset_in(given)
         start = mean.predictor(rest) + (0 if offset is None else offset)
         values = mean.value(start[:, None] + mean.unit * direction * gains)
         values = values if by == "popularity" else predictor.within_range(values.T).T

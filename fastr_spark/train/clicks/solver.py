@@ -24,7 +24,7 @@ from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import tapered
 
 _STEPS, _LEVELS_AT_ONCE = 3, 1 << 14
-_TRIAL_SWEEPS, _CLOSING_SWEEPS = 6, 4
+_TRIAL_SWEEPS, _MOST_CLOSING, _LEAST_CLOSING = 6, 12, 4
 _MOST_TRIALS, _LEAST_TRIALS = 13, 4
 NO_MOMENTS, NO_MEANS = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
 
@@ -66,7 +66,7 @@ class AlternatingSquares(Solver):
         }
         names = [RIDGE, UNSEEN] + [STIFFNESS] * any(each.term.smooth for each in layout.effects)
         trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, int(self.events))
-        self.is_large = trials == _LEAST_TRIALS
+        self.closing_sweeps = tapered(_MOST_CLOSING, _LEAST_CLOSING, int(self.events))
         self.search = Search.along(start, names + [RANK] * self.settings.chooses_rank, trials)
         self.left, self.closing = _TRIAL_SWEEPS, False
         """The sweeps that remain of this trial, or of the closing ones."""
@@ -166,11 +166,11 @@ class AlternatingSquares(Solver):
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         """The losses are the events' mean squared error, and 1 less the held-out gain."""
-        search, out_of_time = self.search, iteration > self.settings.max_iter - _CLOSING_SWEEPS
+        search, out_of_time = self.search, iteration > self.settings.max_iter - _LEAST_CLOSING
         if not self.closing and (search.is_over or (out_of_time and search.quality is not None)):
             copy_into(self.state.arrays(), self.best)
             left = self.settings.max_iter - iteration + 1
-            self.closing, self.left = True, min(_CLOSING_SWEEPS * (1 if self.is_large else 3), left)
+            self.closing, self.left = True, min(self.closing_sweeps, left)
         settings = search.best if self.closing else search.settings
         self._use(self.settings.returns_held_out and (self.closing or out_of_time))
         # From the best trial's weights, a few sweeps would flatter every weaker penalty.

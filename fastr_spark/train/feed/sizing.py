@@ -37,10 +37,15 @@ def level_bytes(spec: ModelSpec, block: Block, method: Method) -> int:
     return method.level_bytes(spec, block) + 4 * features
 
 
+def copies_best_sweep(spec: ModelSpec, rows: int) -> bool:
+    """Large data has no patience to drift far, and no memory for a second copy of its tables."""
+    return spec.factorized and patience_for(rows) > 1
+
+
 def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> float:
     blocks, share = list(spec.tables.values()), rows / workers
     tables = sum(block.levels * level_bytes(spec, block, method) for block in blocks) / workers
-    if spec.factorized and patience_for(rows) > 1:  # A copy of the best sweep's.
+    if copies_best_sweep(spec, rows):
         tables += 4 * _looked_up(spec, rows) / workers
     row = 4 * (len(spec.inputs) * (1 + spec.serial) + len(blocks) + 3)
     # The rows as they came and in each key's order, and some batches of them on their way.

@@ -13,7 +13,7 @@ from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
 from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
-from fastr_spark.train.feed.sizing import lookup_rows
+from fastr_spark.train.feed.sizing import copies_best_sweep, lookup_rows
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.mixed.joint_pass import JointPass
@@ -118,9 +118,8 @@ class Newton(Solver):
             frozen=problem.warm,
         )
         self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
-        # Large data has no patience to drift far, and no memory for a second copy of its tables.
         self.guarded = {f"precisions/{n}": p.precisions for n, p in enumerate(self.factor_priors)}
-        if patience > 1 and state.spec.factorized:
+        if copies_best_sweep(state.spec, feed.total_rows):
             self.guarded |= state.arrays()
         self.best = {name: array.copy() for name, array in self.guarded.items()}
         self.edf: dict[str, float] = {}

@@ -11,7 +11,14 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear, Multiplied, Tensor
 from fastr_spark.model.layout import GLOBAL, Block, Side
-from fastr_spark.model.penalties import FLOOR, Penalty, free_directions, penalties_of, weight_for_df
+from fastr_spark.model.penalties import (
+    FLOOR,
+    Penalty,
+    free_directions,
+    penalties_of,
+    weight_for_df,
+    with_constraints,
+)
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.survey import Survey
 
@@ -176,12 +183,7 @@ class BlockPrior:
         return matrix
 
     def bordered(self) -> Array:
-        """The precision, with a Lagrange multiplier for each constraint."""
-        constraints = self.constraints
-        stiffened = self.matrix() + constraints.T @ constraints
-        return np.block(
-            [[stiffened, constraints.T], [constraints, np.zeros((len(constraints),) * 2)]]
-        )
+        return with_constraints(self.matrix(), self.constraints)
 
     def free(self) -> Array:
         """(width, free): an orthonormal basis of the weights that meet the constraints."""
