@@ -54,6 +54,8 @@ def make_data(name: str) -> None:
     elif name == "tenfold":
         copies = train.select("*", F.explode(F.sequence(F.lit(1), F.lit(10))))
         train = copies.withColumn("y", F.col("mean") + 0.7 * F.randn(0))
+    elif name == "few":
+        train = train.where("user < 500")
     elif name == "skewed":
         train = train.withColumn("item", F.when(F.col("row") % 3 == 0, 0).otherwise(F.col("item")))
     elif name.startswith("users-"):

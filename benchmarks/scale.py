@@ -139,6 +139,9 @@ def growth() -> None:
         for figure in ("seconds", "sweep", "peak GB"):
             less, more = found.loc[figure]
             verdict(f"10 times the {name}, {figure}", more / less, high=12)
+    show(
+        "500 users, where libraries are most of the memory", pd.DataFrame([_inside("few", cap=1)]).T
+    )
 
 
 def workers() -> None:

@@ -34,13 +34,15 @@ def rivals() -> None:
         {
             "default": partial(ours, "movies", scores=True, keeps="model"),
             "Spark ALS": partial(in_new_process, contenders.spark_als, keeps="als"),
+            "maxIter=7": partial(ours, "movies", scores=True, maxIter=7),
             "compiling": partial(_with_no_kept_kernels, contenders.ours, data="movies"),
         },
     )
-    for name in ("default", "compiling"):
+    for name in ("default", "maxIter=7", "compiling"):
         ratios = runs[name, "seconds"] / runs["Spark ALS", "seconds"]
         verdict(f"{name}, time over ALS's", ratios.median(), high=0.5)
-    verdict("default, RMSE", runs["default", "rmse"].median(), high=0.769)
+    for name, most in (("default", 0.769), ("maxIter=7", 0.774)):
+        verdict(f"{name}, RMSE", runs[name, "rmse"].median(), high=most)
 
 
 def scoring() -> None:

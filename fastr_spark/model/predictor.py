@@ -22,13 +22,7 @@ def weights_at(index: Array, dim: int, flat: Any, first: Array) -> Any:
 
     A row's level has its weights in `flat` from `first` (rows,) on, as `[l * dim + d]`.
     """
-    places = first + index.astype(np.int64) * dim
-    if not isinstance(flat, np.ndarray):
-        return flat[places + np.arange(dim)[:, None, None]]
-    found = np.empty((dim, *places.shape), flat.dtype)
-    for number, out in enumerate(found):  # Three times as fast as one large index.
-        flat[number:].take(places, out=out, mode="clip")
-    return found
+    return flat[first + index.astype(np.int64) * dim + np.arange(dim)[:, None, None]]
 
 
 def term_coefficients(index: Array, dim: int, sides: Sequence[tuple[Any, Array]]) -> Any:

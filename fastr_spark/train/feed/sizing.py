@@ -7,10 +7,10 @@ from fastr_spark.train.stopping import patience_for
 LOOKUP_NUMBERS = 1 << 25
 KEPT_ROW_BYTES = 90_000_000
 """A worker keeps a copy of its rows in memory if it is no larger."""
-SPILL_BYTES = 1 << 26
-"""Of a key's pass, before the rest goes to disk."""
+_MOST_SPILL_BYTES = 1 << 26
 _MOST_BATCH_ROWS = 1 << 20
-_LIBRARY_BYTES = 0.6e9
+_LIBRARY_BYTES = 0.7e9
+"""With what compiling the kernels takes."""
 
 
 def feed_rows(spec: ModelSpec, numbers: int = LOOKUP_NUMBERS) -> int:
@@ -37,6 +37,12 @@ def level_bytes(spec: ModelSpec, block: Block, method: Method) -> int:
     return method.level_bytes(spec, block) + 4 * features
 
 
+def spill_bytes(spec: ModelSpec, block: Block, workers: int) -> int:
+    """What a key's pass keeps in memory, before the rest goes to disk."""
+    level = 4 * (block.width * (spec.shared.width + 4) + len(block.pairs[0]) + 8)
+    return min(block.levels * level // workers + (1 << 20), _MOST_SPILL_BYTES)
+
+
 def copies_best_sweep(spec: ModelSpec, rows: int) -> bool:
     """Large data has no patience to drift far, and no memory for a second copy of its tables."""
     return spec.factorized and patience_for(rows) > 1
@@ -51,9 +57,7 @@ def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> fl
     # The rows as they came and in each key's order, and some batches of them on their way.
     kept = (len(blocks) + 1) * min(share * row, KEPT_ROW_BYTES)
     moving = min(share, _MOST_BATCH_ROWS) * (4 * row + 64)
-    spills = sum(
-        min(b.levels / workers * 4 * b.width * (spec.shared.width + 4), SPILL_BYTES) for b in blocks
-    )
+    spills = sum(spill_bytes(spec, block, workers) for block in blocks)
     lookups = 3 * 4 * min(_looked_up(spec, int(share)), LOOKUP_NUMBERS)
     matrices = sum(200 * block.width**2 for block in (spec.shared, *blocks))
     return _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices

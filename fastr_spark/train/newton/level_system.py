@@ -18,6 +18,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, slices
+from fastr_spark.train.feed.sizing import spill_bytes
 from fastr_spark.train.newton.global_system import Twins
 from fastr_spark.train.newton.large_levels import LargeLevels
 from fastr_spark.train.newton.small_levels import SmallLevels, small_rows
@@ -80,10 +81,8 @@ class LevelSystem:
         runs = np.bincount(rows, minlength=1)
         self.large = LargeLevels(self, self.order[: runs[0]])
         self.small = SmallLevels(self, self.order[runs[0] :], runs) if len(runs) > 1 else None
-        self.spill, self.room = (
-            Spill(scratch),
-            Products.of(block.width, max(self.shared + 1, MOST_ROWS)),
-        )
+        self.spill = Spill(scratch, spill_bytes(design.spec, block, design.state.group.size))
+        self.room = Products.of(block.width, max(self.shared + 1, MOST_ROWS))
 
     def run_of(self, rows: Batch) -> Array:
         """(rows,): their order within a level."""

@@ -6,15 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed import sizing
 
 
 class Spill:
     """Records of several arrays. The first ones stay in memory, and the rest go to a file."""
 
-    def __init__(self, folder: str) -> None:
+    def __init__(self, folder: str, memory_bytes: int) -> None:
         self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self.memory = np.empty(sizing.SPILL_BYTES, np.uint8)
+        self.memory = np.empty(memory_bytes, np.uint8)
         self.clear()
 
     def clear(self) -> None:

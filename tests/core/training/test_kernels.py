@@ -135,7 +135,7 @@ def test_small_levels_give_the_fit_of_whole_inverses(monkeypatch, family, factor
     formula = f"y ~ s(t) + (1 + x | user) + vc(s(t), by=user){factors}"
     whole = fit(data, formula, family=family, max_iter=6)
     monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
-    monkeypatch.setattr(sizing, "SPILL_BYTES", 20_000)
+    monkeypatch.setattr(sizing, "_MOST_SPILL_BYTES", 20_000)
     monkeypatch.setattr(tables, "_COVARIANCE_BYTES", 0)
     small = fit(data, formula, family=family, max_iter=6)
     assert small.predict(data) == pytest.approx(whole.predict(data), abs=1e-4)
