@@ -110,7 +110,8 @@ def measured() -> Iterator[dict[str, Any]]:
     own, finished = psutil.Process(), threading.Event()
 
     def watch() -> None:
-        while not finished.wait(0.5):
+        pause = 0.01  # Some fits are over within the usual half second.
+        while not finished.wait(pause := min(1.5 * pause, 0.5)):
             for process in (own, *own.children(recursive=True)):
                 with suppress(psutil.Error):
                     if "python" in process.name():
