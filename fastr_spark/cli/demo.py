@@ -18,8 +18,7 @@ from fastr_spark.storage.locations import Location
 
 FORMULA = (
     "arr_delay ~ distance + origin + weekday(date) + s(date, k=60) + s(hour)"
-    " + fac(carrier) + fac(dest) + fac(tailnum)"
-    " + fac(origin, dest) + fac(origin, date) + fac(dest, date)"
+    " + fac(carrier) + fac(dest) + fac(origin, date) + fac(dest, date)"
     " + vc(s(date), by=carrier) + vc(s(hour, k=6), by=(origin, date))"
     " + fz(carrier, dest, dim=3) + vf(s(date), by=(carrier, dest), dim=2)"
 )
