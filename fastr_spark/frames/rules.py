@@ -60,7 +60,9 @@ class Rule:
     def breach(self) -> Breach:
         """For NumPy."""
         count = int(self.broken.sum())
-        example = pc.min(pa.array(self.value).filter(self.broken)).as_py() if count else None
+        example = (
+            pc.min(pa.array(self.value).filter(pa.array(self.broken))).as_py() if count else None
+        )
         return Breach(self.name, self.problem, self.advice, count, example)
 
 

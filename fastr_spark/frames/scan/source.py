@@ -136,4 +136,4 @@ def kept(values: Vector, rows: Array) -> Vector:
     """`values[rows]`, of an Arrow array too, without a copy if that is all of them."""
     if rows.all():
         return values
-    return values.filter(rows) if isinstance(values, pa.Array) else values[rows]
+    return values.filter(pa.array(rows)) if isinstance(values, pa.Array) else values[rows]

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import FaStRError, FitWarning
 from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkSource, column
 from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.candidates import Candidate, Panel, for_forecasts, for_ratings
@@ -69,7 +69,9 @@ class Course:
             candidates = for_ratings(self._panel(keys, time), implicit)
             text = candidates[0].text
             if len(candidates) > 1 or candidates[0].optional:
-                lot = F.xxhash64(F.struct("*"), F.lit(self.request.settings.seed + 1))
+                # Spark 3.5 allows no * in a filter.
+                row = F.struct(*map(column, self.rows.columns))
+                lot = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
                 held = F.pmod(lot, F.lit(_HELD_OUT_ONE_IN)) == 0
                 text, _ = choose(
                     lambda text, rows: self._trial(rows, self.with_formula(text), made),
