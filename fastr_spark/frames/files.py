@@ -18,11 +18,6 @@ _STREAMING_STEP = re.compile(
     r"ColumnarToRow|Project|Filter|FileScan|BatchScan|LocalTableScan|Scan |Range|InMemory|Adaptive"
 )
 _EXPLAINING = threading.Lock()
-# Delta has an index of its own, and of two paths one may repeat the other's files.
-_PLAIN_STEP = re.compile(
-    r"ColumnarToRow|Project \[[^ ]*(, [^ ]*)*\]"
-    r"|FileScan parquet .*InMemoryFileIndex\(1 paths\).*PartitionFilters: \[\].*"
-)
 
 
 def write(frame: DataFrame, folder: Location, **options: str | int) -> DataFrame:
@@ -53,12 +48,6 @@ def joinable(frame: DataFrame, size: float) -> DataFrame:
     if size > _BROADCAST_BYTES:
         return frame.hint("merge")
     return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "shuffle_hash")
-
-
-def is_plain_scan(frame: DataFrame) -> bool:
-    """Whether the rows come unchanged from one folder of plain Parquet files."""
-    steps = _steps(frame)
-    return bool(steps) and all(map(_PLAIN_STEP.fullmatch, steps))
 
 
 def is_cheap_to_sample(frame: DataFrame) -> bool:

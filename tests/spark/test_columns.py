@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, FaStRError, FaStRModel
-from fastr_spark.frames.files import is_plain_scan
 from fastr_spark.frames.levels import index_levels
 from fastr_spark.storage.locations import Location
 from tests.frames import predictions, setting, to_pandas, to_spark
@@ -189,12 +188,11 @@ def test_weights_and_validation_rows_through_spark(spark):
     assert model.summary.history["validation_loss"].notna().all()
 
 
-def test_only_an_unchanged_parquet_scan_is_read_in_place(ratings_frame):
-    assert is_plain_scan(ratings_frame) and is_plain_scan(ratings_frame.select("y", "user"))
-    for changed in (
-        ratings_frame.where("x > 0"),
-        ratings_frame.withColumn("y", F.rand()),
-        ratings_frame.sample(0.5),
-        ratings_frame.limit(5),
-    ):
-        assert not is_plain_scan(changed)
+def test_the_other_side_of_a_join_that_spark_drops_is_not_fitted(spark):
+    x = np.arange(40) / 40
+    rows = to_spark(spark, {"user": np.arange(40) % 4, "x": x, "y": x})
+    history = to_spark(spark, {"user": np.arange(40) % 4, "x": x, "y": -5 * x})
+    joined = rows.join(history.groupBy("user").agg(F.avg("y").alias("past")), "user", "left")
+    summary = FaStR(formula="y ~ x").fit(joined).summary
+    assert summary.rows == 40
+    assert summary.coefficients["estimate"][1] == pytest.approx(1, abs=1e-4)

@@ -69,11 +69,11 @@ def messy(spark, tmp_path_factory):
     )
     folder = tmp_path_factory.mktemp("messy")
     parquet.write_table(pa.table(table), folder / "rows.parquet", row_group_size=700)
-    frame = spark.read.parquet(str(folder))
+    frame = spark.read.parquet(str(folder)).repartition(2)
     return frame, *staged(frame, tmp_path_factory.mktemp("direct"))
 
 
-@pytest.mark.parametrize("way", ["Spark's index and join", "in tasks", "from a copy"])
+@pytest.mark.parametrize("way", ["Spark's index and join", "in tasks", "repartitioned"])
 def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
     frame, expected, direct = messy
     assert direct.scan.is_here and all(index.file for index in direct.indexes.values())
@@ -87,7 +87,7 @@ def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
     taken = {
         "Spark's index and join": not any(index.file for index in prepared.indexes.values()),
         "in tasks": not prepared.scan.is_here and len(prepared.scan.parts) == 2,
-        "from a copy": (tmp_path / "input").exists(),
+        "repartitioned": frame is not messy[0],
     }
     assert [name for name in taken if taken[name]] == [way]
     assert prepared.findings.checksum == direct.findings.checksum

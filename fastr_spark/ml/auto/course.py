@@ -44,14 +44,13 @@ class Course:
 
     @contextmanager
     def _trials(self, columns: list[str]) -> Iterator[list[Fitted]]:
-        """Every fit must see the same rows, so a computed input is evaluated once."""
+        """Every fit must see the same rows, so the input is evaluated once."""
         made: list[Fitted] = []
         source = SparkSource(self.rows, self.request.time_zone, {})
         names = dict.fromkeys(resolve(each, self.rows.columns) for each in columns)
         self.rows = self.rows.select(*map(source.raw, names))
         with Workspace(self.work_dir) as workspace:
-            if not files.is_plain_scan(self.rows):
-                self.rows = files.write(self.rows, workspace.staging / "input")
+            self.rows = files.write(self.rows, workspace.staging / "input")
             try:
                 yield made
             finally:
