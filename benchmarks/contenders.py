@@ -119,7 +119,7 @@ def scoring(of_als: bool) -> dict[str, float]:
 
 def scoring_by_joins() -> dict[str, float]:
     """As for tables too large for a Python worker to read whole."""
-    with mock.patch("fastr_spark.scoring.scorer._WHOLE_TABLE_BYTES", 0):
+    with mock.patch("fastr_spark.switches.WHOLE_TABLE_BYTES", 0):
         return scoring(of_als=False)
 
 

@@ -45,8 +45,8 @@ def _scratch_bytes() -> int:
 
 
 def _observed(task: Task, cap: float | None, group: Any) -> tuple[Any, dict[str, float]]:
-    from fastr_spark.train.newton import large_levels
-    from fastr_spark.train.newton.block_pass import BlockPass
+    from fastr_spark.train.levels.by_level import full_inverse
+    from fastr_spark.train.levels.by_level.block_pass import BlockPass
     from fastr_spark.train.worker import train
 
     found: Counter[str] = Counter()
@@ -58,14 +58,9 @@ def _observed(task: Task, cap: float | None, group: Any) -> tuple[Any, dict[str,
         return result
 
     def counted(self: BlockPass, *arguments: Any) -> Any:
-        """A pass's first run rounds nothing, as in the release."""
-        name, before = f"{self.levels.table.block.key[0]} pass", group.sent_bytes
-        is_first = f"{name}, plain MB" not in found
-        with mock.patch.object(
-            self, "_may_round", (lambda _: False) if is_first else self._may_round
-        ):
-            tally = gather(self, *arguments)
-        found[f"{name}, {'plain ' * is_first}MB"] = (group.sent_bytes - before) / 1e6
+        name, before = f"{self.levels.table.block.key[0]} pass, MB", group.sent_bytes
+        is_first, tally = name not in found, gather(self, *arguments)
+        found[name] = (group.sent_bytes - before) / 1e6
         if is_first:  # It also loads the kernels.
             found["forming"] = found["inverting"] = found["rows"] = found["levels"] = 0
         else:
@@ -83,8 +78,8 @@ def _observed(task: Task, cap: float | None, group: Any) -> tuple[Any, dict[str,
     with ExitStack() as patches:
         patches.enter_context(mock.patch.multiple(BlockPass, gather=counted, close=closed))
         for name, kernel in (("forming", "add_level_systems"), ("inverting", "eliminate_levels")):
-            watched = partial(timed, name, getattr(large_levels, kernel))
-            patches.enter_context(mock.patch.object(large_levels, kernel, watched))
+            watched = partial(timed, name, getattr(full_inverse, kernel))
+            patches.enter_context(mock.patch.object(full_inverse, kernel, watched))
         estimates = train(task, group)
     with open("/proc/self/status") as status:
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
@@ -109,7 +104,9 @@ def fit(data: str, cap: float | None = None, sweeps: int = 5) -> dict[str, float
         return estimates
 
     rows, started = read(spark, data), time.perf_counter()
-    formula = shorthand("y", "user", "item", "ts", False) + " + kind" * ("kind" in rows.columns)
+    formula = shorthand("y", "user", "item", "ts", False)
+    if "kind" in rows.columns:
+        formula += " + kind"
     with mock.patch.object(fitting, "launch", launch):
         model = FaStR(formula=formula, numWorkers=2, maxIter=sweeps).fit(rows)
     # The first sweep loads the kernels, and the last one also stores the covariances.

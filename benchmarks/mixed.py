@@ -18,7 +18,7 @@ NESTED_SDS = {"district": 0.8, "school": 0.6, "room": 0.5}
 def ours(name: str, formula: str, workers: int) -> dict[str, Any]:
     """The second of two fits too, as in a session that is already warm."""
     rows, found = local_session().read.parquet(str(OUTPUT / f"{name}.parquet")), {}
-    for turn in ("seconds", "warm seconds")[: 1 + (name == "crossed")]:
+    for turn in ("seconds", "warm seconds")[: (2 if name == "crossed" else 1)]:
         with measured() as result:
             summary = FaStR(formula=formula, numWorkers=workers).fit(rows).summary
         found[turn] = result["seconds"]

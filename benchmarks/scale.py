@@ -119,8 +119,6 @@ def users() -> None:
     for name, released in (("peak GB", 1030), ("disk GB", 3000)):  # As measured for the release.
         added = (many[name] - few[name]).median() * 1e9 / (4_930_000 / 2)
         verdict(f"5 M users, {name.split()[0]} bytes a level", added, high=released / 2)
-    sent = many["item pass, MB"] / many["item pass, plain MB"]
-    verdict("5 M users, the item pass's bytes over unrounded ones", sent.median(), high=0.5)
     for kernel, dtype in (("forming", np.float32), ("inverting", np.float64)):
         peak = inside.peak_gflops(dtype)
         print(f"{kernel}: {few[f'{kernel} GFLOPS'].median() / peak:.0%} of {peak:.0f} GFLOPS")

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fastr_spark.errors import ConvergenceWarning, FaStRError, FitWarning
+from fastr_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fastr_spark.ml.auto.backtest import backtest
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from fastr_spark.ml.ranking_evaluator import RankingEvaluator
     from fastr_spark.scoring.local.model import LocalModel
 
-__version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "FaStR",

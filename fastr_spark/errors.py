@@ -60,7 +60,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def last_line(error: BaseException) -> str:
-    """The telling line of an error that came through the JVM."""
+    """The line that gives the cause of an error that came through the JVM."""
     lines = [line.strip() for line in str(error).splitlines()]
     lines = [line for line in lines if line and not line.startswith(("at ", "...", "File ", "^"))]
     causes = [line for line in lines if re.match(r"(Caused by: |[\w.]*Error: )", line)]

@@ -25,8 +25,7 @@ from fastr_spark.formula.terms import Variable
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases.b_splines import BSpline
-from fastr_spark.model.columns.coding import WEEKDAYS
-from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.inputs import WEEKDAYS, Input
 from fastr_spark.model.level_noise import level_noise
 
 __all__ = ["Process", "additive", "factorized_smooths", "level_curves", "movies", "phone_study"]

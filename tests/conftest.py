@@ -65,3 +65,14 @@ def ratings_model(ratings_frame):
 @pytest.fixture(params=["newton", "adam"])
 def solver(request):
     return request.param
+
+
+@pytest.fixture
+def mlflow(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
+    import mlflow.spark
+
+    monkeypatch.setattr(mlflow.spark._HadoopFileSystem, "_filesystem", None)
+    mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
+    return mlflow

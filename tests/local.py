@@ -22,6 +22,7 @@ from fastr_spark.model.binding import (
     variables_by_use,
 )
 from fastr_spark.model.columns import expressions
+from fastr_spark.model.columns.categories import names_of
 from fastr_spark.model.columns.profile import Moments, Profile, Values
 from fastr_spark.model.columns.staging import Outcome, Roles, response_for, staged_values
 from fastr_spark.model.families import choose_family
@@ -29,7 +30,7 @@ from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
 from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.reporting.summary import Summary
-from fastr_spark.scoring.local.pandas_source import PandasSource
+from fastr_spark.scoring.local import pandas_rows
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.locations import Location
@@ -46,12 +47,12 @@ def reference(name):
 
 
 def source_of(spec, frame):
-    return PandasSource(frame, spec.time_zone, spec.derived)
+    return pandas_rows.source_of(frame, spec.time_zone, spec.derived)
 
 
 def key_values(frame, key, derived=None):
     return pd.MultiIndex.from_arrays(
-        [PandasSource(frame, "UTC", derived or {}).key(v) for v in key]
+        [pandas_rows.source_of(frame, "UTC", derived or {}).key(v).values.to_pandas() for v in key]
     )
 
 
@@ -64,13 +65,21 @@ def make_task(
     held_out=None, graphs=None, shares=None, precision=False, **settings,
 ):  # fmt: skip
     """A task, and each table's levels in the order of their codes."""
-    choice, source = choose_family(family), PandasSource(frame, "UTC", {})
+    choice, source = choose_family(family), pandas_rows.source_of(frame, "UTC", {})
     data = Data(str, source.kind, [name for name in frame if name not in (weight, offset)])
     parsed = read_formula(formula, choice.formula_parameters, data)
     settings |= {"solver": "als"} if family == "clicks" else {}
     parsed, roles = with_roles(parsed, Roles(parsed.label, weight, offset))
-    derived = {name: expressions.fitted(each, source) for name, each in parsed.derived.items()}
-    parsed, source = replace(parsed, derived=derived), PandasSource(frame, "UTC", derived)
+
+    def statistic(call):
+        values = pd.Series(expressions.evaluate(call.arguments[0], source))
+        return float(values.agg({"sd": "std"}.get(call.function, call.function)))
+
+    derived = {
+        name: expressions.fitted(each, source.kind, statistic)
+        for name, each in parsed.derived.items()
+    }
+    parsed, source = replace(parsed, derived=derived), pandas_rows.source_of(frame, "UTC", derived)
     outcome = Outcome(source, roles)
 
     def values(numbers):
@@ -89,9 +98,13 @@ def make_task(
         kinds,
         len(frame),
         {each: moments(source.number(each)) for each in numbers},
-        {each: tuple(set(source.category(each))) for each in categories},
+        {
+            each: tuple(set(names_of(source.category(each), "UTC").to_pylist()))
+            for each in categories
+        },
         {key: len(found) for key, found in levels.items()},
         graphs or {},
+        category_kinds={each: source.category(each).kind for each in categories},
     )
     profile.values = {each: values(source.number(each)) for each in needing_values(parsed, profile)}
     for pair in needing_points(parsed):
@@ -104,7 +117,7 @@ def make_task(
     values = staged_values(spec, outcome)
     if serial := parsed.serial:  # The rows are in order of time.
         time = pd.Series(source.number(serial.time))
-        groups = [source.key(each) for each in serial.key] or np.zeros(len(frame))
+        groups = [each.to_pandas() for each in source.ids(serial.key)] or np.zeros(len(frame))
         gaps = time.groupby(groups).diff()
         series = Series(profile.over_range(serial.time), serial.key, (), gaps.median(), serial=True)
         spec = replace(spec, series=series)

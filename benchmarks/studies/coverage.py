@@ -17,7 +17,7 @@ def main() -> None:
     for family, nested in [*cases, ("gaussian", True)]:
         shares = pd.DataFrame([coverage(family, seed, nested) for seed in range(repeats)])
         for name in shares:
-            case = f"{family}{', nested' * nested}, {name} (se {shares[name].sem():.3f})"
+            case = f"{family}{', nested' if nested else ''}, {name} (se {shares[name].sem():.3f})"
             verdict(case, float(np.mean(shares[name])), low=0.93, high=0.97)
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 import pandas as pd
 
 from benchmarks.common import OUTPUT, rscript, show, verdict
-from fastr_spark.train.newton import plan
+from fastr_spark.train.levels import plan
 from tests.designs import differences, draw
 from tests.local import fit
 

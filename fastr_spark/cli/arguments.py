@@ -6,7 +6,6 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from fastr_spark import __version__
 from fastr_spark.cli.reading import INPUT_FORMATS
 from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
@@ -15,6 +14,7 @@ from fastr_spark.reporting.output import FORMATS, MODES
 from fastr_spark.scoring.ranking.recommend import ORDERS
 from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
+from fastr_spark.version import __version__
 
 FIT_PARAMS = {
     **dict.fromkeys(

@@ -23,7 +23,7 @@ from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.model.families import CLICKS
 from fastr_spark.reporting import output
-from fastr_spark.scoring.ranking.top_k import item_block
+from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace, release

@@ -11,6 +11,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.cluster.deadline import Deadline, meeting_seconds
 from fastr_spark.cluster.memory import Room, executor_rooms, machine_rooms
 from fastr_spark.errors import ClusterError, last_line
@@ -18,7 +19,6 @@ from fastr_spark.frames.sessions import is_classic, is_local, setting
 from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
 
-_ROWS_A_WORKER = 500_000
 _REGISTERING_SECONDS = 20
 # An autoscaling cluster may have to boot its first machine.
 _MEETINGS_FOR_A_FIRST_EXECUTOR = 6
@@ -54,7 +54,7 @@ class Cluster:
                 self.slots,
             )
             return self.slots
-        return wanted or max(1, min(self.slots, rows // _ROWS_A_WORKER))
+        return wanted or max(1, min(self.slots, rows // switches.ROWS_A_WORKER))
 
 
 def describe(spark: SparkSession, wanted: int | None) -> Cluster:

@@ -134,8 +134,8 @@ class _Reader(CallReader):
                 self.add(self.term(node, parameter), node)
 
     def add(self, term: Term, node: Node) -> None:
-        twin = self.terms.get(term.label)
-        if twin and term.smooth and twin.shape != term.shape:
+        earlier = self.terms.get(term.label)
+        if earlier and term.smooth and earlier.shape != term.shape:
             # The options tell two smooths of one column apart.
             term = replace(term, name=str(node).replace(" = ", "="))
         if term.label in self.terms:
@@ -178,7 +178,7 @@ class _Reader(CallReader):
             self.fail("A level term needs an effect and a key, as in (1 | g).", node)
         for group in groups:
             key, self.bars = self.distinct(group, as_keys=True), self.bars + 1
-            terms = [level_term(parameter, key)] * effects.intercept
+            terms = [level_term(parameter, key)] if effects.intercept else []
             terms += [
                 replace(t, name=f"vc({t.name}, by={key_text(key)})", keys=(key,)) for t in slopes
             ]

@@ -77,7 +77,9 @@ class Node:
             return f"{self.text}({', '.join(parts)})"
         if self.kind == "sum":
             pairs = zip(self.items[1:], parts[1:], strict=True)
-            return parts[0] + "".join(f" {'+ ' * (n.kind != 'minus')}{text}" for n, text in pairs)
+            return parts[0] + "".join(
+                f" {'' if n.kind == 'minus' else '+ '}{text}" for n, text in pairs
+            )
         if self.kind == "minus":
             return f"- {parts[0]}"
         if self.kind == "operator":
@@ -194,7 +196,9 @@ class _Parser:
                 left = self.sum(left, depth)
             else:
                 mark = replace(self.remaining.pop(), kind="operator")
-                left = self.above(mark, [left, self.expression(depth, rank - (rank == _POWER))])
+                left = self.above(
+                    mark, [left, self.expression(depth, rank - 1 if rank == _POWER else rank)]
+                )
         self.open -= 1
         return left
 

@@ -37,8 +37,15 @@ class Expression:
 
     @property
     def columns(self) -> list[str]:
-        own = [str(self.value)] if self.function == "column" else []
-        return list(dict.fromkeys(own + [name for each in self.arguments for name in each.columns]))
+        return list(self.column_kinds)
+
+    @property
+    def column_kinds(self) -> dict[str, str]:
+        """By column. A kind is empty until the expression is fitted."""
+        found = {str(self.value): self.fitted or ""} if self.function == "column" else {}
+        for each in self.arguments:
+            found |= each.column_kinds
+        return found
 
     @property
     def kind(self) -> str:
@@ -104,7 +111,8 @@ class Shape:
     @property
     def size(self) -> int:
         """Its functions, as far as the formula alone tells."""
-        return math.prod(each.size for each in self.margins[self.is_isotropic :])
+        margins = self.margins[1:] if self.is_isotropic else self.margins
+        return math.prod(each.size for each in margins)
 
     @property
     def has_splines(self) -> bool:

@@ -1,22 +1,24 @@
 """Every check of the rows' values, and what binding needs to know."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
-from operator import add, methodcaller
+from operator import add
 
 import numpy as np
 import pyarrow as pa
 
+from fastr_spark import switches
 from fastr_spark.errors import DataError
-from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import arrow_type
-from fastr_spark.frames.rows import Rows
+from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.summary import summarise
 from fastr_spark.frames.scan.values import find_points, find_values
-from fastr_spark.model.binding import needing_points, needing_values
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.binding import needing_points, needing_values, variables_by_use
 from fastr_spark.model.columns.cautions import (
     label_cautions,
     lookalike_caution,
@@ -28,20 +30,18 @@ from fastr_spark.model.columns.staging import response_for
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.response import Response
 
-# The driver numbers a key of up to so many levels, from up to so many counts of its tasks.
-_MOST_LEVELS, _MOST_COUNTS = 500_000, 8_000_000
 _BYTES_A_LEVEL = 64
+_MOSTLY = 0.7
 
 
 @dataclass(frozen=True)
 class Findings:
     rows: int
     """Usable ones, the marked validation rows among them."""
-    all_usable: bool
     marked: int
     dropped: dict[str, int]
     checksum: str
-    mostly_twins: bool
+    mostly_duplicates: bool
     profile: Profile
     response: Response
     label: Moments
@@ -51,13 +51,23 @@ class Findings:
     """Of the keys with few levels."""
 
 
-def examine(rows: Rows, scan: Scan) -> Findings:
-    request = rows.request
-    if not scan.rows:
-        raise DataError("The data is empty: there are no rows to fit.")
-    most = {key: _most_levels(rows, scan, key) for key in request.formula.keys}
+def uses_of(request: Request, kinds: Mapping[str, str]) -> tuple[list[Variable], list[Variable]]:
+    """The variables used as numbers, and those used as categories."""
+    numbers, categories = variables_by_use(request.formula, kinds)
+    if request.along and request.along.time not in numbers:
+        numbers.append(request.along.time)
+    return numbers, categories
+
+
+def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
+    numbers, categories = uses_of(request, kinds)
+    most = min(switches.DRIVER_LEVELS, switches.DRIVER_LEVEL_COUNTS // len(scan.parts))
     summarise_part = partial(
-        summarise, numbers=rows.numbers, categories=rows.categories, most_levels=most
+        summarise,
+        request=request,
+        numbers=numbers,
+        categories=categories,
+        most_levels=most if files.is_small(scan.spark, _BYTES_A_LEVEL * most) else 0,
     )
     with np.errstate(all="ignore"):
         summary = reduce(add, scan.map(summarise_part))
@@ -79,18 +89,20 @@ def examine(rows: Rows, scan: Scan) -> Findings:
     label, exposure, *seen = (each.moments for each in summary.spreads)
     levels = None
     if family.family.has_levels:
-        levels = find_values(scan, lambda s: s.outcome.to_summarise(family)[0], label, training)
+        levels = find_values(
+            scan, request, lambda rows: rows.outcome.to_summarise(family)[0], label, training
+        )
     response = response_for(family, label, exposure, levels)
-    profile = Profile(rows.kinds, training, dict(zip(rows.numbers, seen, strict=True)))
+    profile = Profile(
+        kinds, training, dict(zip(numbers, seen, strict=True)), time_zone=request.time_zone
+    )
     for pair in needing_points(request.formula):
-        profile.points[pair] = find_points(scan, pair)
+        profile.points[pair] = find_points(scan, request, pair)
     for each in needing_values(request.formula, profile):
-        number = methodcaller("number", each)
-        profile.values[each] = find_values(scan, number, profile.numbers[each], training)
-    for each, texts in zip(rows.categories, summary.categories, strict=True):
-        collated = not has_arrow_type(rows, each) and rows.kinds[each.column] == "string"
-        profile.categories[each] = _collated(rows, each) if collated else tuple(texts)
-
+        number = partial(_number, each)
+        profile.values[each] = find_values(scan, request, number, profile.numbers[each], training)
+    for each, (kind, texts) in zip(categories, summary.categories, strict=True):
+        profile.category_kinds[each], profile.categories[each] = kind, tuple(texts)
     cautions, mean_repeats = label_cautions(roles.label, label), float(summary.repeats) / training
     if family.family.name == CLICKS:
         if not label.high:
@@ -105,16 +117,12 @@ def examine(rows: Rows, scan: Scan) -> Findings:
             cautions.append(lookalike_caution(str(variable), alike))
     for counts in summary.levels.values():
         counts.merge()
-    drawn = max(len(summary.first_hashes), 1)
-    # A sample holds both of two twins only by chance, hence the second factor.
-    twins = (1 - max(len(np.unique(summary.first_hashes)), 1) / drawn) * (usable / drawn)
     return Findings(
         usable,
-        usable == total,
         usable - training,
         dropped,
         "/".join(map(str, (total, *summary.checksum))),
-        twins >= 0.7,
+        1 - summary.distinct_rows / usable >= _MOSTLY,
         profile,
         response,
         label,
@@ -124,23 +132,5 @@ def examine(rows: Rows, scan: Scan) -> Findings:
     )
 
 
-def has_arrow_type(rows: Rows, variable: Variable) -> bool:
-    """Whether Arrow tells its values apart, and sorts them, just as Spark does."""
-    if variable.helper or variable.column in rows.source.derived:
-        return True
-    return arrow_type(rows.source.type_of(variable.column)) is not None
-
-
-def _most_levels(rows: Rows, scan: Scan, key: Key) -> int:
-    """0 leaves the key to Spark, which also knows best how it stores instants."""
-    instants = any(not e.helper and rows.kinds[e.column].startswith("timestamp") for e in key)
-    if instants or not all(has_arrow_type(rows, each) for each in key):
-        return 0
-    most = min(_MOST_LEVELS, _MOST_COUNTS // len(scan.parts))
-    return most * files.is_small(scan.spark, _BYTES_A_LEVEL * most)
-
-
-def _collated(rows: Rows, variable: Variable) -> tuple[str, ...]:
-    text = rows.source.category(variable)
-    found = rows.frame.where(rows.usable & ~rows.marked & text.isNotNull()).select(text).distinct()
-    return tuple(row[0] for row in found.limit(limits.BASIS_SIZE + 1).collect())
+def _number(variable: Variable, rows: Rows) -> Array:
+    return rows.source.number(variable)

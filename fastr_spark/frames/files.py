@@ -1,75 +1,79 @@
-"""Spark's side of the Parquet files in the working folder and in a model."""
+"""Spark's side of the Parquet files in the working folder and in a model.
 
-import io
+They hold only plain columns, so no setting for times or calendars has a say in them.
+"""
+
 import json
-import re
-import sys
-import threading
-from contextlib import redirect_stdout
+from collections.abc import Iterable
+from dataclasses import replace
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from fastr_spark import switches
+from fastr_spark.frames.plain import is_plain, to_plain
+from fastr_spark.frames.sessions import setting
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 
-_BROADCAST_BYTES = 1 << 26
-_STREAMING_STEP = re.compile(
-    r"ColumnarToRow|Project|Filter|FileScan|BatchScan|LocalTableScan|Scan |Range|InMemory|Adaptive"
-)
-_EXPLAINING = threading.Lock()
+# On files that are read whole, these cost more time than they save.
+_UNPACKED = {
+    "compression": "none",
+    "parquet.enable.dictionary": "false",
+    "parquet.column.statistics.enabled": "false",
+}
 
 
-def write(frame: DataFrame, folder: Location, **options: str | int) -> DataFrame:
-    """Write the rows, and return them as read from there."""
-    # Dictionaries and statistics cost more time than they save on files that are read whole.
-    speed = {"parquet.enable.dictionary": "false", "parquet.column.statistics.enabled": "false"}
-    frame.write.options(**speed, **options).parquet(folder.spark_path)
-    return read(frame.sparkSession, folder, frame.schema)
+def write(frame: DataFrame, folder: Location, **options: str | int) -> None:
+    frame.write.options(**_UNPACKED, **options).parquet(folder.spark_path)
 
 
-def read(spark: SparkSession, folder: Location, schema: StructType | str) -> DataFrame:
-    return spark.read.schema(schema).parquet(folder.spark_pattern)
+def read(
+    spark: SparkSession, folder: Location, schema: StructType | str, names: Iterable[str] = ()
+) -> DataFrame:
+    """The files with these `names`, or else all."""
+    places = [folder / name for name in names] or [folder]
+    return spark.read.schema(schema).parquet(*(each.spark_pattern for each in places))
+
+
+def _stored_schema(fitted: Fitted, name: str) -> StructType:
+    return StructType.fromJson(json.loads(fitted.info.table_schemas[name]))
+
+
+def has_plain_ids(fitted: Fitted, name: str) -> bool:
+    """Before format 3, a table kept times and collated text as such."""
+    return all(map(is_plain, _stored_schema(fitted, name)))
 
 
 def level_table(spark: SparkSession, fitted: Fitted, name: str) -> DataFrame:
-    """The id columns, and those that the module `estimates` names."""
-    schema = StructType.fromJson(json.loads(fitted.info.table_schemas[name]))
-    return read(spark, fitted.folder / name, schema)
+    """The ids in their plain form, and the columns that the module `estimates` names."""
+    schema = _stored_schema(fitted, name)
+    table = read(spark, fitted.folder / name, schema)
+    if has_plain_ids(fitted, name):
+        return table
+    return table.select(*(to_plain(F.col(each.name), each).alias(each.name) for each in schema))
+
+
+def with_tables_in(spark: SparkSession, fitted: Fitted, folder: Location) -> Fitted:
+    """The model with a copy of its tables, in the current format."""
+    schemas = dict(fitted.info.table_schemas)
+    for name in fitted.spec.stored_tables:
+        if has_plain_ids(fitted, name):
+            (fitted.folder / name).copy_to(folder / name)
+        else:
+            write(table := level_table(spark, fitted, name), folder / name)
+            schemas[name] = table.schema.json()
+    return replace(fitted, info=replace(fitted.info, table_schemas=schemas), folder=folder)
 
 
 def is_small(spark: SparkSession, size: float) -> bool:
     """Whether every executor may hold a table of `size` bytes."""
-    forbidden = str(spark.conf.get("spark.sql.autoBroadcastJoinThreshold")).startswith("-")
-    return size <= _BROADCAST_BYTES and not forbidden
+    forbidden = setting(spark, "spark.sql.autoBroadcastJoinThreshold").startswith("-")
+    return size <= switches.BROADCAST_BYTES and not forbidden
 
 
 def joinable(frame: DataFrame, size: float) -> DataFrame:
-    if size > _BROADCAST_BYTES:
+    if size > switches.BROADCAST_BYTES:
         return frame.hint("merge")
     return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "shuffle_hash")
-
-
-def is_cheap_to_sample(frame: DataFrame) -> bool:
-    """Whether its first rows come without a shuffle or the user's own functions."""
-    steps = _steps(frame)
-    return all(map(_STREAMING_STEP.match, steps))
-
-
-def _steps(frame: DataFrame) -> list[str]:
-    with _EXPLAINING, redirect_stdout(_OwnOutput()) as plan:
-        frame.explain()
-    lines = filter(None, plan.getvalue().splitlines()[1:])
-    return [re.sub(r"^[-+*()\d\s]+", "", line) for line in lines]
-
-
-class _OwnOutput(io.StringIO):
-    """Keeps what this thread prints, and passes on what others do."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.thread, self.usual = threading.get_ident(), sys.stdout
-
-    def write(self, text: str) -> int:
-        is_own = threading.get_ident() == self.thread
-        return super().write(text) if is_own else self.usual.write(text)

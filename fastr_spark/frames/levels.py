@@ -15,10 +15,11 @@ from pyarrow import parquet
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import spark_schema
+from fastr_spark.frames.plain import spark_schema
 from fastr_spark.frames.scan.counts import ROWS
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.model.estimates import CODE, SHARD_SCHEMA, id_columns
@@ -26,7 +27,6 @@ from fastr_spark.storage.cells import write_plainly
 from fastr_spark.storage.locations import Location
 
 _BUCKETS = 64
-_BYTES_IN_THE_DRIVER = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def index_levels(rows: DataFrame, ids: list[Column], folder: Location) -> LevelI
     ranked = counts.withColumn("bucket", bucket).select(
         *names, "bucket", (F.row_number().over(order) - 1).alias("rank")
     )
-    stored = files.write(ranked, folder)
+    files.write(ranked, folder)
+    stored = files.read(rows.sparkSession, folder, ranked.schema)
     sizes = {row[0]: row[1] for row in stored.groupBy("bucket").count().collect()}
     starts = list(accumulate((sizes.get(number, 0) for number in range(_BUCKETS)), initial=0))
     if starts[-1] > limits.LEVELS:
@@ -83,10 +84,10 @@ def index_counted(spark: SparkSession, counts: pa.Table, folder: Location) -> Le
 def attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
     """Write a level table under the user's ids, and return its schema."""
     sizes = shards.parquet_files()
-    if index.ids is None or sum(sizes.values()) > _BYTES_IN_THE_DRIVER:
+    if index.ids is None or sum(sizes.values()) > switches.DRIVER_TABLE_BYTES:
         rows = files.read(index.frame.sparkSession, shards, SHARD_SCHEMA)
         joined = rows.join(files.joinable(index.frame, index.size), CODE)
-        files.write(joined, folder, compression="none")
+        files.write(joined, folder)
         return joined.schema.json()
     for name in sizes:
         with (shards / name).open() as stream:

@@ -5,18 +5,17 @@ from collections.abc import Iterator
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.frames.levels import LevelIndex
 from fastr_spark.model.columns.cautions import lookalikes, plain_form
-
-_FEW_LEVELS = 50_000
 
 
 def find_lookalikes(index: LevelIndex, column: str) -> tuple[str, str] | None:
     """One example from an id column of text."""
-    if index.ids is not None and index.levels <= _FEW_LEVELS:
+    if index.ids is not None and index.levels <= switches.DRIVER_LOOKALIKE_LEVELS:
         return lookalikes(index.ids[column].unique().to_pylist())
     ids = index.frame.select(F.col(column).alias("id"))
-    if index.levels <= _FEW_LEVELS:
+    if index.levels <= switches.DRIVER_LOOKALIKE_LEVELS:
         return lookalikes(ids.agg(F.collect_set("id")).collect()[0][0])
 
     def with_plain_forms(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

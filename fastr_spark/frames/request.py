@@ -1,5 +1,6 @@
 """What to fit, with every column name spelt as the data spells it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from fastr_spark.errors import FaStRError
@@ -42,6 +43,11 @@ class Request:
     def content(self) -> list[str]:
         """The columns by which a row is known again."""
         return [name for name in self.columns if name != self.roles.weight]
+
+    def kinds(self, kind: Callable[[str], str]) -> dict[str, str]:
+        """Of the expressions, and of the columns as `kind` tells."""
+        derived = {name: each.kind for name, each in self.formula.derived.items()}
+        return {name: kind(name) for name in self.columns} | derived
 
 
 def with_roles(formula: Formula, roles: Roles) -> tuple[Formula, Roles]:

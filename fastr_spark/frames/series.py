@@ -2,22 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.formula.terms import MEAN, Key, Serial, key_text
+from fastr_spark.formula.terms import MEAN, Key, Serial, Variable, key_text
 from fastr_spark.frames.request import Request
-from fastr_spark.frames.rows import Rows
+from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.rows import Rows
+from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.plain import kept
 from fastr_spark.model.columns.profile import Profile
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.series import GAP, Series, before
+from fastr_spark.storage.locations import Location
 
 DAY, MONTH = 86400.0, 30.4375
 _MONTHS_A_STEP = (1, 2, 3, 4, 6, 12)
 # Below the median, since series have gaps.
 _USUAL_GAP = 0.3
+_TIME = "series_time"
 
 
 @dataclass(frozen=True)
@@ -52,10 +59,10 @@ def spacing(
     step = float(step or (units_a_day(kind) if kind in TIME_KINDS else 1))
     changing = tuple(key for key, each in zip(others, changed, strict=True) if each)
     days = step / units_a_day(kind)
-    for months, spread in zip(_MONTHS_A_STEP * (kind in TIME_KINDS), spreads, strict=False):
+    for months, spread in zip(_MONTHS_A_STEP, spreads, strict=True):
         # Months differ in length, and periods of four weeks do not.
         differ = (spread or 0) > 0.5 * units_a_day(kind) or round(days) in (31, 92, 365, 366)
-        if differ and abs(days - months * MONTH) < 2.6:
+        if kind in TIME_KINDS and differ and abs(days - months * MONTH) < 2.6:
             return Spacing(months * MONTH * units_a_day(kind), months, ties, changing)
     return Spacing(step, 0, ties, changing)
 
@@ -79,14 +86,36 @@ def check_serial(request: Request) -> None:
             raise FaStRError(f"{serial} needs {needed}.")
 
 
-def find_series(rows: Rows, profile: Profile) -> Series | None:
-    request, serial = rows.request, rows.request.formula.serial
+def series_columns(rows: Rows, time: Variable, key: Key) -> dict[str, Any]:
+    """The exact time and the ids of the usable rows, for Spark to order them by."""
+    ids = dict(zip(_series_ids(key), rows.usable_ids(key), strict=True))
+    return {_TIME: kept(rows.source.number(time), rows.usable), **ids}
+
+
+def _series_ids(key: Key) -> list[str]:
+    return [f"series_{name}" for name in id_columns(len(key))]
+
+
+def find_series(scan: Scan, request: Request, profile: Profile, folder: Location) -> Series | None:
+    serial = request.formula.serial
     along: Serial | None = serial or request.along
     if not along:
         return None
-    ids, time = [rows.source.key(each) for each in along.key], rows.number(along.time)
-    others = {key: F.struct(*each) for key, each in rows.keys.items() if serial}
-    found = spacing(rows.frame.where(rows.usable), time, rows.kinds[along.time.column], ids, others)
+    keys = request.formula.keys if serial else []
+    parts = {part: f"part{n}" for n, part in enumerate(part for key in keys for part in key)}
+
+    def columns(rows: Rows) -> dict[str, Any]:
+        others = zip(parts.values(), rows.usable_ids(tuple(parts)), strict=True)
+        return series_columns(rows, along.time, along.key) | dict(others)
+
+    found = spacing(
+        write_rows(scan, request, columns, folder).frame(scan.spark),
+        F.col(_TIME),
+        profile.kinds[along.time.column],
+        [*map(F.col, _series_ids(along.key))],
+        {key: F.struct(*(parts[each] for each in key)) for key in keys},
+    )
+    folder.remove()
     if serial and found.ties:
         raise DataError(
             f"{serial} needs one row at each time of a series, but {found.ties:,} rows repeat a "
@@ -98,17 +127,16 @@ def find_series(rows: Rows, profile: Profile) -> Series | None:
             f"{key_text(found.changing[0])} changes. Add it to by=, or write it as a season, a "
             "smooth or factor()."
         )
-    kinds = tuple(rows.kinds[each.column] for each in along.key)
+    kinds = tuple(profile.kinds[each.column] for each in along.key)
     return Series(
         profile.over_range(along.time), along.key, kinds, found.step, found.months, bool(serial)
     )
 
 
-def neighbours(rows: Rows, series: Series, values: Mapping[str, Column]) -> dict[str, Column]:
-    """The staged values of the row before, and the gap to it."""
-    time, ids = rows.number(series.time.variable), [rows.source.key(each) for each in series.key]
-    order = Window.partitionBy(*(ids or [F.isnull(time)])).orderBy(time)
-    found = {
-        before(name): F.coalesce(F.lag(each).over(order), each) for name, each in values.items()
-    }
-    return found | {GAP: F.coalesce((time - F.lag(time).over(order)) / series.step, F.lit(0.0))}
+def neighbours(frame: DataFrame, series: Series, values: Sequence[str]) -> DataFrame:
+    """In place of `series_columns`: the staged values of the row before, and the gap to it."""
+    time, ids = F.col(_TIME), _series_ids(series.key)
+    order = Window.partitionBy(*([*map(F.col, ids)] or [F.isnull(time)])).orderBy(time)
+    found = {before(name): F.coalesce(F.lag(name).over(order), F.col(name)) for name in values}
+    gap = F.coalesce((time - F.lag(time).over(order)) / series.step, F.lit(0.0))
+    return frame.withColumns(found | {GAP: gap.cast("float")}).drop(_TIME, *ids)

@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import suppress
+from typing import Any
 
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
@@ -39,3 +40,18 @@ def setting(spark: SparkSession, name: str, default: str = "") -> str:
     with suppress(Exception):  # Managed platforms hide some settings.
         return str(spark.conf.get(name, None) or default)
     return default
+
+
+def streams(frame: Any) -> bool:
+    """Whether a frame's first rows come without a shuffle or the user's own functions. Only the
+    JVM knows, so on Spark Connect the answer is no."""
+
+    def is_simple(step: Any) -> bool:
+        inputs = step.children()
+        if inputs.isEmpty():
+            return True
+        return step.nodeName() in ("Project", "Filter") and is_simple(inputs.head())
+
+    with suppress(Exception):
+        return is_simple(frame._jdf.queryExecution().optimizedPlan())
+    return False

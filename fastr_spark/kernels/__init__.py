@@ -18,8 +18,6 @@ from fastr_spark.kernels.routing import (
     add_rows,
     claim_positions,
     deduplicate,
-    pack_rows,
-    unpack_rows,
 )
 from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
 from fastr_spark.kernels.sparse import (
@@ -43,9 +41,7 @@ __all__ = [
     "cut_term",
     "deduplicate",
     "invert_levels",
-    "pack_rows",
     "predict",
     "row_room",
     "solve_click_levels",
-    "unpack_rows",
 ]

@@ -90,6 +90,7 @@ def solve_click_levels(
 
 @inner
 def _dot(one: Array, other: Array) -> np.float32:
+    """`one @ other`."""
     total = np.float32(0)
     for k in range(u64(len(one))):
         total += one[k] * other[k]
@@ -100,6 +101,7 @@ def _dot(one: Array, other: Array) -> np.float32:
 def _fill(
     first: int, stop: int, partner: Array, lines: Array, others: Array, line: Array, tile: Array
 ) -> int:
+    """`tile[r] = z_r` for the next rows from `first`. Returns their number."""
     count = min(_TILE_ROWS, stop - first)
     for row in range(count):
         other, values, z = others[partner[first + row]], lines[first + row], tile[row]

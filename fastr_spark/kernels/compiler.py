@@ -22,6 +22,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
 }
 _FIXED_TIME = 1_600_000_000  # Zip files refuse times before 1980.
+CHECKS_BOUNDS = bool(vars(numba.config)["BOUNDSCHECK"])
+"""Set by `NUMBA_BOUNDSCHECK=1`."""
+
 i64 = np.int64
 u64 = np.uint64
 
@@ -36,6 +39,8 @@ def _kept_sources() -> Path | None:
     files = sorted(resources.files(__package__).iterdir(), key=lambda each: each.name)
     sources = {each.name: each.read_bytes() for each in files if each.name.endswith(".py")}
     name = "kernels-" + hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+    if CHECKS_BOUNDS:  # numba would take the unchecked ones from its cache.
+        name += "-checked"
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fastr_spark"
     for home in Path(__file__).parent / "__pycache__", user:
         with suppress(OSError):

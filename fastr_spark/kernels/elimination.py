@@ -35,8 +35,8 @@ class Totals(NamedTuple):
 
     reduction: Array
     """With its transpose added: `[C; g] H^-1 [C; g]'`."""
-    twins: Array
-    """(global + 1, twins): the twins' columns of `[X'WX; g'X]`."""
+    matched: Array
+    """(global + 1, matched): the columns of `[X'WX; g'X]` for the matched global weights."""
     posterior: Array
     """(width, stride): the lower triangle of `H^-1`."""
 
@@ -56,16 +56,18 @@ class Products(NamedTuple):
 
 @inner
 def _strip(
-    a: Array, at: int, down: int, along: int, count: int, b: Array, start: int, step: int
+    a: Array, a_at: int, a_line: int, a_step: int, count: int, b: Array, b_at: int, b_line: int
 ) -> Any:
-    """Four lines and one vector of a product. `a[i, k]` is at `at + i * down + k * along`, and
-    `b[k]` at `start + k * step`."""
+    """Four lines and one vector of the product `sum_k a[i, k] b[k]`, for k below `count`.
+
+    `a[i, k]` is at `a_at + i * a_line + k * a_step`, and `b[k]` at `b_at + k * b_line`.
+    """
     s0 = s1 = s2 = s3 = load(b, 0, 0)
     for _ in range(count):
-        part = load(b, start, LANES)
-        s0, s1 = part * get(a, at) + s0, part * get(a, at + down) + s1
-        s2, s3 = part * get(a, at + 2 * down) + s2, part * get(a, at + 3 * down) + s3
-        at, start = at + along, start + step
+        part = load(b, b_at, LANES)
+        s0, s1 = part * get(a, a_at) + s0, part * get(a, a_at + a_line) + s1
+        s2, s3 = part * get(a, a_at + 2 * a_line) + s2, part * get(a, a_at + 3 * a_line) + s3
+        a_at, b_at = a_at + a_step, b_at + b_line
     return s0, s1, s2, s3
 
 
@@ -74,7 +76,7 @@ def eliminate_levels(
     sums: LevelSums,
     prior_gradient: Array,
     damping: float,
-    twins: Array,
+    matched: Array,
     bench: Workbench,
     room: Products,
     inverses: Array,
@@ -85,117 +87,145 @@ def eliminate_levels(
     out: Eliminated,
     done: int,
 ) -> float:
-    """Append the levels of `sums` to the `done` ones of `out`, and leave `sums` as zeros.
+    """For each level of `sums`, with its prior precision P and `g = Z'score - prior_gradient`:
 
-    `twins` (2, twins) has global weights and the own ones with the same basis. `inverses` keeps
-    each level's if it is long enough. `covariances` gets their elements at `pairs` (2, pairs).
-    Returns the sum of the log determinants.
+        H = Z'WZ + diag(spread) + P
+        out gets H^-1 [C; g]',  and totals.reduction += [C; g] H^-1 [C; g]' / 2
+
+    The levels follow the `done` ones of `out`, and `sums` is left as zeros. `matched` (2, matched)
+    has global weights and the own ones with the same basis. `inverses` keeps each level's `H^-1` if
+    it is long enough. `variances` gets its diagonal, and `covariances` its elements at `pairs`
+    (2, pairs). Returns the sum of `log |H|`.
     """
-    sums, bench, room, inverses, out = borrowed((sums, bench, room, inverses, out))
-    gram, spread, cross, met, counts, places = sums
-    (levels, width), (_, lines, step), shared = prior_gradient.shape, gram.shape, places.shape[1]
-    reduction, twin_sums, posterior = totals
-    solved, turned, strip = room
-
-    logs, twin_count = 0.0, twins.shape[1]
+    sums, bench, room, inverses, out, totals = borrowed((sums, bench, room, inverses, out, totals))
+    gram, spread, posterior = sums.gram, sums.spread, totals.posterior
+    (levels, width), (_, gram_lines, stride) = prior_gradient.shape, gram.shape
+    logs, pair_count = 0.0, pairs.shape[1]
     for level in range(levels):
-        matrix, kept = level * lines * step, min(level, len(inverses) - 1)
+        kept = min(level, len(inverses) - 1)
+        gram_at, inverse_at = level * gram_lines * stride, kept * width * stride
+        vector_at = level * width
         for i in range(width):
-            at = level * width + i
-            put(spread, at, get(spread, at) + damping * get(gram, matrix + i * step + i))
+            diagonal = get(gram, gram_at + i * stride + i)
+            put(spread, vector_at + i, get(spread, vector_at + i) + damping * diagonal)
         logs += invert(gram, spread, level, bench, inverses, kept)
-        inverse = kept * width * step
         for i in range(width):
-            for at in range(i * step, i * step + i + 1, LANES):
-                found = load(posterior, at, LANES) + load(inverses, inverse + at, LANES)
+            line_at = i * stride
+            for at in range(line_at, line_at + i + 1, LANES):
+                found = load(posterior, at, LANES) + load(inverses, inverse_at + at, LANES)
                 store(posterior, at, LANES, found)
-            put(variances, level * width + i, get(inverses, inverse + i * step + i))
-        for pair in range(pairs.shape[1]):
-            at = get(pairs, pair) * step + get(pairs, pairs.shape[1] + pair)
-            put(covariances, level * pairs.shape[1] + pair, get(inverses, inverse + at))
-
-        names, count = level * cross.shape[1], get(counts, level)
-        for line in range(count):
-            put(places, level * shared + i64(get(met, names + line)), 0)
-        for twin in range(twin_count):
-            own = get(twins, twin_count + twin)
-            start, column = (names + count) * step, matrix + own
-            for d in range(0, own, LANES):
-                store(cross, start + d, own - d, load(gram, matrix + own * step + d, LANES))
-            for k in range(own, width):
-                put(cross, start + k, get(gram, column + k * step))
-            put(met, names + count, get(twins, twin))
-            count += 1
-        put(met, names + count, shared)
-        gradient = (names + count) * step
-        for d in range(0, step, LANES):
-            store(cross, gradient + d, LANES, load(gram, matrix + width * step + d, LANES))
-        for line in range(count + 1):
-            for twin in range(twin_count):
-                at = i64(get(met, names + line)) * twin_count + twin
-                found = get(cross, (names + line) * step + get(twins, twin_count + twin))
-                put(twin_sums, at, get(twin_sums, at) + found)
+            put(variances, vector_at + i, get(inverses, inverse_at + line_at + i))
+        for pair in range(pair_count):
+            element_at = inverse_at + get(pairs, pair) * stride + get(pairs, pair_count + pair)
+            put(covariances, level * pair_count + pair, get(inverses, element_at))
+        count = _complete_cross(sums, level, matched, totals.matched)
+        gradient_at = (level * sums.cross.shape[1] + count) * stride
         for k in range(width):
-            put(
-                cross,
-                gradient + k,
-                get(cross, gradient + k) - get(prior_gradient, level * width + k),
-            )
-
-        long = (count + LANES) // LANES * LANES
-        for line in range(0, count + 1, _STRIP):
-            copy_fours(cross, (names + line) * step, 1, step, turned, line, long, 1, width)
-            for d in range(0, step, LANES):
-                at = line * step + d
-                for part in _strip(
-                    cross,
-                    (names + line) * step,
-                    step,
-                    1,
-                    width,
-                    inverses,
-                    inverse + d,
-                    step,
-                ):
-                    store(solved, at, LANES, part)
-                    at += step
-            for d in range(0, min(line + _STRIP, count + 1), LANES):
-                at = d
-                for part in _strip(solved, line * step, step, 1, width, turned, d, long):
-                    store(strip, at, LANES, part)
-                    at += long
-            for one in range(line, min(line + _STRIP, count + 1)):
-                target, source = i64(get(met, names + one)) * (shared + 1), (one - line) * long
-                put(strip, source + one, 0.5 * get(strip, source + one))
-                for other in range(one + 1):
-                    at = target + i64(get(met, names + other))
-                    put(reduction, at, get(reduction, at) + get(strip, source + other))
-
-        _append(solved, step, met, names, count, out, done + level)
-        for at in range(names * step, (names + count + 1) * step, LANES):
-            store(cross, at, LANES, 0.0)
-        for i in range(lines):
-            for d in range(0, min(i + 1, width), LANES):
-                store(gram, matrix + i * step + d, LANES, 0.0)
-        put(counts, level, 0)
+            gradient = get(sums.cross, gradient_at + k) - get(prior_gradient, vector_at + k)
+            put(sums.cross, gradient_at + k, gradient)
+        _solve_lines(sums, level, count + 1, inverses, inverse_at, room, totals.reduction)
+        _append(room.first, stride, sums.met, level * sums.met.shape[1], count, out, done + level)
+        _clear(sums, level, count + 1)
     return logs
 
 
 @inner
-def _append(
-    lines: Array, step: int, met: Array, names: int, count: int, out: Eliminated, level: int
+def _complete_cross(sums: LevelSums, level: int, matched: Array, matched_sums: Array) -> int:
+    """Append to a level's lines of `C = X'WZ` those of the matched weights, which are lines of
+    `Z'WZ`, and then `score'Z`. Returns the number of lines before that last one."""
+    gram, spread, cross, met, counts, places = sums
+    width, stride, shared = spread.shape[1], gram.shape[2], places.shape[1]
+    gram_at, first_line = level * gram.shape[1] * stride, level * cross.shape[1]
+    count, matched_count = get(counts, level), matched.shape[1]
+    for line in range(count):
+        put(places, level * shared + i64(get(met, first_line + line)), 0)
+    for number in range(matched_count):
+        own, line_at = get(matched, matched_count + number), (first_line + count) * stride
+        # Only the lower triangle is there: first along a line, then down a column.
+        for d in range(0, own, LANES):
+            store(cross, line_at + d, own - d, load(gram, gram_at + own * stride + d, LANES))
+        for k in range(own, width):
+            put(cross, line_at + k, get(gram, gram_at + k * stride + own))
+        put(met, first_line + count, get(matched, number))
+        count += 1
+    put(met, first_line + count, shared)
+    score_at, line_at = gram_at + width * stride, (first_line + count) * stride
+    for d in range(0, stride, LANES):
+        store(cross, line_at + d, LANES, load(gram, score_at + d, LANES))
+    for line in range(first_line, first_line + count + 1):
+        sums_at = i64(get(met, line)) * matched_count
+        for number in range(matched_count):
+            found = get(cross, line * stride + get(matched, matched_count + number))
+            put(matched_sums, sums_at + number, get(matched_sums, sums_at + number) + found)
+    return count
+
+
+@inner
+def _solve_lines(
+    sums: LevelSums,
+    level: int,
+    lines: int,
+    inverses: Array,
+    inverse_at: int,
+    room: Products,
+    reduction: Array,
 ) -> None:
+    """For a level's lines B of `[C; g]`: `room.first = B H^-1`, and `reduction` gets the lower
+    triangle of `B H^-1 B'` with half of its diagonal."""
+    cross, met, (solved, transposed, strip) = sums.cross, sums.met, room
+    width, stride, first_line = sums.spread.shape[1], cross.shape[2], level * cross.shape[1]
+    padded = (lines + LANES - 1) // LANES * LANES
+    for line in range(0, lines, _STRIP):
+        cross_at, solved_at = (first_line + line) * stride, line * stride
+        end = min(line + _STRIP, lines)
+        copy_fours(cross, cross_at, 1, stride, transposed, line, padded, 1, width)
+        for d in range(0, stride, LANES):
+            at = solved_at + d
+            for part in _strip(cross, cross_at, stride, 1, width, inverses, inverse_at + d, stride):
+                store(solved, at, LANES, part)
+                at += stride
+        for d in range(0, end, LANES):
+            at = d
+            for part in _strip(solved, solved_at, stride, 1, width, transposed, d, padded):
+                store(strip, at, LANES, part)
+                at += padded
+        for one in range(line, end):
+            strip_at = (one - line) * padded
+            reduction_at = i64(get(met, first_line + one)) * len(reduction)
+            put(strip, strip_at + one, 0.5 * get(strip, strip_at + one))
+            for other in range(one + 1):
+                at = reduction_at + i64(get(met, first_line + other))
+                put(reduction, at, get(reduction, at) + get(strip, strip_at + other))
+
+
+@inner
+def _append(
+    lines: Array, stride: int, met: Array, met_at: int, count: int, out: Eliminated, level: int
+) -> None:
+    """`count` lines of `C H^-1` with their global weights, and after them `g H^-1`."""
     alone, ends, solved, columns, _ = out
     width, first = alone.shape[1], get(ends, level)
     for d in range(0, width, LANES):
-        store(alone, level * width + d, width - d, load(lines, count * step + d, LANES))
+        store(alone, level * width + d, width - d, load(lines, count * stride + d, LANES))
     for line in range(count):
-        put(columns, first + line, get(met, names + line))
+        source_at, target_at = line * stride, (first + line) * width
+        put(columns, first + line, get(met, met_at + line))
         for d in range(0, width, LANES):
-            store(
-                solved, (first + line) * width + d, width - d, load(lines, line * step + d, LANES)
-            )
+            store(solved, target_at + d, width - d, load(lines, source_at + d, LANES))
     put(ends, level + 1, first + count)
+
+
+@inner
+def _clear(sums: LevelSums, level: int, lines: int) -> None:
+    gram, cross, width = sums.gram, sums.cross, sums.spread.shape[1]
+    _, gram_lines, stride = gram.shape
+    gram_at, cross_at = level * gram_lines * stride, level * cross.shape[1] * stride
+    for at in range(cross_at, cross_at + lines * stride, LANES):
+        store(cross, at, LANES, 0.0)
+    for i in range(gram_lines):
+        for d in range(0, min(i + 1, width), LANES):
+            store(gram, gram_at + i * stride + d, LANES, 0.0)
+    put(sums.counts, level, 0)
 
 
 @compiled_in_order
@@ -209,64 +239,76 @@ def complete_levels(
     added: Array,
     steps: Array,
 ) -> None:
-    """Fill `steps` (levels, width). What the global weights' `covariance` adds to the linear
-    weights' own goes to the sum `posterior` (linear + 4, stride), and at `pairs` to `added`."""
+    """For each level, with `H^-1 C' = S'E` for its `solved` lines S and their sparse vectors E:
+
+        steps = H^-1 g - S'E global_step
+        posterior += S'E covariance E'S,  over the linear weights
+
+    `steps` is (levels, width), and `posterior` (linear + 4, stride). `added` (levels, pairs) gets
+    the elements of each level's own part at `pairs`.
+    """
     alone, ends, solved, columns, entries = eliminated
-    linear_part, spread_out, strip = borrowed(room)
+    linear_lines, weighted_lines, strip = borrowed(room)
     width, slots, shared = alone.shape[1], columns.shape[1], len(global_step)
-    linear, step, pair_count = len(posterior) - _STRIP, posterior.shape[1], pairs.shape[1]
+    linear, stride, pair_count = len(posterior) - _STRIP, posterior.shape[1], pairs.shape[1]
     for level in range(len(alone)):
-        first = get(ends, level)
+        first, vector_at = get(ends, level), level * width
         count = get(ends, level + 1) - first
         for line in range(count):
-            moved = 0.0
-            for at in range((first + line) * slots, (first + line + 1) * slots):
+            moved, entries_at, solved_at = 0.0, (first + line) * slots, (first + line) * width
+            for at in range(entries_at, entries_at + slots):
                 moved += get(entries, at) * get(global_step, get(columns, at))
             put(strip, line, moved)
-            for d in range(0, step, LANES):
-                part = load(solved, (first + line) * width + d, linear - d)
-                store(linear_part, line * step + d, LANES, part)
+            for d in range(0, stride, LANES):
+                store(
+                    linear_lines, line * stride + d, LANES, load(solved, solved_at + d, linear - d)
+                )
+        doubles = load(strip, 0, 0)  # Zeros, which make a sum float64.
         for d in range(0, width, LANES):
-            found = load(strip, 0, 0) + load(alone, level * width + d, width - d)
+            found = doubles + load(alone, vector_at + d, width - d)
             for line in range(count):
-                part = load(strip, 0, 0) + load(solved, (first + line) * width + d, width - d)
-                found = found - part * get(strip, line)
-            store(steps, level * width + d, width - d, found)
-
-        for line in range(0, count if linear else 0, _STRIP):
+                solved_at = (first + line) * width
+                found = found - (doubles + load(solved, solved_at + d, width - d)) * get(
+                    strip, line
+                )
+            store(steps, vector_at + d, width - d, found)
+        if not linear:
+            continue
+        # Four lines of `E covariance E'` at a time, and then their product with S.
+        for line in range(0, count, _STRIP):
             for one in range(line, min(line + _STRIP, count)):
+                strip_at, one_at = (one - line) * count, (first + one) * slots
                 if slots == 1:
-                    start, entry = (
-                        i64(get(columns, first + one)) * shared,
-                        get(entries, first + one),
-                    )
-                    for to in range(first, first + count):
-                        between = get(covariance, start + i64(get(columns, to))) * get(entries, to)
-                        put(strip, (one - line) * count + to - first, between * entry)
+                    covariance_at, entry = i64(get(columns, one_at)) * shared, get(entries, one_at)
+                    for other in range(count):
+                        column = i64(get(columns, first + other))
+                        between = get(covariance, covariance_at + column) * get(
+                            entries, first + other
+                        )
+                        put(strip, strip_at + other, between * entry)
                     continue
                 for other in range(count):
-                    between = 0.0
-                    for at in range((first + one) * slots, (first + one + 1) * slots):
-                        start, inner_sum = i64(get(columns, at)) * shared, 0.0
-                        for to in range((first + other) * slots, (first + other + 1) * slots):
-                            inner_sum += get(entries, to) * get(
-                                covariance, start + i64(get(columns, to))
-                            )
-                        between += get(entries, at) * inner_sum
-                    put(strip, (one - line) * count + other, between)
-            for d in range(0, step, LANES):
-                at = line * step + d
-                for part in _strip(strip, 0, count, 1, count, linear_part, d, step):
-                    store(spread_out, at, LANES, part)
-                    at += step
+                    between, other_at = 0.0, (first + other) * slots
+                    for at in range(one_at, one_at + slots):
+                        covariance_at, product = i64(get(columns, at)) * shared, 0.0
+                        for to in range(other_at, other_at + slots):
+                            column = i64(get(columns, to))
+                            product += get(entries, to) * get(covariance, covariance_at + column)
+                        between += get(entries, at) * product
+                    put(strip, strip_at + other, between)
+            for d in range(0, stride, LANES):
+                at = line * stride + d
+                for part in _strip(strip, 0, count, 1, count, linear_lines, d, stride):
+                    store(weighted_lines, at, LANES, part)
+                    at += stride
         for line in range(0, linear, _STRIP):
-            for d in range(0, step, LANES):
-                at = line * step + d
-                for part in _strip(linear_part, line, 1, step, count, spread_out, d, step):
+            for d in range(0, stride, LANES):
+                at = line * stride + d
+                for part in _strip(linear_lines, line, 1, stride, count, weighted_lines, d, stride):
                     store(posterior, at, LANES, load(posterior, at, LANES) + part)
-                    at += step
+                    at += stride
         for pair in range(pair_count):
             one, other, between = get(pairs, pair), get(pairs, pair_count + pair), 0.0
-            for at in range(0, count * step, step):
-                between += get(linear_part, at + one) * get(spread_out, at + other)
+            for line_at in range(0, count * stride, stride):
+                between += get(linear_lines, line_at + one) * get(weighted_lines, line_at + other)
             put(added, level * pair_count + pair, between)

@@ -42,6 +42,7 @@ def invert_levels(gram: Array, diagonal: Array, bordered: Array, out: Array) -> 
 
 @compiled
 def _invert_each(gram: Array, diagonal: Array, bench: Workbench, out: Array) -> float:
+    """`out[i] = H_i^-1` as `invert` has it. Returns the sum of `log |H_i|`."""
     logs, (gram, diagonal, bench, out) = 0.0, borrowed((gram, diagonal, bench, out))
     for level in range(len(gram)):
         logs += invert(gram, diagonal, level, bench, out, level)
@@ -52,73 +53,67 @@ def _invert_each(gram: Array, diagonal: Array, bench: Workbench, out: Array) -> 
 def invert(
     gram: Array, diagonal: Array, level: int, bench: Workbench, out: Array, at: int
 ) -> float:
-    """One level's, into `out[at]`, by Goodnight's sweep operator on the lower triangle. That stays
-    in the L1 cache, and beats LAPACK at these sizes. Returns the log determinant."""
+    """`out[at] = H^-1` for `H = prior + gram[level] + diag(diagonal[level])`. Returns `log |H|`.
+
+    By Goodnight's sweep operator on the lower triangle, which stays in the L1 cache, and beats
+    LAPACK at these sizes.
+    """
     prior, work, panel, pivots, scaled = bench
-    (size, stride), (_, lines, step), width = prior.shape, gram.shape, diagonal.shape[1]
+    (size, stride), (_, gram_lines, gram_stride), width = prior.shape, gram.shape, diagonal.shape[1]
     for i in range(size):
+        gram_at, work_at = (level * gram_lines + i) * gram_stride, i * stride
         for j in range(0, i + 1, LANES):
-            data = load(gram, (level * lines + i) * step + j, width - j if i < width else 0)
-            store(work, i * stride + j, LANES, data + load(prior, i * stride + j, LANES))
+            data = load(gram, gram_at + j, width - j if i < width else 0)
+            store(work, work_at + j, LANES, data + load(prior, work_at + j, LANES))
     for i in range(width):
-        put(work, i * stride + i, get(work, i * stride + i) + get(diagonal, level * width + i))
+        diagonal_at = i * stride + i
+        put(work, diagonal_at, get(work, diagonal_at) + get(diagonal, level * width + i))
     logs = 0.0
     for k in range(0, size, _PIVOTS):
         logs += np.log(abs(_sweep(work, k, panel, pivots, scaled)))
-    first, step = at * out.shape[1] * out.shape[2], out.shape[2]
+    out_at, out_stride = at * out.shape[1] * out.shape[2], out.shape[2]
     for i in range(width):
         for j in range(0, i + 1, LANES):
-            store(out, first + i * step + j, i + 1 - j, load(work, i * stride + j, LANES) * -1.0)
+            found = load(work, i * stride + j, LANES) * -1.0
+            store(out, out_at + i * out_stride + j, i + 1 - j, found)
+    # The upper triangle, four lines at a time.
     for j in range(0, width - 1, _PIVOTS):
         below = min(j + _PIVOTS, width)
         for i in range(j + 1, below):
             for q in range(j, i):
-                put(out, first + q * step + i, get(out, first + i * step + q))
-        copy_fours(
-            out,
-            first + below * step + j,
-            step,
-            1,
-            out,
-            first + j * step + below,
-            1,
-            step,
-            width - below,
-        )
+                put(out, out_at + q * out_stride + i, get(out, out_at + i * out_stride + q))
+        lower_at, upper_at = out_at + below * out_stride + j, out_at + j * out_stride + below
+        copy_fours(out, lower_at, out_stride, 1, out, upper_at, 1, out_stride, width - below)
     return logs
 
 
 @inner
 def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> float:
-    """On four pivots from `k`, whose product it returns. `panel` holds their columns, `pivots`
-    each column as it was at its turn, and `scaled` the same over its diagonal element."""
+    """For each of four pivots p from `k`, whose product it returns:
+
+        A[i, j] -= A[i, p] A[p, j] / A[p, p],  A[i, p] /= A[p, p],  A[p, p] = -1 / A[p, p]
+
+    `panel` holds their columns, `pivots` each column as it was at its turn, and `scaled` the same
+    over its diagonal element.
+    """
     size, stride = work.shape
+    below, below_at = k + _PIVOTS, (k + _PIVOTS) * stride + k
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
             store(panel, p * stride + j, LANES, load(work, (k + p) * stride + j, LANES))
         for q in range(p + 1, _PIVOTS):
             put(panel, p * stride + k + q, get(work, (k + q) * stride + k + p))
-    copy_fours(
-        work,
-        (k + _PIVOTS) * stride + k,
-        stride,
-        1,
-        panel,
-        k + _PIVOTS,
-        1,
-        stride,
-        size - k - _PIVOTS,
-    )
+    copy_fours(work, below_at, stride, 1, panel, below, 1, stride, size - below)
     determinant = 1.0
     for p in range(_PIVOTS):
-        at = p * stride + k
+        pivot_at = p * stride + k + p
         f0, f1, f2, f3 = (
             get(panel, k + p),
             get(panel, stride + k + p),
             get(panel, 2 * stride + k + p),
             get(panel, 3 * stride + k + p),
         )
-        reciprocal, determinant = 1 / get(panel, at + p), determinant * get(panel, at + p)
+        reciprocal, determinant = 1 / get(panel, pivot_at), determinant * get(panel, pivot_at)
         for j in range(0, stride, LANES):
             column = load(panel, p * stride + j, LANES)
             ratios, j1, j2, j3 = column * reciprocal, j + stride, j + 2 * stride, j + 3 * stride
@@ -131,7 +126,7 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> f
             store(panel, p * stride + j, LANES, ratios)
         for q, factor in enumerate((f0, f1, f2, f3)):
             put(panel, q * stride + k + p, factor * reciprocal)
-        put(panel, at + p, -reciprocal)
+        put(panel, pivot_at, -reciprocal)
     for j in range(0, size, LANES):
         s0, s1 = load(scaled, j, LANES), load(scaled, stride + j, LANES)
         s2, s3 = load(scaled, 2 * stride + j, LANES), load(scaled, 3 * stride + j, LANES)
@@ -142,36 +137,27 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> f
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
             store(work, (k + p) * stride + j, LANES, load(panel, p * stride + j, LANES))
-    copy_fours(
-        panel,
-        k + _PIVOTS,
-        1,
-        stride,
-        work,
-        (k + _PIVOTS) * stride + k,
-        stride,
-        1,
-        size - k - _PIVOTS,
-    )
+    copy_fours(panel, below, 1, stride, work, below_at, stride, 1, size - below)
     return determinant
 
 
 @inner
 def copy_fours(
     source: Array,
-    at: int,
-    step: int,
-    apart: int,
+    source_at: int,
+    source_step: int,
+    source_gap: int,
     target: Array,
-    to: int,
-    pace: int,
-    spaced: int,
+    target_at: int,
+    target_step: int,
+    target_gap: int,
     count: int,
 ) -> None:
-    """`count` times four numbers, which lie `apart` in the source and `spaced` in the target."""
+    """`target[n, i] = source[n, i]`, for n below `count` and i below 4. In each, `[n, i]` is at
+    `at + n * step + i * gap`."""
     for _ in range(count):
-        put(target, to, get(source, at))
-        put(target, to + spaced, get(source, at + apart))
-        put(target, to + 2 * spaced, get(source, at + 2 * apart))
-        put(target, to + 3 * spaced, get(source, at + 3 * apart))
-        at, to = at + step, to + pace
+        put(target, target_at, get(source, source_at))
+        put(target, target_at + target_gap, get(source, source_at + source_gap))
+        put(target, target_at + 2 * target_gap, get(source, source_at + 2 * source_gap))
+        put(target, target_at + 3 * target_gap, get(source, source_at + 3 * source_gap))
+        source_at, target_at = source_at + source_step, target_at + target_step

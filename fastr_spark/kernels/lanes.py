@@ -2,6 +2,7 @@
 
 Ranks such as 3 or 10 are only known at run time, and LLVM's own vectoriser makes loops that
 short several times slower than one masked vector operation. It lowers these for any processor.
+Under `NUMBA_BOUNDSCHECK=1` they check their positions, as numba's own indexing then does.
 """
 
 import math
@@ -15,6 +16,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from fastr_spark.kernels.compiler import CHECKS_BOUNDS
 from fastr_spark.model.arrays import Array
 
 LANES = 16
@@ -48,26 +50,8 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) 
         return _spread(builder, context.cast(builder, value, kind, wanted.dtype))
     if kind == wanted:
         return value
-    if isinstance(kind.dtype, types.Integer):
-        convert = builder.sitofp if kind.dtype.minval else builder.uitofp
-        return convert(value, context.get_value_type(wanted))
-    if isinstance(wanted.dtype, types.Integer):
-        return _rounded(context, builder, value, wanted)
     resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
     return resize(value, context.get_value_type(wanted))
-
-
-def _rounded(context: Any, builder: Any, value: Any, wanted: Lanes) -> Any:
-    """To the nearest whole number that the type holds."""
-    for order, end in (("<", wanted.dtype.minval), (">", min(wanted.dtype.maxval, 2**31 - 128))):
-        limit = ir.Constant(value.type, [float(end)] * LANES)
-        value = builder.select(builder.fcmp_ordered(order, value, limit), limit, value)
-    whole = builder.fptosi(_call(builder, "rint", value), ir.VectorType(_INDEX, LANES))
-    return (
-        builder.trunc(whole, context.get_value_type(wanted))
-        if wanted.dtype.bitwidth < 32
-        else whole
-    )
 
 
 def _call(builder: Any, name: str, value: Any) -> Any:
@@ -77,11 +61,19 @@ def _call(builder: Any, name: str, value: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, kinds: Any, values: Any, count: Any = None) -> Any:
+    """Of the arguments (array, position). `count` numbers from there on are to be in the array."""
     if kinds[0].layout != "C":
         raise TypeError("Flat positions need a C-contiguous array.")
-    data = context.make_array(kinds[0])(context, builder, values[0]).data
-    return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    position = context.cast(builder, values[1], kinds[1], types.int64)
+    if CHECKS_BOUNDS and count is not None:
+        end = builder.add(position, count)
+        before = builder.icmp_signed("<", position, _LONG(0))
+        outside = builder.or_(before, builder.icmp_signed(">", end, array.nitems))
+        with builder.if_then(builder.and_(outside, builder.icmp_signed(">", count, _LONG(0)))):
+            context.call_conv.return_user_exc(builder, IndexError, ("index is out of bounds",))
+    return builder.gep(array.data, [position])
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -95,7 +87,9 @@ def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = N
     builder.function.attributes.add("optsize")
     builder.function.attributes.add("noinline")
     dtype, vector = kinds[0].dtype, context.get_value_type(Lanes(kinds[0].dtype))
-    address = _address(context, builder, kinds, values)
+    count = context.cast(builder, values[2], kinds[2], types.int64)
+    count = builder.select(builder.icmp_signed("<", count, _LONG(LANES)), count, _LONG(LANES))
+    address = _address(context, builder, kinds, values, count)
     mask = _first_lanes(builder, context.cast(builder, values[2], kinds[2], types.int32))
     arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(dtype.bitwidth // 8), mask]
     if stored is None:
@@ -120,7 +114,7 @@ def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
-    """The reverse of `load`. `value` may be a single number, and is rounded for whole numbers."""
+    """The reverse of `load`. `value` may be a single number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         stored = _as_lanes(context, builder, values[3], value, Lanes(array.dtype))
@@ -178,7 +172,7 @@ def get(typing: Any, array: Any, position: Any) -> Any:
     """One number, from a flat position."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, values))
+        return builder.load(_address(context, builder, signature.args, values, _LONG(1)))
 
     return array.dtype(array, position), generate
 
@@ -187,7 +181,7 @@ def get(typing: Any, array: Any, position: Any) -> Any:
 def put(typing: Any, array: Any, position: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         number = context.cast(builder, values[2], value, array.dtype)
-        builder.store(number, _address(context, builder, signature.args, values))
+        builder.store(number, _address(context, builder, signature.args, values, _LONG(1)))
 
     return types.void(array, position, value), generate
 
@@ -206,7 +200,9 @@ def repeated(typing: Any, matrix: Any, first: Any, last: Any, column: Any, times
         for number in reversed(range(MOST_REPEATED)):
             line = builder.add(top, top.type(number))
             line = builder.select(builder.icmp_signed("<", line, bottom), line, bottom)
-            address = cgutils.get_item_pointer(context, builder, matrix, array, [line, at])
+            address = cgutils.get_item_pointer(
+                context, builder, matrix, array, [line, at], boundscheck=CHECKS_BOUNDS
+            )
             found = _spread(builder, builder.load(address))
             end = builder.trunc(builder.mul(each, each.type(number + 1)), _INDEX)
             result = builder.select(_first_lanes(builder, end), found, result or found)

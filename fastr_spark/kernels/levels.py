@@ -47,53 +47,52 @@ class LevelSums(NamedTuple):
 def add_level_systems(
     rows: LevelRows, ends: Array, position: int, own: Array, tile: Tile, sums: LevelSums
 ) -> None:
-    """Level i has the weights `own[i]`, and the rows from `ends[i]` to `ends[i + 1]`, of which
-    `rows` has those from `position` on."""
+    """Add each level's rows to its sums:
+
+        gram += [Z'WZ; score'Z],  cross += X'WZ,  spread += sum_rows W var(Z)
+
+    Level i has the weights `own[i]`, and the rows from `ends[i]` to `ends[i + 1]`, of which `rows`
+    has those from `position` on.
+    """
     rows, tile, sums = borrowed((rows, tile, sums))
-    z, unsure, weights, added, square, places = tile
+    z, variances, weights, added, square, places = tile
     gram, spread, index, segments = sums.gram, sums.spread, rows.functions, rows.segments
-    (_, lines, step), stride, width = gram.shape, z.shape[1], spread.shape[1]
+    (_, gram_lines, gram_stride), stride, width = gram.shape, z.shape[1], spread.shape[1]
     length, packed = len(rows.root), rows.run_slot >= 0
-    run = rows.run_slot * length
+    run_at = rows.run_slot * length
     for level in range(len(ends) - 1):
-        first, end = (
-            max(get(ends, level) - position, 0),
-            min(get(ends, level + 1) - position, length),
-        )
+        first = max(get(ends, level) - position, 0)
+        end = min(get(ends, level + 1) - position, length)
+        own_at, spread_at, first_line = level * own.shape[1], level * width, level * gram_lines
         while first < end:
             stop, last = first + 1, min(first + TILE_ROWS, end)
-            while stop < last and (not packed or get(index, run + stop) == get(index, run + first)):
+            run = get(index, run_at + first) if packed else 0
+            while stop < last and (not packed or get(index, run_at + stop) == run):
                 stop += 1
             columns, count = 0, stop - first
             for number in range(len(segments)):
                 each = segments[number]
                 place = i64(each.start_a) + i64(get(index, each.slot * length + first) * each.dim)
                 size: Any = i64(each.count)
-                found = load(rows.shift, place, size) + load(
-                    own, level * own.shape[1] + place, size
-                )
+                found = load(rows.shift, place, size) + load(own, own_at + place, size)
                 store(weights, columns, size, found)
                 for k in range(size):
                     put(places, columns + k, place + k)
                 columns += size
             put(places, columns, width)
-            fill_tile(rows, u64(first), u64(stop), z, unsure, packed)
+            fill_tile(rows, u64(first), u64(stop), z, variances, packed)
             weigh_rows(rows, first, count, 0, columns, tile)
             ahead = rows.base, rows.weights, rows.reach, first + TILE_ROWS
             _multiply(z, count, columns, square, ahead)
             start = 0
             for number in range(len(segments)):
                 size, place = i64(segments[number].count), get(places, start)
-                at = level * width + place
+                at = spread_at + place
                 store(spread, at, size, load(spread, at, size) + load(added, start, size))
                 for line in range(start, columns + 1):
-                    at = (level * lines + get(places, line)) * step + place
-                    store(
-                        gram,
-                        at,
-                        size,
-                        load(gram, at, size) + load(square, line * stride + start, size),
-                    )
+                    gram_at = (first_line + get(places, line)) * gram_stride + place
+                    found_line = load(square, line * stride + start, size)
+                    store(gram, gram_at, size, load(gram, gram_at, size) + found_line)
                 if len(rows.columns):
                     _add_cross(rows, first, count, z, start, size, place, sums, level)
                 start += size
@@ -107,7 +106,7 @@ def add_level_systems(
 def _multiply(
     z: Array, rows: int, width: int, square: Array, ahead: tuple[Array, Array, Array, int]
 ) -> None:
-    """`z'z`, eight lines of one vector at a time. Skipping the upper triangle beats BLAS."""
+    """`square = z'z`, eight lines of one vector at a time. Skipping a triangle beats BLAS."""
     stride, (base, weights, reach, fetched) = z.shape[1], ahead
     # Memory delivers later rows while these are multiplied.
     last, share = fetched + rows, rows // (width // _LINES + 1) + 1
@@ -140,25 +139,22 @@ def _add_cross(
     sums: LevelSums,
     level: int,
 ) -> None:
-    """For the tile's `size` columns from `start`, which are the level's from `place`."""
-    columns, entries, root, (cross, met, counts, places) = (
-        rows.columns,
-        rows.entries,
-        rows.root,
-        sums[2:],
-    )
-    _, lines, step = cross.shape
+    """`cross += X' sqrt(W) z`, for the tile's `size` columns from `start`. They are the level's
+    from `place`. A global weight gets a line when a row first meets it."""
+    columns, entries, root = rows.columns, rows.entries, rows.root
+    cross, met, counts, places = sums[2:]
+    first_line, stride, places_at = level * cross.shape[1], cross.shape[2], level * places.shape[1]
     for slot in range(len(columns)):
         for row in range(count):
             at = slot * len(root) + first + row
             column, entry = get(columns, at), np.float64(get(entries, at)) * get(root, first + row)
             if entry == 0:
                 continue
-            known = level * places.shape[1] + i64(column)
-            if get(places, known) == 0:
-                put(met, level * lines + get(counts, level), column)
+            place_at = places_at + i64(column)
+            if get(places, place_at) == 0:
+                put(met, first_line + get(counts, level), column)
                 put(counts, level, get(counts, level) + 1)
-                put(places, known, get(counts, level))
-            target = (level * lines + get(places, known) - 1) * step + place
+                put(places, place_at, get(counts, level))
+            cross_at = (first_line + get(places, place_at) - 1) * stride + place
             part = load(cross, 0, 0) + load(z, row * z.shape[1] + start, size)
-            store(cross, target, size, part * entry + load(cross, target, size))
+            store(cross, cross_at, size, part * entry + load(cross, cross_at, size))

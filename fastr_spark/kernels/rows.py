@@ -13,7 +13,7 @@ _ROWS_IN_CACHE = 64
 def predict(
     pieces: Array, index: Array, value: Array, base: Array, weights: Array, eta: Array
 ) -> None:
-    """Add the pieces to `eta` (rows,)."""
+    """`eta += sum_pieces sum_l B_l(x) sum_d prod_k T_k[level_k, l, d]`, for `eta` of (rows,)."""
     pieces, index, value, base, weights, eta = borrowed((pieces, index, value, base, weights, eta))
     for first in range(0, len(eta), _ROWS_IN_CACHE):
         stop = min(first + _ROWS_IN_CACHE, len(eta))
@@ -31,6 +31,7 @@ def add_pieces(
     stop: u64,
     eta: Array,
 ) -> None:
+    """`predict`, for the rows from `start` to `stop`."""
     for number in range(len(pieces)):
         piece = pieces[number]
         slot, last, dim, count, sides = piece.slot, piece.last, piece.dim, piece.count, piece.sides
@@ -68,7 +69,7 @@ def add_pieces(
 def backpropagate(
     pieces: Array, index: Array, value: Array, base: Array, weights: Array, slope: Array, out: Array
 ) -> None:
-    """Add the derivative of `sum(slope * eta)` by `weights` to `out`."""
+    """`out += d sum(slope * eta) / d weights`, for the `eta` of `predict`."""
     for first in range(0, len(slope), _ROWS_IN_CACHE):
         rows = u64(first), u64(min(first + _ROWS_IN_CACHE, len(slope)))
         for number in range(len(pieces)):
@@ -109,8 +110,8 @@ def backpropagate(
 def add_global_system(
     columns: Array, entries: Array, root: Array, residual: Array, gram: Array, gradient: Array
 ) -> None:
-    """Add `X'WX` and `X'g`. X has `entries` at `columns`, both (slots, rows); `root` is the
-    square root of W and `residual` is `g / root`."""
+    """`gram + gram' += X'WX` and `gradient += X'g`. X has `entries` at `columns`, both
+    (slots, rows); `root` is the square root of W and `residual` is `g / root`."""
     slots = len(columns)
     for row in range(len(root)):
         for one in range(slots):

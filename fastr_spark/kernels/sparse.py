@@ -40,7 +40,7 @@ def add_cross_product(
 
 @compiled
 def add_squared_products(columns: Array, entries: Array, x: Array, out: Array) -> None:
-    """`out` (rows,) gets the sum of squares along each row of `A x`."""
+    """`out += diag(A x x' A')`, for `out` of (rows,)."""
     width = x.shape[1]
     for row in range(u64(len(out))):
         for d in range(0, width, LANES):
@@ -55,7 +55,7 @@ def add_squared_products(columns: Array, entries: Array, x: Array, out: Array) -
 def add_quadratic_forms(
     columns: Array, within: Array, entries: Array, blocks: Array, out: Array
 ) -> None:
-    """`out` (rows,) gets `a' M a`. M is block diagonal: `blocks` has its blocks one below the
+    """`out += diag(A M A')`. M is block diagonal: `blocks` has its blocks one below the
     other, and `within` is a column's position in its block."""
     for row in range(u64(len(out))):
         for one in range(u64(len(columns))):

@@ -58,11 +58,11 @@ class LevelRows(NamedTuple):
 class Tile(NamedTuple):
     z: Array
     """(rows, stride): `sqrt(W) Z`, and then the residual. Zeros between uses."""
-    unsure: Array
+    variances: Array
     """(rows, stride): the variances of Z, from the other sides. Zeros between uses."""
     own: Array
     added: Array
-    """Both (stride,): the level's weights, and the weighted sums of `unsure`."""
+    """Both (stride,): the level's weights, and the weighted sums of `variances`."""
     square: Array
     """(stride, stride)."""
     places: Array
@@ -77,25 +77,39 @@ class Tile(NamedTuple):
 
 @inner
 def fill_tile(
-    rows: LevelRows, start: u64, stop: u64, z: Array, unsure: Array, packed: bool
+    rows: LevelRows, start: u64, stop: u64, z: Array, variances: Array, packed: bool
 ) -> None:
-    """Write the rows' non-zeros of Z and of its variances, both still unweighted."""
+    """Write the rows' non-zeros of Z and of its variances, both still unweighted:
+
+        z[row, l, d] = B_l(x) * prod_others T[level, l, d]
+
+    If `packed`, each piece takes the next columns of the tile, wherever its weights lie.
+    """
     pieces, index, value, base, weights = rows[:5]
-    stride, end, moves = u64(z.shape[1]), u64(0), u64(not packed)
+    stride, end, index_step = u64(z.shape[1]), u64(0), u64(0 if packed else 1)
     if rows.predicts:
         add_pieces(rows.rest, index, value, base, weights, start, stop, rows.residual)
     for number in range(len(pieces)):
         piece = pieces[number]
         slot, last, dim, count, sides = piece.slot, piece.last, piece.dim, piece.count, piece.sides
-        own, b, means, variances = piece.start_a, piece.block_b, piece.start_b, piece.variances_b
+        own, b, means_at, variances_at = (
+            piece.start_a,
+            piece.block_b,
+            piece.start_b,
+            piece.variances_b,
+        )
         own, end = (end if packed else u64(own)), end + count
         if count == sides == 1:
             for row in range(start, stop):
-                put(z, (row - start) * stride + own + moves * index[slot, row], value[slot, row])
+                put(
+                    z,
+                    (row - start) * stride + own + index_step * index[slot, row],
+                    value[slot, row],
+                )
             continue
         if sides == dim == 1 and count == 4:  # A spline's, which are too few for a vector.
             for row in range(start, stop):
-                target = (row - start) * stride + own + moves * index[slot, row]
+                target = (row - start) * stride + own + index_step * index[slot, row]
                 put(z, target, value[slot, row])
                 put(z, target + u64(1), value[slot + u64(1), row])
                 put(z, target + u64(2), value[slot + u64(2), row])
@@ -105,25 +119,28 @@ def fill_tile(
             at, entry = index[slot, row] * dim, load(value, 0, 0) + value[slot, row]
             if slot != last:
                 entry = repeated(value, slot, last, row, dim)
-            target = (row - start) * stride + own + moves * at
+            target = (row - start) * stride + own + index_step * at
             if sides > 1:
-                mean = load(weights, base[b, row] + means + at, count)
-                variance = load(weights, base[b, row] + variances + at, count)
+                mean = load(weights, base[b, row] + means_at + at, count)
+                variance = load(weights, base[b, row] + variances_at + at, count)
                 if sides > 2:
                     third = base[piece.block_c, row] + at
                     c = load(weights, third + piece.start_c, count)
                     c_variance = load(weights, third + piece.variances_c, count)
                     variance = variance * (c * c + c_variance) + mean * mean * c_variance
                     mean = mean * c
-                store(unsure, target, count, variance * (entry * entry))
+                store(variances, target, count, variance * (entry * entry))
                 entry = entry * mean
             store(z, target, count, entry)
 
 
 @inner
 def weigh_rows(rows: LevelRows, first: int, count: int, line: int, width: int, tile: Tile) -> None:
-    """Finish `count` rows of one level, which the tile has from `line` on in `width` columns."""
-    z, unsure, own, sums, _, _ = tile
+    """Finish `count` rows of one level, which the tile has from `line` on in `width` columns:
+
+    residual += z own  (if `predicts`),  z *= sqrt(W),  added = sum_rows W variances
+    """
+    z, variances, own, sums, _, _ = tile
     root, residual, predicts, stride = rows.root, rows.residual, rows.predicts, z.shape[1]
     for row in range(count if predicts else 0):
         fitted = load(z, 0, 0)
@@ -135,8 +152,8 @@ def weigh_rows(rows: LevelRows, first: int, count: int, line: int, width: int, t
         for row in range(count):
             at, factor = (line + row) * stride + d, get(root, first + row)
             store(z, at, LANES, load(z, at, LANES) * factor)
-            added = load(unsure, at, LANES) * (factor * factor) + added
-            store(unsure, at, LANES, 0.0)
+            added = load(variances, at, LANES) * (factor * factor) + added
+            store(variances, at, LANES, 0.0)
         store(sums, d, LANES, added)
     for row in range(count):
         factor = -get(root, first + row) if predicts else 1.0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastr_spark.kernels import elimination, levels, routing, rows
+from fastr_spark.kernels import elimination, levels, rows
 from fastr_spark.kernels.inverses import Workbench
 from fastr_spark.kernels.pieces import PIECE
 from fastr_spark.kernels.tiles import LevelRows, Tile
@@ -52,11 +52,6 @@ def _solving() -> None:
     )
     elimination.complete_levels(
         out, _none(1, np.float64), double, room, double, whole, single, single
-    )
-    routing.unpack_rows(
-        routing.pack_rows(np.zeros((0, 1), np.float32), _none(1, np.int32), 1),
-        1,
-        np.zeros((0, 1), np.float32),
     )
 
 

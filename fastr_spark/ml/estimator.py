@@ -13,17 +13,21 @@ from fastr_spark.formula.parser import shorthand, shorthand_for_clicks
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Serial, Variable
 from fastr_spark.formula.variables import Data, number
-from fastr_spark.frames.columns import SparkSource, kind_of
+from fastr_spark.frames.columns import SparkColumns
+from fastr_spark.frames.preparation import check_schema
 from fastr_spark.frames.request import Request, with_roles
+from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.ml import fitting, tracking
 from fastr_spark.ml.auto.course import Course, serial_of
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.model.binding import read_formula
 from fastr_spark.model.click_layout import check_terms
-from fastr_spark.model.columns.staging import Roles, resolve
+from fastr_spark.model.columns.source import resolve
+from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.families import CLICKS, choose_family
 from fastr_spark.storage.fitted import Fitted
+from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.settings import FOR_CLICKS, Settings
 
 _EVENT = "(event)"
@@ -57,23 +61,36 @@ class FaStR(
                 return fitting.fit(rows, own, 1 if workers == 1 else None, work_dir, None, True)
             return fitting.fit(rows, own, workers, work_dir, initial and initial._fitted)
 
-        course = Course(dataset, request, partial(self._request, spark, dataset), fit, work_dir)
-        if horizon := self._value("horizon"):
-            chooses = not self._value("formula")
-            free = chooses and not (
-                self.isSet("family") or self.isSet("link") or request.roles.offset
-            )
-            fitted = course.forecasts(horizon, self._along(request, dataset), chooses, free)
-        elif self._value("auto") and not self._is_for_clicks():
-            *keys, time = self._columns(dataset)
-            fitted = course.ratings(list(filter(None, keys)), time, self._value("implicit"))
-        else:
+        horizon = self._value("horizon")
+        if not (horizon or (self._value("auto") and not self._is_for_clicks())):
             fitted = fit(dataset, request, False)
+        else:
+            check_schema(dataset, request)
+            with Workspace(work_dir) as workspace:
+                names = self._used_columns(request, dataset)
+                rows = Snapshot.take(dataset, names, workspace.staging / "input").frame
+                course = Course(rows, request, partial(self._request, spark, dataset), fit)
+                fitted = self._forecasts(course, horizon) if horizon else self._ratings(course)
         model: FaStRModel = FaStRModel(fitted).setParams(**self._given())
+        # As in MLlib. This estimator's Params are then the model's too, as `transform` takes them.
+        model._resetUid(self.uid)
         if request.roles.label != _EVENT:
             model.setParams(labelCol=request.roles.label)
         tracking.log_fit(model)
         return model
+
+    def _forecasts(self, course: Course, horizon: str | float) -> Fitted:
+        request, chooses = course.request, not self._value("formula")
+        is_given = self.isSet("family") or self.isSet("link") or request.roles.offset
+        along = self._along(request, course.rows)
+        return course.forecasts(horizon, along, chooses, chooses and not is_given)
+
+    def _ratings(self, course: Course) -> Fitted:
+        *keys, time = self._columns(course.rows)
+        return course.ratings(list(filter(None, keys)), time, self._value("implicit"))
+
+    def _used_columns(self, request: Request, rows: DataFrame) -> list[str]:
+        return [*request.columns, *filter(None, self._columns(rows))]
 
     def write(self) -> MLWriter:
         if isinstance(self._value("initialModel"), FaStRModel):
@@ -90,7 +107,7 @@ class FaStR(
     def _along(self, request: Request, rows: DataFrame) -> Serial:
         *keys, time = self._columns(rows)
         if self._value("formula") or not time:
-            source = SparkSource(rows, request.time_zone, request.formula.derived)
+            source = SparkColumns(rows, request.time_zone, request.formula.derived)
             return serial_of(request.formula, source, time)
         return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
 
@@ -100,9 +117,10 @@ class FaStR(
     def _for_clicks(self, request: Request) -> Request:
         check_terms(request.formula)
         unused = [name for name in ("horizon", "solver") if self.isSet(name)]
-        unused += ["an offset"] * bool(request.roles.offset) + ["ar1()"] * bool(
-            request.formula.serial
-        )
+        if request.roles.offset:
+            unused.append("an offset")
+        if request.formula.serial:
+            unused.append("ar1()")
         if unused:
             raise FaStRError(
                 f"Family clicks has its own solver and loss, and cannot use {unused[0]}."
@@ -153,7 +171,7 @@ class FaStR(
         label = (formula.label or spelling(self._value("labelCol"))) if has_label else _EVENT
         if rows is not None:
             free = [name for name in rows.columns if name not in (label, *others)]
-            data = Data(spelling, partial(kind_of, rows), free)
+            data = Data(spelling, SparkColumns(rows, "UTC", {}).kind, free)
             formula = read_formula(text, family.formula_parameters, data)
         if not has_label:
             formula = replace(formula, derived=formula.derived | {_EVENT: number(1.0)})

@@ -10,15 +10,15 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from fastr_spark.cluster import preflight
-from fastr_spark.cluster.head_start import start_workers
 from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
 from fastr_spark.errors import ConvergenceWarning, FitWarning
 from fastr_spark.frames.levels import attach_ids
+from fastr_spark.frames.preparation import Prepared, check_schema, prepare
 from fastr_spark.frames.request import Request
-from fastr_spark.frames.scan.extraction import extract
 from fastr_spark.frames.sessions import use_own_python
-from fastr_spark.frames.staging import Prepared, check_schema, prepare, stage
+from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.frames.staging import stage
 from fastr_spark.log import logger
 from fastr_spark.ml import warm_start
 from fastr_spark.model import estimates as stored
@@ -69,12 +69,12 @@ def fit(
             stays_here = cluster.local and (wanted_workers or 1) == 1
             rooms = preflight.probe(spark, cluster, staging, stays_here)
         with timed("index"):
-            rows, scan = extract(frame, request, staging, cluster.slots)
-            started = start_workers(spark, cluster, request, scan, wanted_workers)
-            prepared = prepare(rows, scan, staging)
+            snapshot = Snapshot.take(frame, request.columns, staging / "input")
+            prepared = prepare(snapshot, request, cluster.slots, staging)
         findings, solver = prepared.findings, request.settings.solver
-        for name, count in () if is_trial else findings.dropped.items():
-            logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
+        if not is_trial:
+            for name, count in findings.dropped.items():
+                logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
         # By now a new application's executors have all registered.
         cluster = preflight.describe(spark, wanted_workers)
         workers = cluster.workers(findings.rows, wanted_workers)
@@ -90,9 +90,8 @@ def fit(
             start = None
             if initial:
                 start = warm_start.stage_initial(prepared, initial, workers, staging / "initial")
-        for copy in ("unscaled", "input"):
-            (staging / copy).remove()
-
+        if not spec.series:
+            snapshot.folder.remove()
         workspace.claim(_identity(prepared, staged.settings, workers, initial))
         task = Task(
             spec,
@@ -106,7 +105,7 @@ def fit(
             start,
             cluster.threads,
         )
-        plural = "s" * (workers > 1)
+        plural = "s" if workers > 1 else ""
         doing = "Trying" if is_trial else "Fitting"
         logger.info(
             "%s %s rows by %s on %d worker%s.", doing, f"{findings.rows:,}", solver, workers, plural
@@ -114,7 +113,6 @@ def fit(
         unit = request.settings.method.unit
         progress = watching(workspace.progress, unit, staged.settings.max_iter)
         with timed("train"), nullcontext() if is_trial else progress:
-            started()
             estimates = launch(spark, cluster, task)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
@@ -123,22 +121,23 @@ def fit(
             }
         schemas = {name: job.result() for name, job in jobs.items()}
 
-    estimates = replace(estimates, cautions=(*prepared.cautions, *estimates.cautions))
+        estimates = replace(estimates, cautions=(*prepared.cautions, *estimates.cautions))
+        info = FitInfo(
+            workspace.id,
+            time.time(),
+            request.text,
+            findings.rows,
+            findings.dropped,
+            workers,
+            seconds,
+            schemas,
+        )
+        fitted = Fitted(spec, estimates, request.roles, info, workspace.tables)
+        if spec.series:
+            fitted = with_series_table(fitted, snapshot.frame, bool(request.along) and not is_trial)
     if not is_trial:
         _report(estimates, staged.settings, unit)
-    info = FitInfo(
-        workspace.id,
-        time.time(),
-        request.text,
-        findings.rows,
-        findings.dropped,
-        workers,
-        seconds,
-        schemas,
-    )
-    fitted = Fitted(spec, estimates, request.roles, info, workspace.tables)
-    charted = bool(request.along) and not is_trial
-    return with_series_table(fitted, frame, charted) if spec.series else fitted
+    return fitted
 
 
 class _Text(str):
@@ -149,7 +148,7 @@ class _Text(str):
 def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fitted | None) -> str:
     """All that a checkpoint depends on. The data's moments are left out, since their last digits
     depend on the order in which Spark adds."""
-    request, findings = prepared.rows.request, prepared.findings
+    request, findings = prepared.request, prepared.findings
     graphs = sorted((name, sorted(edges)) for name, edges in findings.profile.graphs.items())
     family = request.family.family.name, request.family.link, request.family.fixed
     roles = _Text(_ROLES_TEXT.format(**vars(request.roles)))
@@ -161,7 +160,7 @@ def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fit
         initial and initial.info.fit_id,
     )
     # Later settings count only where they are set, so that released checkpoints are still found.
-    later = ["precision"] * (request.weight_type == "precision")
+    later = ["precision"] if request.weight_type == "precision" else []
     return repr((findings.checksum, model, training, *later))
 
 

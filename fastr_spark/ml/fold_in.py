@@ -2,7 +2,11 @@
 
 import time
 import uuid
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add, or_
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,26 +14,32 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.formula.terms import columns_of
+from fastr_spark.formula.terms import Variable, columns_of
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import index_levels, join_levels
-from fastr_spark.frames.rules import rules_of
+from fastr_spark.frames.scan.parts import Part, Scan
+from fastr_spark.frames.sessions import use_own_python
+from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import LABEL, WEIGHT
 from fastr_spark.model.click_layout import ClickLayout
-from fastr_spark.model.columns.staging import Outcome, has_column
+from fastr_spark.model.columns.rules import Breach, rules_of
+from fastr_spark.model.columns.source import has_column
+from fastr_spark.model.columns.staging import Outcome, Roles, staged_values
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.families import CLICKS
-from fastr_spark.model.layout import Block
+from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.series import SERIES
 from fastr_spark.scoring.forecast import series_states
+from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import pack
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import Workspace
 
+_STAGED = "staged"
 _NUMBERS_A_TASK = 1 << 23
 _NEW, _PARTNER = "fastr_new_", "partner"
 
@@ -37,36 +47,23 @@ _NEW, _PARTNER = "fastr_new_", "partner"
 def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
     if any(each.term.product_penalty for each in fitted.spec.effects):
         raise FaStRError('foldIn cannot solve for a level under penalty="product". Refit instead.')
-    spec, roles = fitted.spec, fitted.roles
-    if roles.weight and not has_column(roles.weight, rows.columns):
-        roles = replace(roles, weight=None)
-    source = SparkSource(rows, spec.time_zone, spec.derived)
-    names = [each.variable.column for effect in spec.effects for each in effect.basis.inputs]
-    names += [each.column for block in spec.tables.values() for each in block.key]
-    names = columns_of(
-        [*names, roles.label, roles.weight, roles.offset, roles.trials], spec.derived
-    )
-    complete = source.is_complete(names)
+    spark, spec, roles = rows.sparkSession, fitted.spec, fitted.roles.for_scoring(rows.columns)
+    amounts = [roles.label, roles.weight, roles.trials]
+    names = columns_of([*required_columns(fitted, frozenset()), *amounts], spec.derived)
+    optional = [name for name in spec.column_kinds if has_column(name, rows.columns)]
+    use_own_python(spark)
     with Workspace(work_dir) as workspace:
-        # Under plain names, since Parquet and a user's may not agree.
-        usable = rows.where(complete & (Outcome(source, roles).weight > 0))
-        plain = usable.toDF(*(f"column{n}" for n in range(len(rows.columns))))
-        usable = files.write(plain, workspace.staging / "input").toDF(*rows.columns)
-        source = SparkSource(usable, spec.time_zone, spec.derived)
-        computed = [
-            n for n, e in spec.derived.items() if e.columns and set(e.columns) <= set(names)
-        ]
-        outcome, family = Outcome(source, roles), spec.response.family
-        rules = rules_of(source, outcome, family, [*names, *computed], F.lit(True))
-        count, *broken = usable.agg(
-            F.count(F.lit(1)), *(each.aggregates() for each in rules)
-        ).collect()[0]
-        for rule, found in zip(rules, broken, strict=True):
-            rule.enforce(*found)
-        for name in spec.stored_tables:
-            (fitted.folder / name).copy_to(workspace.tables / name)
-        info = replace(fitted.info, fit_id=workspace.id, fitted_at=time.time())
-        grown = replace(fitted, roles=roles, info=info, folder=workspace.tables)
+        snapshot = Snapshot.take(rows, [*names, *optional], workspace.staging / "input")
+        scan = Scan(snapshot, spec.time_zone, slots=1)
+        _check(scan, spec, roles, names)
+        source = SparkColumns.of(snapshot.frame, spec)
+        is_usable = source.is_complete(names)
+        for name in filter(None, [roles.weight, roles.trials]):
+            is_usable &= source.number(Variable(name)) > 0
+        usable, count = snapshot.frame.where(is_usable), scan.rows
+        grown = files.with_tables_in(spark, fitted, workspace.tables)
+        info = replace(grown.info, fit_id=workspace.id, fitted_at=time.time())
+        grown = replace(grown, roles=roles, info=info)
         # Keys with few levels first, so that a pair's effect is what its parts leave.
         for name in sorted(
             spec.tables, key=lambda name: (len(spec.tables[name].key), spec.tables[name].levels)
@@ -81,6 +78,23 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
     return replace(grown, roles=fitted.roles)
 
 
+def _check(scan: Scan, spec: ModelSpec, roles: Roles, names: Sequence[str]) -> None:
+    """The rules of a fit, for the rows that have the columns `names`."""
+    computed = [n for n, each in spec.derived.items() if set(each.columns) <= set(names)]
+
+    def breaches(part: Part) -> list[list[Breach]]:
+        found = []
+        for source in part.sources(spec.derived):
+            outcome = Outcome(source, roles)
+            usable = ~reduce(or_, (source.plain(n).missing for n in names)) & (outcome.weight > 0)
+            rules = rules_of(outcome, spec.response.family, [*names, *computed], usable)
+            found.append([replace(each, broken=each.broken & usable).breach() for each in rules])
+        return found
+
+    for of_rule in zip(*(batch for part in scan.map(breaches) for batch in part), strict=True):
+        reduce(add, of_rule).enforce()
+
+
 def _add_levels(
     fitted: Fitted, block: Block, rows: DataFrame, count: int, workspace: Workspace
 ) -> Fitted:
@@ -92,10 +106,11 @@ def _add_levels(
     index = index_levels(new, pair_ids(fitted, new, block), workspace.staging / block.name)
     new = join_levels(new, pair_ids(fitted, new, block), index.frame, _NEW, "inner")
     scorer = Scorer(fitted, new, fitted.estimates.has_errors, tables=spec.tables, by_code=False)
-    outcome, is_clicks = Outcome(scorer.source, fitted.roles), spec.response.family_name == CLICKS
-    extras = scorer.offset() | {
-        LABEL: outcome.label,
-        WEIGHT: outcome.weight / (spec.weight_unit or 1),
+    roles, is_clicks = fitted.roles, spec.response.family_name == CLICKS
+    # The rows may lack attributes, and the predictor has its inputs anyway.
+    outcome_only = replace(spec, effects=(), indexes=(), series=None)
+    extras: dict[str, Any] = {
+        _STAGED: lambda rows: staged_values(outcome_only, Outcome(rows, roles))
     }
     extras[stored.CODE] = column(_NEW + stored.CODE)
     if is_clicks:
@@ -107,26 +122,27 @@ def _add_levels(
             scorer.joined, pair_ids(fitted, new, partner), counts, _NEW, "left"
         )
         extras[_PARTNER] = F.coalesce(column(_NEW + stored.COUNT), F.lit(1.0))
-    arguments, predictor_of = scorer.arguments(extras, with_inputs=True)
+    arguments, unpack = scorer.arguments(extras, with_inputs=True)
     events = fitted.info.rows
 
     def solve(given: pd.DataFrame) -> pd.DataFrame:
-        from fastr_spark.train import new_levels
-
         given = given.sort_values(stored.CODE, ignore_index=True)
         codes, firsts = np.unique(given[stored.CODE], return_index=True)
-        predictor, ends = predictor_of(given, len(given)), np.append(firsts, len(given))
-        label, weight = floats(given, LABEL), floats(given, WEIGHT)
+        ends = np.append(firsts, len(given))
         with np.errstate(all="ignore"):
+            predictor, more = unpack(given, len(given))
+            staged = predictor.columns | more[_STAGED]
+            weight = staged.get(WEIGHT, np.ones(len(given)))
+            # Imported here, since the driver has no use for torch or numba.
             if is_clicks:
-                partners = floats(given, _PARTNER)
-                cells = new_levels.solve_click_levels(
-                    predictor, block, ends, label * weight, partners, events
-                )
+                from fastr_spark.train.clicks.new_levels import solve_click_levels
+
+                strength = staged[LABEL] * weight
+                cells = solve_click_levels(predictor, block, ends, strength, more[_PARTNER], events)
             else:
-                cells = new_levels.solve_levels(
-                    predictor, block, ends, label, weight, offset_in(given)
-                )
+                from fastr_spark.train.levels.new_levels import solve_levels
+
+                cells = solve_levels(predictor, block.name, ends, staged)
         found = {stored.CODE: codes, stored.COUNT: np.add.reduceat(weight, firsts)}
         return pd.DataFrame(found | {name: pack(each).to_pylist() for name, each in cells.items()})
 
@@ -159,6 +175,5 @@ def _append(fitted: Fitted, name: str, rows: DataFrame, workspace: Workspace) ->
     files.write(
         rows.select(*(F.col(each.name).cast(each.dataType) for each in schema)),
         folder,
-        compression="none",
     )
     folder.copy_to(fitted.folder / name)

@@ -55,8 +55,12 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         columns = {kind: self._value(f"{kind}Col") for kind in OUTPUTS}
         wanted = {kind: name for kind, name in columns.items() if name}
         level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
+        excluded, drops = (
+            self._value("excludeTerms") or (),
+            self._value("coldStartStrategy") == "drop",
+        )
         scored = scoring.transform(
-            self._fitted, dataset, wanted, level, probabilities, self._value("excludeTerms") or ()
+            self._fitted, dataset, wanted, level, probabilities, excluded, drops
         )
         self._look_ahead(dataset)
         vars(scored)[SCORED_BY] = self, dataset
@@ -197,6 +201,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def foldIn(self, rows: DataFrame) -> "FaStRModel":
         """A model that also knows the new levels in these labelled rows. All other weights stay."""
         model = FaStRModel(fold_in(self._fitted, rows, self._value("workDir")))
+        model._resetUid(self.uid)
         model.setParams(**self._given())
         return model
 

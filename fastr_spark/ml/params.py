@@ -136,6 +136,12 @@ class FaStRParams(Params):
         "Terms to leave out of predictions, as for the population.",
         lambda terms: [terms] if isinstance(terms, str) else TypeConverters.toListString(terms),
     )
+    coldStartStrategy = _param(
+        "coldStartStrategy",
+        "For rows without a prediction. 'nan': transform gives them a null. 'drop': it omits them.",
+        _one_of("nan", "drop"),
+        "nan",
+    )
     predictionCol = _param("predictionCol", "Output: the mean.", default="prediction")
     linkPredictionCol = _param("linkPredictionCol", "Output: the mean's linear predictor.")
     seCol = _param("seCol", "Output: the standard error of the mean.")

@@ -17,7 +17,7 @@ from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 
 # Where a Pipeline or a tuner keeps a model within its own folder.
-_NESTED = re.compile(r"(/stages/\d+_[^/]+|/bestModel|/subModels(/fold\d+)?/\d+)+$")
+_NESTED = re.compile(r"(/stages/\d+_[^/]+|/bestModel|/subModels(/fold\d+)?/\d+|/evaluator)+$")
 
 
 class _SparkTables:
@@ -25,10 +25,11 @@ class _SparkTables:
         self.spark, self.version = spark, spark.version
 
     def write(self, fitted: Fitted, name: str, folder: Location) -> None:
-        if is_local(self.spark) and folder.is_local and fitted.folder.is_local:
+        is_here = is_local(self.spark) and folder.is_local and fitted.folder.is_local
+        if is_here or not files.has_plain_ids(fitted, name):
             (fitted.folder / name).copy_to(folder)
         else:
-            files.write(files.level_table(self.spark, fitted, name), folder, compression="none")
+            files.write(files.level_table(self.spark, fitted, name), folder)
 
 
 def save(fitted: Fitted, face: Face, path: str, overwrite: bool) -> None:
@@ -44,22 +45,28 @@ def load(path: str) -> tuple[Fitted, Face]:
     # Overwriting a Pipeline deletes its folder before asking the stages to save. And tasks
     # cannot read from where only the JVM can, which MLflow allows only during this call.
     if fitted.spec.stored_tables and (_NESTED.search(place.path) or not place.is_direct):
-        fitted = _with_own_tables(current_session(), fitted, place, face.params.get("workDir"))
+        tables, work_dir = fitted.spec.stored_tables, face.params.get("workDir")
+        folder = own_copy(current_session(), fitted.folder, tables, place, work_dir)
+        fitted = replace(fitted, folder=folder)
     return fitted, face
 
 
-def _with_own_tables(
-    spark: SparkSession, fitted: Fitted, place: Location, work_dir: str | None
-) -> Fitted:
-    """Copy the tables to the first place that executors see and that takes them."""
-    outermost = replace(place, path=_NESTED.sub("", place.path))
-    homes: list[str | None] = [None] * is_local(spark) + [f"{outermost}.work"] * place.is_direct
+def own_copy(
+    spark: SparkSession, folder: Location, names: list[str], place: Location, work_dir: str | None
+) -> Location:
+    """Copy parts of what was loaded from `place` to the first home that executors see and that
+    takes them. Returns the folder that now has them."""
+    homes: list[str | None] = [None] if is_local(spark) else []
+    if place.is_direct:
+        homes.append(f"{replace(place, path=_NESTED.sub('', place.path))}.work")
     with suppress(OSError, FaStRError):
-        homes += [work_dir] * bool(work_dir and Location.of(work_dir).exists())
-    homes += ["/dbfs/tmp"] * ("DATABRICKS_RUNTIME_VERSION" in os.environ and os.path.isdir("/dbfs"))
+        if work_dir and Location.of(work_dir).exists():
+            homes.append(work_dir)
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ and os.path.isdir("/dbfs"):
+        homes.append("/dbfs/tmp")
     for home in homes:
         with suppress(OSError), Workspace(home) as workspace:
-            for name in fitted.spec.stored_tables:
-                (fitted.folder / name).copy_to(workspace.tables / name)
-            return replace(fitted, folder=workspace.tables)
-    return fitted
+            for name in names:
+                (folder / name).copy_to(workspace.tables / name)
+            return workspace.tables
+    return folder

@@ -1,22 +1,40 @@
 """Ranking quality for `CrossValidator` and `TrainValidationSplit`."""
 
+import json
+import os
 from typing import Any
 
 from pyspark.ml.evaluation import Evaluator
+from pyspark.ml.util import (
+    DefaultParamsReader,
+    DefaultParamsWriter,
+    MLReadable,
+    MLReader,
+    MLWritable,
+    MLWriter,
+)
 from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
 
 from fastr_spark.errors import FaStRError
+from fastr_spark.frames import files
+from fastr_spark.frames.hadoop import locate
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.plain import is_readable, spark_schema
+from fastr_spark.frames.sessions import current_session, is_classic
+from fastr_spark.frames.snapshot import Snapshot, restored
+from fastr_spark.ml.persistence import own_copy
 from fastr_spark.model.estimates import id_columns
+from fastr_spark.scoring.ranking.keys import item_block, user_block
 from fastr_spark.scoring.ranking.metrics import METRICS
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.ranking.top_k import item_block, user_block
 
+_EXCLUDE = "exclude"
 SCORED_BY = "_fastr_scored_by"
 """Spark gives an Evaluator no model, so `transform` notes it on its result."""
 
 
-class RankingEvaluator(Evaluator):
+class RankingEvaluator(Evaluator, MLReadable["RankingEvaluator"], MLWritable):
     """Give all events as `exclude`: all but the evaluated ones are left out of the lists."""
 
     def __init__(
@@ -42,3 +60,51 @@ class RankingEvaluator(Evaluator):
                 exclude, pair_ids(fitted, exclude, *blocks), held, "fastr_", "anti"
             )
         return float(model.evaluateRanking(rows, self.k, exclude)[self.metricName])
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader["RankingEvaluator"]:
+        return _Reader()
+
+
+class _Writer(MLWriter):
+    """Saves the rows of `exclude` too, in their plain form."""
+
+    def __init__(self, evaluator: RankingEvaluator) -> None:
+        super().__init__()
+        self.evaluator = evaluator
+
+    def saveImpl(self, path: str) -> None:
+        own, spark = self.evaluator, current_session()
+        settings: dict[str, Any] = {"k": own.k, "metricName": own.metricName}
+        if own.exclude is not None:
+            names = [each.name for each in own.exclude.schema if is_readable(each)]
+            copy = Snapshot.take(own.exclude, names, locate(spark, path, strict=True) / _EXCLUDE)
+            settings[_EXCLUDE] = {
+                "kinds": [*copy.kinds.items()],
+                "schema": spark_schema(copy.schema).json(),
+            }
+        DefaultParamsWriter.saveMetadata(own, path, _context(spark), {"settings": settings})
+
+
+class _Reader(MLReader[RankingEvaluator]):
+    def load(self, path: str) -> RankingEvaluator:
+        spark, exclude = current_session(), None
+        metadata = DefaultParamsReader.loadMetadata(os.fspath(path), _context(spark))
+        settings = metadata["settings"]
+        if stored := settings.get(_EXCLUDE):
+            # Spark deletes a folder before it saves over it.
+            place = locate(spark, path, strict=True)
+            folder = own_copy(spark, place, [_EXCLUDE], place, None) / _EXCLUDE
+            schema = StructType.fromJson(json.loads(stored["schema"]))
+            exclude = restored(files.read(spark, folder, schema), dict(stored["kinds"]))
+        evaluator = RankingEvaluator(settings["k"], settings["metricName"], exclude)
+        evaluator._resetUid(metadata["uid"])
+        return evaluator
+
+
+def _context(spark: Any) -> Any:
+    """What `pyspark.ml` saves through. Before Spark 4 that is the context alone."""
+    return spark.sparkContext if is_classic(spark) else spark

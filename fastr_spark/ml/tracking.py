@@ -3,18 +3,28 @@
 import sys
 import tempfile
 import time
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from contextlib import suppress
+from importlib import import_module, metadata, resources
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import Any
 
+from fastr_spark.formula.terms import columns_of
 from fastr_spark.log import logger
+from fastr_spark.ml.model import FaStRModel
+from fastr_spark.ml.params import DEFAULTS
+from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.scoring.outputs import excluded_labels, required_columns
 from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
 
-if TYPE_CHECKING:
-    from fastr_spark.ml.model import FaStRModel
-
 _LONGEST_PARAM = 500
+_FOR_LOCAL_MODELS = ("fsspec", "numpy", "pandas", "pyarrow", "scipy", "tzdata")
+_FOR_SPARK_MODELS = (*_FOR_LOCAL_MODELS, "matplotlib", "psutil", "pyspark")
+_OLD_TYPES = {"integer": "long", "float": "double", "decimal": "double"}
+_OLD_TYPES |= dict.fromkeys(TIME_KINDS, "datetime")
 
 
 class _Copier:
@@ -26,7 +36,7 @@ class _Copier:
         (fitted.folder / name).copy_to(folder)
 
 
-def log_fit(model: "FaStRModel") -> None:
+def log_fit(model: FaStRModel) -> None:
     # No run can be active unless the user has imported MLflow.
     mlflow = sys.modules.get("mlflow")
     if mlflow is None or mlflow.active_run() is None:
@@ -43,12 +53,8 @@ def log_fit(model: "FaStRModel") -> None:
         logger.warning("The fit succeeded, but MLflow could not record it: %s", error)
 
 
-def _log(mlflow: Any, model: "FaStRModel") -> None:
-    from mlflow import spark as flavour
+def _log(mlflow: Any, model: FaStRModel) -> None:
     from mlflow.entities import Metric
-
-    from fastr_spark import __version__
-    from fastr_spark.ml.params import DEFAULTS
 
     summary, now = model.summary, int(1000 * time.time())
     params = DEFAULTS | model._given() | {"formula": summary.formula}
@@ -70,15 +76,60 @@ def _log(mlflow: Any, model: "FaStRModel") -> None:
     ]
     mlflow.MlflowClient().log_batch(mlflow.active_run().info.run_id, metrics=metrics)
     mlflow.log_text(str(summary), "summary.txt")
-    logged = flavour.log_model(model, "model", pip_requirements=[f"fastr-spark=={__version__}"])
-    mlflow.set_tag("fastr.model_uri", logged.model_uri)
     with tempfile.TemporaryDirectory() as folder:
+        # The package is on no index, so its code goes with the model.
+        _copy_sources(resources.files("fastr_spark"), code := Path(folder) / "fastr_spark")
+        both = {"signature": _signature(model), "code_paths": [str(code)]}
+        logged = import_module("mlflow.spark").log_model(
+            model, "model", pip_requirements=_requirements(_FOR_SPARK_MODELS), **both
+        )
+        mlflow.set_tag("fastr.model_uri", logged.model_uri)
         path = Location.of(folder) / "model"
         models.save(_Copier(), model._fitted, Face(model.uid, model._given()), path, False)
         local = import_module("mlflow.pyfunc").log_model(
             "local_model",
-            loader_module="fastr_spark.scoring.local.model",
+            loader_module="fastr_spark.scoring.local.pyfunc",
             data_path=path.path,
-            pip_requirements=[f"fastr-spark=={__version__}"],
+            pip_requirements=_requirements(_FOR_LOCAL_MODELS),
+            **both,
         )
     mlflow.set_tag("fastr.local_model_uri", local.model_uri)
+
+
+def _copy_sources(package: Traversable, target: Path) -> None:
+    """Also from a zip file."""
+    target.mkdir()
+    for each in package.iterdir():
+        if each.is_dir() and each.name != "__pycache__":
+            _copy_sources(each, target / each.name)
+        elif each.name.endswith(".py"):
+            (target / each.name).write_bytes(each.read_bytes())
+
+
+def _requirements(names: Iterable[str]) -> list[str]:
+    """At the versions that this process has."""
+    versions = dict.fromkeys(names, "")
+    for name in versions:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = f"=={metadata.version(name).partition('+')[0]}"
+    return [name + version for name, version in versions.items()]
+
+
+def _signature(model: FaStRModel) -> Any:
+    """The columns may be of any type, which the model checks itself. MLflow's own types would
+    refuse an integer beside a null, a whole number for a double, and a time with its zone."""
+    types, fitted = import_module("mlflow.types.schema"), model._fitted
+    spec, excluded = fitted.spec, excluded_labels(fitted, model._value("excludeTerms") or ())
+    offsets = columns_of([fitted.roles.offset], spec.derived)
+    kinds = dict.fromkeys(offsets, "float") | spec.column_kinds
+    required = required_columns(fitted, excluded)
+
+    def column(name: str, kind: str) -> Any:
+        # Before version 2.19, MLflow has only exact types.
+        own = types.AnyType() if hasattr(types, "AnyType") else _OLD_TYPES.get(kind, kind)
+        return types.ColSpec(own, name, required=name in required)
+
+    names = sorted(kinds, key=lambda name: name not in required)
+    inputs = types.Schema([column(name, kinds[name]) for name in names]) if names else None
+    outputs = types.Schema([types.ColSpec("double", "prediction")])
+    return import_module("mlflow.models").ModelSignature(inputs, outputs)

@@ -7,11 +7,12 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.preparation import Prepared
 from fastr_spark.frames.request import Request
-from fastr_spark.frames.staging import Prepared
 from fastr_spark.model import estimates as stored
+from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.storage.fitted import Fitted
@@ -56,11 +57,17 @@ def check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
             f"this fit has {request.family.family.name} with {request.family.link}. "
             "They must be the same."
         )
-    source = SparkSource(frame, request.time_zone, request.formula.derived)
+    source = SparkColumns(frame, request.time_zone, request.formula.derived).without_rows()
     for index in initial.spec.indexes:
         if index.key in request.formula.keys:
+            source.ids(index.key, index.kinds)
             for variable, kind in zip(index.key, index.kinds, strict=True):
-                source.key(variable, kind)
+                now = source.kind(variable.column)
+                if kind in TIME_KINDS and kind != now and not variable.helper:
+                    raise FaStRError(
+                        f"initialModel has levels of {variable} as {kind} values, and the rows "
+                        f"have {now} values. Cast the column to the same type."
+                    )
 
 
 def in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
@@ -76,7 +83,7 @@ def stage_initial(prepared: Prepared, initial: Fitted, workers: int, folder: Loc
     """Give the earlier model's levels their new codes, and split them by owner."""
     earlier = {block.key: name for name, block in initial.spec.tables.items()}
     for (name, index), key in zip(
-        prepared.indexes.items(), prepared.rows.request.formula.keys, strict=True
+        prepared.indexes.items(), prepared.request.formula.keys, strict=True
     ):
         if key in earlier:
             table = files.level_table(index.frame.sparkSession, initial, earlier[key])

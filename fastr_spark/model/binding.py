@@ -81,7 +81,8 @@ def needing_values(formula: Formula, profile: Profile) -> list[Variable]:
     asking = [
         margin.variable
         for term in formula.terms
-        for margin in term.shape.margins * (term.shape.has_splines and not term.shape.is_isotropic)
+        if term.shape.has_splines and not term.shape.is_isotropic
+        for margin in term.shape.margins
         if _may_be_uneven(term, margin, profile)
         or bases.SPLINES[margin.spline].needs_values(margin, profile.numbers[margin.variable])
     ]

@@ -143,7 +143,7 @@ class ModelSpec:
 
     @property
     def stored_tables(self) -> list[str]:
-        return [*self.tables, *[SERIES] * bool(self.series)]
+        return [*self.tables, SERIES] if self.series else list(self.tables)
 
     @cached_property
     def held_times(self) -> list[Input]:
@@ -186,6 +186,18 @@ class ModelSpec:
         return list(dict.fromkeys([*found, *([self.series.time] if self.series else [])]))
 
     @cached_property
+    def column_kinds(self) -> dict[str, str]:
+        """Of the columns that the terms read, as they were in training."""
+        keyed: list[KeyIndex | Series] = [*self.indexes, *filter(None, [self.series])]
+        pairs = [(each.variable, each.kind) for each in self.inputs]
+        pairs += [pair for each in keyed for pair in zip(each.key, each.kinds, strict=True)]
+        found: dict[str, str] = {}
+        for variable, kind in pairs:
+            expression = self.derived.get(variable.column)
+            found |= expression.column_kinds if expression else {variable.column: kind}
+        return found
+
+    @cached_property
     def modelled(self) -> list[str]:
         """The parameters that have a formula. The others are constants."""
         return list(dict.fromkeys(effect.term.parameter for effect in self.effects))
@@ -197,7 +209,8 @@ class ModelSpec:
             if isinstance(basis, Contrasts) and not (
                 names and (as_r or basis.input.variable.computed)
             ):
-                names = tuple(f"{term.name}{'=' * (not as_r)}{level}" for level in basis.levels[1:])
+                stem = term.name if as_r else f"{term.name}="
+                names = tuple(stem + level for level in basis.levels[1:])
             if not (term.penalised or term.held):
                 found.update(enumerate(names or [term.name], side.start))
         return found

@@ -36,7 +36,9 @@ def penalties_of(effect: Effect, basis_mean: Array) -> list[Penalty]:
         found = _numbered("ridge", ridges, sd)
         # Given both, the data chooses between level and straight latent curves.
         orders = {"smooth": 1} | ({"bend": 2} if term.estimated else {})
-        for name, order in {} if term.product_penalty else orders.items():
+        if term.product_penalty:
+            return found
+        for name, order in orders.items():
             roughness = [np.kron(s, np.eye(term.dim)) for s in effect.basis.roughness(order)]
             found += _numbered(name, roughness, sd)
         return found

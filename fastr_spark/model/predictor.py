@@ -116,8 +116,8 @@ class Predictor:
         """(rows,), standardised; NaN where the row lacks what the term needs."""
         sides, (index, value) = self.spec.sides[effect.term.label], self._design(effect)
         if effect.term.label in self.excluded:
-            return (
-                value[0] * self.estimates.arrays[WEIGHTS][sides[0].start * (not effect.term.keys)]
+            return value[0] * (
+                0 if effect.term.keys else self.estimates.arrays[WEIGHTS][sides[0].start]
             )
         if sides[0].block == GLOBAL:
             placed = [(self.estimates.arrays[WEIGHTS], np.array(sides[0].start))]
@@ -127,8 +127,13 @@ class Predictor:
         total[self._undefined(effect)] = np.nan
         return total
 
+    @property
+    def constants(self) -> dict[str, Array]:
+        """The predictors of the parameters that have no formula."""
+        return {name: np.array(eta) for name, eta in self.estimates.constants.items()}
+
     def distribution(self, offset: Array | None) -> Distribution:
-        etas = {name: np.array(eta) for name, eta in self.estimates.constants.items()}
+        etas = self.constants
         for effect in self.spec.effects:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
         if self.spec.serial:
@@ -199,7 +204,7 @@ class Predictor:
             columns = own[effect].start + index * dim + np.arange(dim)[:, None, None]
             slopes[np.arange(self.rows), columns] = product
             rest[self._undefined(effect)] = np.nan
-        return rest, slopes
+        return rest + self.carry() if self.spec.serial else rest, slopes
 
     def slope_variances(self, block: Block) -> Array:
         """(rows, width): of `linear_in`'s slopes, from the other sides' posterior variances."""

@@ -76,7 +76,7 @@ class Grid:
         own = np.flatnonzero((first >= side.start) & (second < side.columns.stop))
         one, other = first[own] - side.start, second[own] - side.start
         products = self.matrix[:, one] * self.matrix[:, other] * np.where(one == other, 1, 2)
-        variance = covariances[:, len(first) * (not given_global) + own] @ products.T
+        variance = covariances[:, (0 if given_global else len(first)) + own] @ products.T
         return estimate, self.unit * np.sqrt(np.maximum(variance, 0))
 
     def latent(self, side: Side, weights: Array, rotation: Array) -> Array:
@@ -138,7 +138,7 @@ def coefficient_set(spec: ModelSpec, estimates: Estimates) -> Coefficients:
         side, basis = sides[place], sides[place].effect.basis
         scaling = spec.response[side.term.parameter]
         matrix[line, place] = scaling.unit / basis.divisors[place - side.start]
-        shifts[line] = scaling.shift * (side.term.name == INTERCEPT)
+        shifts[line] = scaling.shift if side.term.name == INTERCEPT else 0
         if isinstance(basis, Linear) and basis.input.shift:
             intercept = places.index(spec.sides[Term(scaling.name, INTERCEPT).label][0].start)
             matrix[intercept, place] = -matrix[line, place] * basis.input.shift

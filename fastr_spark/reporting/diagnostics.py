@@ -13,13 +13,13 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Variable, key_text
-from fastr_spark.model.arrays import LABEL, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled, residual
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 _SURE = 3.5
@@ -55,8 +55,8 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
     scorer, sizes = Scorer(fitted, frame), BasisSizes(fitted.spec)
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        at, family = predictor.distribution(offset_in(given)), spec.response.family
-        label, trials, repeats = (floats(given, n) for n in (LABEL, TRIALS, WEIGHT))
+        at, family = predictor.distribution(given.get(OFFSET)), spec.response.family
+        label, trials, repeats = (given[n] for n in (LABEL, TRIALS, WEIGHT))
         squares = trials * (label - at.mean) ** 2 / family.variance(at.values)
         known = np.isfinite(squares * repeats)
         squares, repeats = (
@@ -66,7 +66,7 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
         own = BasisSizes(spec)
         own.add(predictor.columns, at, label, np.where(known, trials * repeats, 0))
         if family.takes_trials:
-            squares, repeats = squares * repeats, 1.0 * (repeats > 0)
+            squares, repeats = squares * repeats, (repeats > 0).astype(float)
         return np.concatenate(
             [
                 [
@@ -183,7 +183,7 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
     value, _, number, place = max(sure)
     axis, key = list(axes)[number], series[place]
     within_key = f" within {key_text(key)}" if key else ""
-    cure = f"ar1({axis}{f', by={key_text(key)}' * bool(key)})"
+    cure = f"ar1({axis}, by={key_text(key)})" if key else f"ar1({axis})"
     if not spec.response.is_normal:
         cure = f"vc(trend({axis}), by={key_text(key)})" if key else f"trend({axis})"
     message = (

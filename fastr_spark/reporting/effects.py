@@ -12,14 +12,17 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import key_text
+from fastr_spark.formula.terms import columns_of, key_text
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, as_text, string_array
+from fastr_spark.frames.columns import as_text, column, string_array
+from fastr_spark.frames.plain import from_number, from_plain
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.source import resolve
 from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
+from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
@@ -162,7 +165,7 @@ class Effects:
             else None
         )
         estimate, se = grid.of_levels(unpack(weights, block.width), pairs, given_global=True)
-        return estimate[0] - estimate[1], np.hypot(*se) * (texts[0] != texts[1])
+        return estimate[0] - estimate[1], np.hypot(*se) if texts[0] != texts[1] else 0 * se[0]
 
     def _points(self, grid: Grid, estimate: Array, se: Array) -> DataFrame:
         rows = list(zip(range(len(se)), estimate, se, strict=True))
@@ -194,16 +197,9 @@ class Effects:
         return self._points(grid, *grid.of_global(self.fitted.estimates))
 
     def _chosen(self, grid: Grid, table: DataFrame, levels: DataFrame) -> DataFrame:
-        block, source = (
-            self.spec.tables[grid.sides[0].block],
-            SparkSource(levels, self.spec.time_zone, self.spec.derived),
-        )
-        names = id_columns(len(block.key))
-        ids = [
-            source.key(variable, kind).alias(name)
-            for variable, kind, name in zip(block.key, block.kinds, names, strict=True)
-        ]
-        return table.join(levels.select(*ids), names, "semi")
+        block = self.spec.tables[grid.sides[0].block]
+        ids, names = pair_ids(self.fitted, levels, block), id_columns(len(block.key))
+        return table.join(levels.select(*ids).toDF(*names), names, "semi")
 
     def level_effects(self, grid: Grid, table: DataFrame | None = None) -> DataFrame:
         """One row for each level and grid point."""
@@ -272,10 +268,8 @@ class Effects:
 
     def _pair_curves(self, grid: Grid, pairs: DataFrame) -> DataFrame:
         blocks = [self.spec.tables[side.block] for side in grid.sides]
-        source = SparkSource(pairs, self.spec.time_zone, self.spec.derived)
-        keys = pairs.select(
-            *(source.raw(name) for name in dict.fromkeys(b.key[0].column for b in blocks))
-        )
+        names = columns_of([each.key[0].column for each in blocks], self.spec.derived)
+        keys = pairs.select(*(column(resolve(name, pairs.columns)) for name in names))
         errors = self.fitted.estimates.has_errors
         scorer = Scorer(self.fitted, keys.distinct(), errors, [block.name for block in blocks])
 
@@ -286,9 +280,7 @@ class Effects:
         scored = scorer.apply(
             compute, dict.fromkeys(("estimate", "se"), "array<double>"), {}, with_inputs=False
         )
-        level = _level_text(
-            [scorer.source.category(block.key[0], block.kinds[0]) for block in blocks]
-        )
+        level = _level_text([_id_text(b, scorer.source.ids(b.key, b.kinds)) for b in blocks])
         points = F.posexplode(scorer.result("estimate")).alias("point", "estimate")
         rows = scored.select(level.alias("level"), scorer.result("se").alias("errors"), points)
         rows = rows.withColumn("se", F.nanvl(F.col("errors")[F.col("point")], F.lit(None)))
@@ -338,9 +330,14 @@ def level_text(level: Any) -> str:
     return str(level).lower() if isinstance(level, bool) else str(level)
 
 
-def _id_text(block: Block) -> Column:
-    ids = zip(id_columns(len(block.key)), block.kinds, strict=True)
-    return _level_text([as_text(F.col(name), kind == "binary") for name, kind in ids])
+def _id_text(block: Block, ids: Sequence[Column] = ()) -> Column:
+    """Of these `ids`, or else of a table's own."""
+    ids = ids or [*map(F.col, id_columns(len(block.key)))]
+    parts = [
+        as_text(each if variable.helper else from_plain(each, kind), kind == "binary")
+        for each, variable, kind in zip(ids, block.key, block.kinds, strict=True)
+    ]
+    return _level_text(parts)
 
 
 def _level_text(parts: list[Column]) -> Column:
@@ -361,11 +358,4 @@ def _with_band(frame: DataFrame) -> DataFrame:
 def _coordinate(axis: Axis, value: Column) -> Column:
     if axis.kind == "region":
         return string_array(axis.input.levels or ())[value.cast("int")]
-    if axis.kind == "date":
-        return F.date_from_unix_date(F.round(value).cast("int"))
-    if axis.kind == "timestamp":
-        return F.timestamp_micros(F.round(value * 1e6).cast("long"))
-    if axis.kind == "timestamp_ntz":
-        since = value.cast("decimal(18,6)").cast("interval second")
-        return F.lit("1970-01-01").cast("timestamp_ntz") + since
-    return value
+    return from_number(value, axis.kind)

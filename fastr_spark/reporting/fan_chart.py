@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.series import units_a_day
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
@@ -25,7 +25,7 @@ def fan_chart(fitted: Fitted, spark: SparkSession, future: DataFrame | None) -> 
     wanted = {"prediction": "fastr_mean", "quantiles": "fastr_bands"}
     scored = transform(fitted, rows, wanted, 0.95, [0.05, 0.25, 0.75, 0.95])
     name = F.concat_ws(", ", *(column(each.column).cast("string") for each in series.key))
-    time = SparkSource(scored, fitted.spec.time_zone, {}).staged(series.time)
+    time = SparkColumns(scored, fitted.spec.time_zone, {}).staged(series.time)
     table = pd.DataFrame(
         scored.select(SHOWN, name, time, *wanted.values()).collect(),
         columns=[SHOWN, "name", "time", "mean", "bands"],

@@ -135,5 +135,7 @@ def _for_spreadsheets(frame: DataFrame) -> DataFrame:
             value = F.when(value.rlike(_READ_AS_FORMULA), F.concat(F.lit("'"), value)).otherwise(
                 value
             )
-        columns.append(value.alias("'" * bool(re.match(_READ_AS_FORMULA, field.name)) + field.name))
+        columns.append(
+            value.alias(("'" if re.match(_READ_AS_FORMULA, field.name) else "") + field.name)
+        )
     return frame.select(*columns)

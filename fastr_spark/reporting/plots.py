@@ -236,7 +236,7 @@ def _positions(ruler: Any, axis: Axis) -> Array:
 
 def label_axis(ruler: Any, name: str, kind: str, values: Array) -> Array:
     """Label one of a plot's axes, and return the coordinates for it."""
-    ruler.set_label_text(name + " (UTC)" * (kind == "timestamp"))
+    ruler.set_label_text(name + (" (UTC)" if kind == "timestamp" else ""))
     if kind not in TIME_KINDS:
         return values
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)

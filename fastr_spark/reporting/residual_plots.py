@@ -10,13 +10,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy import special
 
-from fastr_spark.model.arrays import LABEL, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.families.counts import TRIALS, Binomial
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.diagnostics import time_axes
 from fastr_spark.reporting.plots import BLUE, ORANGE, label_axis, literal, new_figure
 from fastr_spark.scoring.residuals import labelled, residual
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 _MOST_POINTS, _TREND_BINS = 4000, 20
@@ -27,7 +27,7 @@ def residual_figures(fitted: Fitted, frame: DataFrame, time: str | None) -> dict
     scorer = Scorer(fitted, frame)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        mean = predictor.distribution(offset_in(given)).mean
+        mean = predictor.distribution(given.get(OFFSET)).mean
         return {"z": residual("quantile", predictor, given), "mean": mean}
 
     scored = scorer.apply(compute, dict.fromkeys(("z", "mean"), "double"), labelled(scorer))
@@ -72,8 +72,8 @@ def _cloud(axes: Axes, x: Array, z: Array) -> Axes:
 
 def _calibration(scorer: Scorer) -> Figure:
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        mean = predictor.distribution(offset_in(given)).mean
-        label, trials, repeats = (floats(given, n) for n in (LABEL, TRIALS, WEIGHT))
+        mean = predictor.distribution(given.get(OFFSET)).mean
+        label, trials, repeats = (given[n] for n in (LABEL, TRIALS, WEIGHT))
         parts = np.nan_to_num(
             np.array([1 + 0 * mean, mean, label]) * (trials * repeats + 0 * label + 0 * mean)
         )

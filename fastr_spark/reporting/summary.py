@@ -175,7 +175,7 @@ class Summary:
             and statistics.residual_df
             and statistics.null_deviance > 0
         ):
-            total = statistics.null_deviance / max(statistics.rows - (not spec.held), 1)
+            total = statistics.null_deviance / max(statistics.rows - (0 if spec.held else 1), 1)
             found = {"R-sq.(adj)": 1 - statistics.deviance / statistics.residual_df / total} | found
         found |= {} if self.autocorrelation is None else {"AR(1) rho": self.autocorrelation}
         found = self.settings or found

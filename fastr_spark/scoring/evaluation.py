@@ -1,6 +1,7 @@
 """How well a model predicts labelled rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,68 +10,73 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import DataError
-from fastr_spark.frames.rules import outcome_rules
-from fastr_spark.model.arrays import LABEL, Array
-from fastr_spark.model.families.counts import TRIALS, Binomial
+from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.columns.rules import outcome_rules
+from fastr_spark.model.columns.staging import Outcome
+from fastr_spark.model.families.counts import Binomial
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.residuals import outcome_of
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.residuals import labelled_roles
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 # AUC takes predictions this close on the logit scale as tied, which bounds the driver's memory.
 _AUC_RESOLUTION = 1e-4
+_SUMS = ("used", "total", "squared", "absolute", "loss", "deviance", "ones", "zeros")
 
 
 def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     """Rows with a null label or prediction are counted as `skipped_rows`."""
-    family, roles = fitted.spec.response.family, fitted.roles
-    scorer = Scorer(fitted, frame)
-    outcome = outcome_of(scorer)
-    rules = outcome_rules(outcome, family)
+    family, scorer = fitted.spec.response.family, Scorer(fitted, frame)
+    roles, is_binomial = labelled_roles(scorer), isinstance(family, Binomial)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        label, trials = (floats(given, name) for name in (LABEL, TRIALS))
-        at = predictor.distribution(offset_in(given)).values
-        density = trials * family.log_density(label, at)
+        outcome: Outcome = given["outcome"]
+        label, trials, at = outcome.label, outcome.trials, predictor.distribution(given.get(OFFSET))
+        mean, density = at.mean, trials * family.log_density(label, at.values)
         if roles.trials:
-            density -= special.betaln(label * trials + 1, (1 - label) * trials + 1) + np.log1p(
-                trials
+            density -= special.betaln(label * trials + 1, (1 - label) * trials + 1)
+            density -= np.log1p(trials)
+        error, deviance = label - mean, trials * family.deviance(label, at.values)
+        used = ~np.isnan(error) & ~np.isnan(outcome.weight)
+        parts = [
+            1,
+            error**2,
+            np.abs(error),
+            -density,
+            deviance,
+            label * trials,
+            (1 - label) * trials,
+        ]
+        sums = [used, *(np.where(used, outcome.repeats * each, 0) for each in parts)]
+        found = {name: each.astype(float) for name, each in zip(_SUMS, sums, strict=True)}
+        logit = special.logit(mean) if is_binomial else np.zeros(len(mean))
+        found["bin"] = np.where(used, np.round(logit / _AUC_RESOLUTION), 0)
+        found["rule"], found["example"] = np.full(len(mean), -1.0), np.zeros(len(mean))
+        for number, rule in reversed(list(enumerate(outcome_rules(outcome, family)))):
+            found["rule"][rule.broken], found["example"][rule.broken] = (
+                number,
+                rule.values[rule.broken],
             )
-        return {
-            "mean": family.expected(at),
-            "loss": -density,
-            "deviance": trials * family.deviance(label, at),
-        }
+        return found
 
-    extras = scorer.offset() | {LABEL: outcome.label, TRIALS: outcome.trials}
-    scored = scorer.apply(compute, dict.fromkeys(("mean", "loss", "deviance"), "double"), extras)
-    mean, error = scorer.result("mean"), outcome.label - scorer.result("mean")
-    counts = error.isNotNull() & ~F.isnan(error) & ~F.isnan(outcome.weight)
-    weight = F.when(counts, outcome.repeats)
-    parts = [
-        F.lit(1.0),
-        error * error,
-        F.abs(error),
-        scorer.result("loss"),
-        scorer.result("deviance"),
-    ]
-    parts += [outcome.label * outcome.trials, (1 - outcome.label) * outcome.trials]
-    logit = F.when(counts, F.round(F.log(mean / (1 - mean)) / _AUC_RESOLUTION))
-    groups = scored.groupBy(
-        (logit if isinstance(family, Binomial) else F.lit(0.0)).alias("bin")
-    ).agg(
-        F.struct(*(rule.aggregates() for rule in rules)).alias("broken"),
-        F.array(
-            F.count(F.lit(1)), F.count(weight), *(F.sum(weight * each) for each in parts)
-        ).alias("sums"),
+    extras = scorer.offset() | {"outcome": lambda rows: Outcome(rows, roles)}
+    scored = scorer.apply(
+        compute, dict.fromkeys((*_SUMS, "bin", "rule", "example"), "double"), extras
     )
-    found = sorted(groups.collect(), key=lambda row: row["bin"] or 0.0)
-    for number, rule in enumerate(rules):
-        broken = [row["broken"][number] for row in found if row["broken"][number][0]]
-        rule.enforce(sum(each[0] for each in broken), broken[0][1] if broken else 0.0)
-    sums = np.nan_to_num(np.array([row["sums"] for row in found], float), posinf=np.inf).reshape(
-        -1, 9
+    groups = scored.groupBy(*(scorer.result(name).alias(name) for name in ("rule", "bin"))).agg(
+        F.min(scorer.result("example")),
+        F.count(F.lit(1)),
+        *(F.sum(scorer.result(n)) for n in _SUMS),
     )
+    found = np.array(groups.collect(), float).reshape(-1, 4 + len(_SUMS))
+    found = found[np.argsort(found[:, 1])]
+    for number, rule in enumerate(
+        outcome_rules(Outcome(scorer.source.without_rows(), roles), family)
+    ):
+        examples, counts = found[found[:, 0] == number, 2:4].T
+        if len(counts):
+            replace(rule.breach(), count=int(counts.sum()), example=examples.min()).enforce()
+    sums = np.nan_to_num(found[:, 3:], posinf=np.inf)
     rows, used, total, squared, absolute, loss, deviance, ones, zeros = sums.sum(axis=0)
     if not total:
         raise DataError("There are no rows with both a label and a prediction to evaluate.")
@@ -81,7 +87,7 @@ def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
         "deviance": deviance,
         "mean_deviance": deviance / total,
     }
-    if isinstance(family, Binomial) and ones and zeros:
+    if is_binomial and ones and zeros:
         beaten = sums[:, -1].cumsum() - sums[:, -1] / 2
         metrics["auc"] = sums[:, -2] @ beaten / (ones * zeros)
     if not family.has_likelihood:

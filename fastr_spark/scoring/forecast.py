@@ -12,18 +12,19 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.plain import from_number, from_plain
 from fastr_spark.frames.series import DAY
-from fastr_spark.model.arrays import LABEL, Array
-from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.staging import Outcome, has_column
+from fastr_spark.model.arrays import LABEL, OFFSET, Array
+from fastr_spark.model.columns.clocks import python_zone
+from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, Series
-from fastr_spark.scoring.local.time_zones import python_zone
+from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.scoring.residuals import labelled, precision
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 STEP, SHOWN = "step", "shown"
@@ -32,11 +33,13 @@ _MOST_SHOWN, _HISTORY = 6, 400
 _PRIOR_ROWS, _FORGETTING = 3.0, 2.0
 
 
-def _points(source: SparkSource, fitted: Fitted, series: Series) -> list[Column]:
+def _points(source: SparkColumns, fitted: Fitted, series: Series) -> list[Column]:
     """The ids, the staged time and the label."""
-    parts = zip(series.key, series.kinds, id_columns(len(series.key)), strict=True)
-    ids = [source.key(variable, kind).alias(name) for variable, kind, name in parts]
-    label = Outcome(source, replace(fitted.roles, weight=None)).label
+    names = id_columns(len(series.key))
+    ids = [
+        each.alias(n) for each, n in zip(source.ids(series.key, series.kinds), names, strict=True)
+    ]
+    label = source.label(fitted.roles)
     return [*ids, source.staged(series.time).alias("time"), label.alias(LABEL)]
 
 
@@ -47,8 +50,8 @@ def series_states(fitted: Fitted, rows: DataFrame) -> DataFrame:
     scorer, fields = Scorer(fitted, rows, tables=fitted.spec.tables), ("residual", "square")
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        at = predictor.distribution(offset_in(given))
-        error = floats(given, LABEL) - at.mean
+        at = predictor.distribution(given.get(OFFSET))
+        error = given[LABEL] - at.mean
         variance = np.maximum(at.response.family.variance(at.values), 1e-300) / precision(
             predictor, given
         )
@@ -74,15 +77,17 @@ def with_series_table(fitted: Fitted, rows: DataFrame, with_history: bool) -> Fi
     series = fitted.spec.series
     assert series is not None
     names = id_columns(len(series.key))
-    own = _points(SparkSource(rows, fitted.spec.time_zone, fitted.spec.derived), fitted, series)
-    stored = files.write(series_states(fitted, rows), fitted.folder / SERIES, compression="none")
+    own = _points(SparkColumns.of(rows, fitted.spec), fitted, series)
+    files.write(states := series_states(fitted, rows), fitted.folder / SERIES)
     info = replace(
-        fitted.info, table_schemas=fitted.info.table_schemas | {SERIES: stored.schema.json()}
+        fitted.info, table_schemas=fitted.info.table_schemas | {SERIES: states.schema.json()}
     )
     fitted = replace(fitted, info=info)
     if not with_history:
         return fitted
-    largest = _largest(stored, names).select(*names, SHOWN)
+    largest = _largest(files.level_table(rows.sparkSession, fitted, SERIES), names).select(
+        *names, SHOWN
+    )
     past = join_levels(
         rows.select(*own).dropna(), [F.col(n) for n in names], largest, "s_", "inner"
     )
@@ -147,25 +152,14 @@ def future_times(series: Series, time_zone: str) -> Array:
 
 
 def _as_time(value: Column, kind: str) -> Column:
-    if kind not in TIME_KINDS:
-        return F.round(value).cast("long") if kind == "integer" else value
-    if kind == "date":
-        return F.date_from_unix_date(F.round(value).cast("int"))
-    if kind == "timestamp":
-        return F.timestamp_micros(F.round(value * 1e6).cast("long"))
-    zero = F.lit(0)
-    since = F.make_dt_interval(zero, zero, zero, value.cast("decimal(18,6)"))
-    return F.lit("1970-01-01").cast("timestamp_ntz") + since
+    return F.round(value).cast("long") if kind == "integer" else from_number(value, kind)
 
 
 def covariates(fitted: Fitted, excluded: frozenset[str] = frozenset()) -> list[str]:
     """The columns that a forecast needs beside its series's keys and time."""
     spec, series = fitted.spec, series_of(fitted)
-    effects = [each for each in spec.effects if each.term.label not in excluded]
-    used = [each.variable.column for effect in effects for each in effect.basis.inputs]
-    used += [each.column for effect in effects for key in effect.term.keys for each in key]
     known = {series.time.variable.column, *(each.column for each in series.key)}
-    needed = columns_of([*used, fitted.roles.offset, fitted.roles.trials], spec.derived)
+    needed = columns_of([*required_columns(fitted, excluded), fitted.roles.trials], spec.derived)
     return [name for name in needed if name not in known]
 
 
@@ -189,23 +183,24 @@ def future_rows(
             "a table with them and the time or keys that they depend on."
         )
     table, time = files.level_table(spark, fitted, SERIES), series.time.variable.column
-    keys = [each.column for each in series.key]
+    keys, marks = [each.column for each in series.key], [SHOWN] if shown else []
     times = F.from_json(
         F.lit(str(future_times(series, fitted.spec.time_zone).tolist())), "array<double>"
     )
-    grid = (_largest(table, names) if shown else table).select(
-        *names, *[SHOWN] * shown, F.posexplode(times)
-    )
+    grid = (_largest(table, names) if shown else table).select(*names, *marks, F.posexplode(times))
     step = (
         STEP
         if not has_column(STEP, [*keys, time, *(future.columns if future else [])])
         else "steps_ahead"
     )
     grid = grid.select(
-        *(F.col(own).alias(name) for own, name in zip(names, keys, strict=True)),
+        *(
+            from_plain(F.col(own), kind).alias(name)
+            for own, kind, name in zip(names, series.kinds, keys, strict=True)
+        ),
         _as_time(F.col("col"), series.time.kind).alias(time),
         (F.col("pos") + 1).alias(step),
-        *[SHOWN] * shown,
+        *marks,
     )
     return grid if future is None else _with_covariates(fitted, series, grid, future)
 
@@ -214,7 +209,7 @@ def _with_covariates(
     fitted: Fitted, series: Series, grid: DataFrame, future: DataFrame
 ) -> DataFrame:
     def matched(frame: DataFrame) -> list[Column]:
-        source, time = SparkSource(frame, fitted.spec.time_zone, {}), series.time
+        source, time = SparkColumns(frame, fitted.spec.time_zone, {}), series.time
         pairs = zip(series.key, series.kinds, strict=True)
         found = [source.key(*each) for each in pairs if has_column(each[0].column, future.columns)]
         if has_column(time.variable.column, future.columns):

@@ -57,9 +57,9 @@ def _whole_column(folder: Location, name: str, levels: int, default: bytes) -> A
     """(levels + 1, width): by code, then `default`. A model's files never change, so they may be
     kept."""
     width, files = len(default) // 4, folder.parquet_files()
-    table = unpack([default], width).repeat(levels + 1, axis=0)
     if not files:
         raise StorageError(f"The executors do not see the model's table {folder}.")
+    table = unpack([default], width).repeat(levels + 1, axis=0)
     for file in files:
         with (folder / file).open() as stream:
             part = parquet.read_table(stream, columns=[CODE, name], use_threads=False)

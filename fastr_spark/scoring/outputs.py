@@ -5,14 +5,16 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy import special
 
-from fastr_spark.formula.terms import MEAN
+from fastr_spark.formula.terms import MEAN, columns_of
 from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
-from fastr_spark.model.columns.staging import Source, Vector, has_column
+from fastr_spark.model.columns.source import has_column
+from fastr_spark.model.columns.staging import Reader
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.families.response import Distribution
+from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import forecast_variance, quantile_by_moments
+from fastr_spark.model.series import SERIES, forecast_variance, quantile_by_moments
 from fastr_spark.storage.fitted import Fitted
 
 OUTPUTS = ("prediction", "linkPrediction", "se", "lower", "upper", "parameters", "quantiles")
@@ -36,21 +38,24 @@ class Outputs:
         # Ordered and binary labels have no band that a variance could widen.
         is_plain = family.has_levels or family.support.only_ends
         self.horizon = spec.series.horizon if spec.series and not is_plain else None
-        needing = {*_INTERVAL, *["quantiles"] * bool(self.horizon)}
+        needing = {*_INTERVAL, "quantiles"} if self.horizon else {*_INTERVAL}
         self.with_errors = fitted.estimates.has_errors and not needing.isdisjoint(wanted)
         shown = list(family.reported(fitted.typical_values())) if "parameters" in wanted else []
         self.parameters = {f"p{number}": name for number, name in enumerate(shown)}
         plain = [kind for kind in wanted if kind not in ("parameters", "quantiles")]
         self.fields = [*plain, *self.parameters, *self.quantiles]
 
-    def extras(self, source: Source, columns: Sequence[str]) -> dict[str, Vector]:
-        """What `compute` needs of the rows, beside the predictor's inputs."""
-        roles = self.roles
-        found = {OFFSET: source.amount(roles.offset, "offset")} if roles.offset else {}
-        if self.quantiles and roles.trials:
-            found[TRIALS] = source.amount(roles.trials, "trials")
-        if self.weight_unit and roles.weight and has_column(roles.weight, columns):
-            found[WEIGHT] = source.amount(roles.weight, "weight") / self.weight_unit
+    def extras(self, columns: Sequence[str]) -> dict[str, Reader]:
+        """What `compute` needs of rows with these columns, beside the predictor's inputs."""
+        roles, unit = self.roles.for_scoring(columns), self.weight_unit
+        offset, trials, weight = roles.offset, roles.trials, roles.weight
+        found: dict[str, Reader] = {}
+        if offset:
+            found[OFFSET] = lambda rows: rows.amount(offset, "offset")
+        if trials and self.quantiles:
+            found[TRIALS] = lambda rows: rows.amount(trials, "trials")
+        if weight and unit:
+            found[WEIGHT] = lambda rows: rows.amount(weight, "weight") / unit
         return found
 
     def compute(self, predictor: Predictor, extras: Columns) -> dict[str, Array]:
@@ -97,3 +102,26 @@ def excluded_labels(fitted: Fitted, terms: Sequence[str]) -> frozenset[str]:
         each.term.label for name in terms if name not in serial for each in fitted.effects(name)
     ]
     return frozenset([*found, *([series.term] if series and serial else [])])
+
+
+def keyed_tables(spec: ModelSpec, columns: Sequence[str], excluded: frozenset[str]) -> list[str]:
+    """The tables in which rows with these columns look their levels up. Without a series's key
+    the rows are those of a new one, as for the population."""
+    found = [
+        name
+        for name, block in spec.tables.items()
+        if any(side.term.label not in excluded for side in block.sides)
+    ]
+    if spec.series and spec.series.term not in excluded:
+        needed = columns_of([each.column for each in spec.series.key], spec.derived)
+        if all(has_column(name, columns) for name in needed):
+            found.append(SERIES)
+    return found
+
+
+def required_columns(fitted: Fitted, excluded: frozenset[str]) -> list[str]:
+    """Those without which a row has no prediction."""
+    effects = [each for each in fitted.spec.effects if each.term.label not in excluded]
+    used = [each.variable.column for effect in effects for each in effect.basis.inputs]
+    used += [each.column for effect in effects for key in effect.term.keys for each in key]
+    return columns_of([*used, fitted.roles.offset], fitted.spec.derived)

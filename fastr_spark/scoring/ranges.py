@@ -6,10 +6,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FitWarning
-from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkColumns, column
+from fastr_spark.frames.sessions import streams
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.columns.source import has_column, resolve
 from fastr_spark.storage.fitted import Fitted
 
 _FAR, _SAMPLE_ROWS = 0.03, 20_000
@@ -26,11 +26,9 @@ def warn_if_far_ahead(fitted: Fitted, frame: DataFrame, time: str | None) -> boo
     ]
     if not times or (spec.series and spec.series.horizon) or frame.isStreaming:
         return False
-    staged = frame.select(
-        SparkSource(frame, spec.time_zone, spec.derived).staged(times[0]).alias("t")
-    )
-    if not files.is_cheap_to_sample(staged):
+    if not streams(frame.select(column(resolve(times[0].variable.column, frame.columns)))):
         return False
+    staged = frame.select(SparkColumns.of(frame, spec).staged(times[0]).alias("t"))
     latest = staged.limit(_SAMPLE_ROWS).agg(F.max(F.nanvl("t", F.lit(None)))).collect()[0][0]
     if (latest or 0) <= 1 + _FAR:
         return False

@@ -4,29 +4,33 @@ import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from types import FunctionType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.errors import DataError
-from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.levels import join_levels
-from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import OFFSET, Array
-from fastr_spark.model.columns.staging import has_column, scoring_inputs
+from fastr_spark.model.columns.source import Source, has_column
+from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import NEW_SERIES, SERIES
 from fastr_spark.scoring.lookup import UNSEEN, TableLookup
+from fastr_spark.scoring.outputs import keyed_tables
 from fastr_spark.storage.fitted import Fitted
 
+Extras: TypeAlias = Mapping[str, Column | Reader]
+"""What a computation needs beside its predictor: Spark's columns, or numbers from the rows."""
 _Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
-_WHOLE_TABLE_BYTES = 1 << 26
+_Unpack = Callable[[Mapping[str, pd.Series], int], tuple[Predictor, dict[str, Any]]]
 
 
 class Scorer:
@@ -43,21 +47,24 @@ class Scorer:
         by_code: bool = True,
     ) -> None:
         """`excluded` has the labels of terms to leave out. The rows may lack their columns.
+
         Without `by_code` the workers keep no table, which suits one that is still to grow."""
-        use_own_python(frame.sparkSession)
+        spec = fitted.spec
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
-        self.source = SparkSource(frame, fitted.spec.time_zone, fitted.spec.derived)
+        self.source = SparkColumns.of(frame, spec)
         self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
         self.joined, self.single = frame, False
         self.lookups: dict[str, TableLookup] = {}
         self.excluded, self.by_code = excluded, by_code
         # The largest comes last, so that no later shuffle has to carry its numbers.
-        sizes = {name: block.levels * block.width for name, block in fitted.spec.tables.items()}
-        names = fitted.spec.stored_tables if tables is None else tables
-        for name in sorted(names, key=lambda name: sizes.get(name, 0)):
+        sizes = {name: block.levels * block.width for name, block in spec.tables.items()}
+        keyed = keyed_tables(spec, self.given, excluded)
+        for name in sorted(
+            spec.stored_tables if tables is None else tables, key=lambda n: sizes.get(n, 0)
+        ):
             if name == SERIES:
-                self._join_series()
-            elif any(side.term.label not in excluded for side in fitted.spec.tables[name].sides):
+                self._join_series(SERIES in keyed)
+            elif name in keyed:
                 self._join(name)
 
     def _join(self, name: str) -> None:
@@ -65,78 +72,75 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
-        by_code = self.by_code and size <= _WHOLE_TABLE_BYTES and fitted.folder.is_direct
+        by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES and fitted.folder.is_direct
         lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
-        ids = [self.source.key(*each) for each in zip(block.key, block.kinds, strict=True)]
+        ids = self.source.ids(block.key, block.kinds)
         table = files.level_table(spark, fitted, name).select(
             *id_columns(len(ids)), *lookup.joined_columns
         )
         self.lookups[name] = lookup
-        self.joined = join_levels(
-            self.joined,
-            ids,
-            files.joinable(table, 64 * block.levels if by_code else size),
-            self.prefix + name,
-            "left",
-        )
+        table = files.joinable(table, 64 * block.levels if by_code else size)
+        self.joined = join_levels(self.joined, ids, table, self.prefix + name, "left")
 
-    def _join_series(self) -> None:
-        """Without a series's key the rows are those of a new one, as for the population."""
+    def _join_series(self, has_key: bool) -> None:
         fitted, series = self.fitted, self.fitted.spec.series
         assert series is not None
+        ids = self.source.ids(series.key, series.kinds) if has_key else []
         table = files.level_table(self.joined.sparkSession, fitted, SERIES)
-        table = table.select(*id_columns(len(series.key)), CODE, WEIGHTS)
-        needed = columns_of([each.column for each in series.key], fitted.spec.derived)
-        if series.term in self.excluded or not all(has_column(n, self.given) for n in needed):
-            ids, table = [], table.select(CODE, WEIGHTS).limit(0)
-        else:
-            ids = [self.source.key(*each) for each in zip(series.key, series.kinds, strict=True)]
+        table = table.select(*id_columns(len(ids)), CODE, WEIGHTS)
         self.lookups[SERIES] = TableLookup(fitted.folder / SERIES, 0, {WEIGHTS: NEW_SERIES}, False)
-        self.joined = join_levels(self.joined, ids, table, self.prefix + SERIES, "left")
+        self.joined = join_levels(
+            self.joined, ids, table if has_key else table.limit(0), self.prefix + SERIES, "left"
+        )
 
     def cell(self, table: str, name: str) -> Column:
         return F.col(self.prefix + table + name)
 
-    def offset(self) -> dict[str, Column]:
+    def offset(self) -> dict[str, Reader]:
         name = self.fitted.roles.offset
-        return {OFFSET: self.source.amount(name, "offset")} if name else {}
+        return {OFFSET: lambda rows: rows.amount(name, "offset")} if name else {}
 
-    def arguments(
-        self, extras: Mapping[str, Column], with_inputs: bool
-    ) -> tuple[dict[str, Column], Callable[[Mapping[str, pd.Series], int], Predictor]]:
-        """The columns to pass to Python, and what makes a predictor of them there."""
+    def arguments(self, extras: Extras, with_inputs: bool) -> tuple[dict[str, Column], _Unpack]:
+        """The columns to pass to Python, and what turns them into a predictor and extras."""
         spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
-        unused = ("pairs/", "rotation/", "history") + ("covariance", "conditional") * (
-            not self.with_errors
-        )
-        arrays = {
-            name: each for name, each in estimates.arrays.items() if not name.startswith(unused)
-        }
+        unused = ["pairs/", "rotation/", "history"]
+        if not self.with_errors:
+            unused += ["covariance", "conditional"]
+        arrays = {n: a for n, a in estimates.arrays.items() if not n.startswith(tuple(unused))}
         estimates, excluded = replace(estimates, arrays=arrays), self.excluded
-        inputs = scoring_inputs(spec, self.source, self.given, excluded) if with_inputs else {}
+
+        readers = {n: each for n, each in extras.items() if isinstance(each, FunctionType)}
+        columns: dict[str, Any] = {n: each for n, each in extras.items() if n not in readers}
+        passed_on = list(columns)
+
+        def read(source: Source) -> tuple[dict[str, Array], dict[str, Any]]:
+            inputs = scoring_inputs(spec, source, excluded) if with_inputs else {}
+            return inputs, {name: each(source) for name, each in readers.items()}
+
+        values, passed = self.source.passing(read)
         cells = {t + c: self.cell(t, c) for t, each in lookups.items() for c in each.joined_columns}
         cells |= {t + CODE: F.coalesce(cells[t + CODE], F.lit(UNSEEN)) for t in lookups}
-        input_names = list(inputs)
 
-        def predictor(given: Mapping[str, pd.Series], rows: int) -> Predictor:
+        def unpack(given: Mapping[str, pd.Series], rows: int) -> tuple[Predictor, dict[str, Any]]:
             levels = {
                 table: lookup.levels_of({n: given[table + n] for n in lookup.joined_columns})
                 for table, lookup in lookups.items()
             }
-            columns = {n: floats(given, n) for n in input_names}
-            return Predictor(spec, estimates, columns, levels, rows, excluded)
+            inputs, found = read(passed.source(given, rows))
+            found |= {name: given[name].to_numpy() for name in passed_on}
+            return Predictor(spec, estimates, inputs, levels, rows, excluded), found
 
-        return inputs | cells | dict(extras), predictor
+        return values | cells | columns, unpack
 
     def summed(
-        self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Mapping[str, Column]
+        self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Extras
     ) -> Array:
         """The sum over all batches of what `compute` gives. It is empty if there are no rows."""
-        arguments, predictor = self.arguments(extras, with_inputs=True)
+        arguments, unpack = self.arguments(extras, with_inputs=True)
 
         def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             with np.errstate(all="ignore"):
-                parts = [compute(predictor(given, len(given)), given) for given in batches]
+                parts = [compute(*unpack(given, len(given))) for given in batches]
             if parts:
                 yield pd.DataFrame({"total": [pickle.dumps(np.sum(parts, axis=0))]})
 
@@ -150,26 +154,28 @@ class Scorer:
         self,
         compute: _Compute,
         fields: Mapping[str, str],
-        extras: Mapping[str, Column],
+        extras: Extras,
         with_inputs: bool = True,
+        is_filtered: bool = False,
     ) -> DataFrame:
         """Add `fields`, given by name and type, for `result` to read. `compute` gets a predictor,
-        and `extras` as pandas columns."""
-        arguments, predictor = self.arguments(extras, with_inputs)
+        and `extras` as arrays. `is_filtered` says that rows will be chosen by the result."""
+        arguments, unpack = self.arguments(extras, with_inputs)
         names = list(arguments)
         # A struct is slower to pass to Spark, so a single field goes without one.
         self.single = single = len(fields) == 1
         schema = ", ".join(kind if single else f"{name} {kind}" for name, kind in fields.items())
 
         def score(*series: pd.Series) -> pd.Series | pd.DataFrame:
-            given = dict(zip(names, series, strict=False))
             with np.errstate(all="ignore"):
-                found = compute(predictor(given, len(series[0])), given)
+                found = compute(*unpack(dict(zip(names, series, strict=False)), len(series[0])))
             return pd.Series(*found.values()) if single else pd.DataFrame(found)
 
         # Spark reads the kind of function from its annotations.
         score.__annotations__["return"] = pd.Series if single else pd.DataFrame
         function = F.pandas_udf(score, schema)  # type: ignore[call-overload]
+        if is_filtered:  # Else Spark would call it once for the filter, and again for the result.
+            function = function.asNondeterministic()
         return self.joined.withColumn(self.prefix, function(*(arguments.values() or [F.lit(0)])))
 
     def result(self, field: str) -> Column:
@@ -184,12 +190,3 @@ class Scorer:
             )
         own = [name for name in scored.columns if name.startswith(self.prefix)]
         return scored.select("*", *(value.alias(name) for name, value in added.items())).drop(*own)
-
-
-def floats(given: Mapping[str, Any], name: str) -> Array:
-    """A pandas column, with NaN for its nulls."""
-    return np.asarray(given[name].to_numpy(np.float64, na_value=np.nan))
-
-
-def offset_in(given: Mapping[str, Any]) -> Array | None:
-    return floats(given, OFFSET) if OFFSET in given else None

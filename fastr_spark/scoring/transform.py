@@ -7,13 +7,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import MEAN, key_text
-from fastr_spark.model.arrays import Array
+from fastr_spark.formula.terms import MEAN, Variable, key_text
+from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.estimates import CODE
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES
 from fastr_spark.scoring.outputs import Outputs, excluded_labels
-from fastr_spark.scoring.scorer import Scorer, floats
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 
@@ -24,17 +24,17 @@ def transform(
     confidence: float,
     probabilities: Sequence[float],
     exclude: Sequence[str] = (),
+    drops_nulls: bool = False,
 ) -> DataFrame:
     """`wanted` names the column for each of `OUTPUTS` that is asked for."""
-    outputs = Outputs(fitted, wanted, confidence, probabilities)
+    outputs = Outputs(
+        fitted, {"prediction": "", **wanted} if drops_nulls else wanted, confidence, probabilities
+    )
     scorer = Scorer(fitted, frame, outputs.with_errors, excluded=excluded_labels(fitted, exclude))
-    extras = outputs.extras(scorer.source, frame.columns)
-    names = list(extras)
-
-    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        return outputs.compute(predictor, {n: floats(given, n) for n in names})
-
-    scored = scorer.apply(compute, dict.fromkeys(outputs.fields, "double"), extras)
+    fields, extras = dict.fromkeys(outputs.fields, "double"), outputs.extras(frame.columns)
+    scored = scorer.apply(outputs.compute, fields, extras, is_filtered=drops_nulls)
+    if drops_nulls:
+        scored = scored.where(scorer.result("prediction").isNotNull())
     columns = {name: scorer.result(name) for name in outputs.fields}
     columns["parameters"] = F.struct(
         *(columns[n].alias(name) for n, name in outputs.parameters.items())
@@ -58,7 +58,9 @@ def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame
 
     scored = scorer.apply(compute, {f"t{n}": "double" for n in range(len(terms))}, {})
     columns = {term: scorer.result(f"t{number}") for number, term in enumerate(terms)}
-    offset = scorer.offset() if parameter == MEAN else {}
+    offset = {}
+    if fitted.roles.offset and parameter == MEAN:
+        offset[OFFSET] = scorer.source.number(Variable(fitted.roles.offset))
     taken, named = {name.lower() for name in frame.columns}, {}
     for name, value in [*columns.items(), *offset.items()]:
         while name.lower() in taken:

@@ -39,7 +39,7 @@ def replace_folders(
             write(draft / name)
         new = _listing(draft, names)
         if root.is_local and _can_exchange(draft):
-            for name, files in _listing(root, names).items() if append else ():
+            for name, files in _listing(root, names if append else []).items():
                 for file in set(files) - set(new[name]):
                     (root / name / file).copy_to(draft / name / file)
             if as_one and _is_exchangeable(root, names):

@@ -15,13 +15,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark import __version__
 from fastr_spark.errors import StorageError, last_line
 from fastr_spark.model.arrays import Array
 from fastr_spark.storage import schema
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.schema import FORMAT_VERSION
+from fastr_spark.version import __version__
 
 MANIFEST = "manifest.json"
 _ARRAYS = "arrays.parquet"

@@ -15,7 +15,7 @@ from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.families import response
 from fastr_spark.storage.fitted import Face, FitInfo
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SCHEMA: dict[type, str] = {
     Face: "Face uid params",
     Roles: "Roles label weight offset trials validation",
@@ -59,7 +59,9 @@ def encode(value: Any) -> Any:
         return {_TYPE: SCHEMA[type(value)].split()[0]} | fields
     if isinstance(value, dict):
         # Keys may be users' column names, so those that start as `$type` does are escaped.
-        return {"$" * key.startswith("$") + key: encode(item) for key, item in value.items()}
+        return {
+            f"${key}" if key.startswith("$") else key: encode(item) for key, item in value.items()
+        }
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     return value
@@ -72,7 +74,7 @@ def decode(value: Any) -> Any:
         return value
     found = {key: decode(item) for key, item in value.items() if key != _TYPE}
     if _TYPE not in value:
-        return {key[key.startswith("$$") :]: item for key, item in found.items()}
+        return {key[1:] if key.startswith("$$") else key: item for key, item in found.items()}
     kind = _CLASSES[value[_TYPE]]
     return kind(**{fields_of(kind)[name]: item for name, item in found.items()})
 
@@ -85,4 +87,15 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         for effect in manifest["spec"]["effects"]:
             for margin in effect["term"]["shape"]["margins"]:
                 margin["spline"] = "cc" if margin.pop("cyclic") else "ps"
+    if manifest["format_version"] <= 2:
+        for expression in manifest["spec"].get("derived", {}).values():
+            _match_numbers_as_doubles(expression)
     return manifest
+
+
+def _match_numbers_as_doubles(expression: dict[str, Any]) -> None:
+    """Before format 3, `factor()` named a number's category after the nearest double."""
+    if expression["function"] in ("factor", "rank"):
+        value = expression["arguments"][0]
+        if value.get("fitted") in ("integer", "decimal"):
+            value["fitted"] = "float"

@@ -10,7 +10,7 @@ from fastr_spark.model.arrays import HELD_OUT, WEIGHT, Array, Columns
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.parallel.design import row_weights
-from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.parallel.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Tally:
     """One pass's sums. `add` takes this rank's rows, and `finish` brings the ranks together."""
 
     def __init__(
-        self, state: AdditiveModel, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS
+        self, state: Weights, with_held_out: bool, corrections: Corrections = NO_CORRECTIONS
     ) -> None:
         self.state, self.with_held_out, self.corrections = state, with_held_out, corrections
         response = state.spec.response

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
 
 
@@ -32,15 +33,15 @@ class _Newton(Method):
     unit, shuffles, home = "sweep", False, ("fastr_spark.train.newton.solver", "Newton")
 
     def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
-        # Fewer than a thousand held-out rows say too little to stop a fit by.
-        if not learns_factors or rows < 10_000:
+        if not learns_factors or rows < switches.NEWTON_HELD_OUT_ROWS:
             return 0.0, False
         return min(0.1 * rows, 200_000) / rows, True
 
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         alone = sum(not each.factor_width for each in spec.tables.values()) < 2
         if block.factor_width or (alone and spec.response.is_normal):
-            return 4 * (block.width * (2 - spec.is_quadratic) + block.factor_width) + 96
+            steps = 0 if spec.is_quadratic else block.width
+            return 4 * (block.width + steps + block.factor_width) + 96
         # A joint pass maps its matrices from disk, and works on a few lines of each at once.
         return 8 * (6 * block.width + 2 * len(block.pairs[0])) + 96
 
@@ -49,7 +50,7 @@ class _Adam(Method):
     unit, shuffles, home = "epoch", True, ("fastr_spark.train.adam.solver", "Adam")
 
     def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
-        return 0.1 * (rows >= 500), False
+        return 0.1 if rows >= switches.ADAM_HELD_OUT_ROWS else 0.0, False
 
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
-_MOST_PATIENCE, _SMALL_ROWS = 6, 1_000_000
+from fastr_spark import switches
+
+_MOST_PATIENCE = 6
 
 
 def tapered(most: int, least: int, rows: int) -> int:
     """Effort that falls as large data grows, by so little at a time that no row matters."""
-    return max(math.ceil(most * min(_SMALL_ROWS / max(rows, 1), 1)), least)
+    return max(math.ceil(most * min(switches.FULL_EFFORT_ROWS / max(rows, 1), 1)), least)
 
 
 def patience_for(rows: int) -> int:

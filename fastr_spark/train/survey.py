@@ -39,9 +39,9 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     spec = state.spec
     bases = [effect.basis for effect in spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]
-    bases += [
-        m for basis in bases if isinstance(basis, Tensor) for m in (basis.first, basis.second)
-    ] * any(e.term.shape.kind == "ti" for e in spec.effects)
+    if any(effect.term.shape.kind == "ti" for effect in spec.effects):
+        tensors = [basis for basis in bases if isinstance(basis, Tensor)]
+        bases += [margin for each in tensors for margin in (each.first, each.second)]
     sums = {basis: (np.zeros((basis.size, basis.size)), np.zeros(basis.size)) for basis in bases}
     columns, totals = UnpenalisedColumns(spec), np.zeros(6)
     # Where levels are few, counting them all is cheaper than finding those of each batch.
@@ -53,7 +53,7 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     for batch in feed.batches():
         weights = row_weights(batch, with_held_out)
         # As in mgcv, precision weights do not move a smooth's centre.
-        repeats = weights if spec.weight_unit is None else 1.0 * (weights > 0)
+        repeats = weights if spec.weight_unit is None else (weights > 0).astype(float)
         logged = OFFSET in batch and spec.response.mean.link == "log"
         exposure = weights @ np.exp(batch[OFFSET], dtype=float) if logged else weights.sum()
         totals[:3] += weights.sum(), repeats.sum(), np.sum(batch.get(HELD_OUT, 0))

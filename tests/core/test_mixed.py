@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from scipy import integrate, linalg, optimize, stats
 
+from fastr_spark import switches
 from fastr_spark.reporting.curves import coefficients
 from fastr_spark.storage.cells import unpack
-from fastr_spark.train.mixed import equations, joint_pass, krylov, scratch
-from fastr_spark.train.newton import plan
+from fastr_spark.train.levels import plan
+from fastr_spark.train.levels.joint import equations, joint_pass, krylov, scratch
 from fastr_spark.train.parallel.group import Group
 from tests.designs import differences, draw
 from tests.local import fit, key_values, reference, staged_inputs
@@ -41,7 +42,7 @@ def test_so_do_keys_among_the_replicated_weights(seed, monkeypatch):
 
 
 def test_so_do_many_segments_and_panels_on_disk(monkeypatch):
-    monkeypatch.setattr(scratch, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(switches, "SCRATCH_BYTES", 0)
     monkeypatch.setattr(scratch, "_FILE_BYTES", 50_000)
     monkeypatch.setattr(joint_pass, "_SEGMENT_NUMBERS", 0)
     monkeypatch.setattr(equations, "_PANEL_NUMBERS", 0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fastr_spark.reporting.curves import coefficients
-from fastr_spark.train.newton import plan
+from fastr_spark.train.levels import plan
 from tests.local import REFERENCE, fit, reference, rmse
 
 FACTS = pd.read_csv(REFERENCE / "facts.csv", index_col="name")["value"]

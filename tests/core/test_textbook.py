@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from fastr_spark.train.newton import plan
+from fastr_spark.train.levels import plan
 from tests.local import fit
 from tests.textbook import MODELS, assert_as_in_r, fact, read
 

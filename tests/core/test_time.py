@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fastr_spark.scoring.local.time_zones import python_zone
 from scipy import linalg, optimize, signal, stats
 
 from fastr_spark.errors import FaStRError
@@ -14,8 +15,7 @@ from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import FAMILIES
 from fastr_spark.model.series import Horizon, Series, quantile_by_moments
 from fastr_spark.scoring.forecast import future_times
-from fastr_spark.scoring.local.time_zones import python_zone
-from fastr_spark.train.newton import plan
+from fastr_spark.train.levels import plan
 from tests.local import fit, rmse
 
 AXIS = Input(Variable("t"), "float")

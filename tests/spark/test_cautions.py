@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
-from fastr_spark import FaStR, FaStRModel, FitWarning
-from fastr_spark.frames import lookalikes
+from fastr_spark import FaStR, FaStRModel, FitWarning, switches
 from fastr_spark.model.columns.cautions import label_cautions, weight_cautions
 from fastr_spark.model.columns.profile import Moments
 from fastr_spark.model.families import FAMILIES
@@ -27,7 +26,7 @@ def fitted(spark, rows, formula, **params):
 
 @pytest.mark.parametrize("few", [0, 100])
 def test_ids_that_look_alike_stay_apart_with_a_warning(spark, monkeypatch, few):
-    monkeypatch.setattr(lookalikes, "_FEW_LEVELS", few)
+    monkeypatch.setattr(switches, "DRIVER_LOOKALIKE_LEVELS", few)
     pairs = {"a": ("Leeds", "LEEDS"), "b": ("x", "x "), "c": ("é", "e\u0301"), "d": ("7", "007")}
     rows = DATA.assign(**{k: np.resize([*v, "other"], 1200) for k, v in pairs.items()}, e="fine")
     model, said = fitted(spark, rows, "y ~ fac(a) + fac(b) + fac(c) + d + fac(e)", maxIter=1)

@@ -43,17 +43,6 @@ def hadoop(spark):
         configuration.unset(name) if value is None else configuration.set(name, value)
 
 
-@pytest.fixture
-def mlflow(tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
-    import mlflow.spark
-
-    monkeypatch.setattr(mlflow.spark._HadoopFileSystem, "_filesystem", None)
-    mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
-    return mlflow
-
-
 def test_a_path_without_a_scheme_is_on_the_default_file_system(
     ratings_model, ratings_frame, tmp_path, hadoop, mlflow, monkeypatch
 ):

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 from pyspark.ml.tuning import TrainValidationSplit
 
-from fastr_spark import FaStR, FaStRError, FaStRModel, LocalModel, RankingEvaluator
+from fastr_spark import FaStR, FaStRError, FaStRModel, LocalModel, RankingEvaluator, switches
 from fastr_spark.cli.main import main
-from fastr_spark.scoring.local import tables
 from tests.frames import predictions, to_pandas, to_spark
 from tests.local import fit, rmse
 from tests.truth import EQUATION_4, drifting_events, ratings
@@ -201,7 +200,7 @@ def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):
         "print(model.predict(pandas.DataFrame({'user': [30], 'item': [1], 'ts': [0.5]}))[0]); "
         "assert not {'pyspark', 'torch', 'numba'} & set(sys.modules)"
     )
-    monkeypatch.setattr(tables, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(switches, "LOCAL_TABLE_BYTES", 0)
     rows = pd.DataFrame({"user": [30.0, np.nan], "item": 1, "ts": 0.5})
     found = LocalModel.load(saved).predict(rows)
     assert (

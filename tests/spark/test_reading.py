@@ -6,7 +6,7 @@ from datetime import date
 
 import pytest
 
-from fastr_spark import FaStRError
+from fastr_spark import FaStRError, switches
 from fastr_spark.cli import reading
 from fastr_spark.cli.reading.options import ReadOptions
 from fastr_spark.cli.reading.text_files import TextReader
@@ -72,7 +72,7 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
     "variant", ["clean", "decimal commas", "json lines", "code page", "title and padding"]
 )
 def test_a_large_file_is_read_in_parallel_if_it_is_clean(read, monkeypatch, variant):
-    monkeypatch.setattr(reading, "PARALLEL_BYTES", 0)
+    monkeypatch.setattr(switches, "PARALLEL_TEXT_BYTES", 0)
     if variant in ("clean", "decimal commas", "json lines"):
         monkeypatch.setattr(TextReader, "through_driver", None)
     assert read(VARIANTS[variant]) == ROWS
@@ -87,7 +87,7 @@ def test_a_large_file_is_read_in_parallel_if_it_is_clean(read, monkeypatch, vari
     ],
 )
 def test_a_broken_row_is_located(read, monkeypatch, content, message, parallel):
-    monkeypatch.setattr(reading, "PARALLEL_BYTES", 0 if parallel else 1 << 20)
+    monkeypatch.setattr(switches, "PARALLEL_TEXT_BYTES", 0 if parallel else 1 << 20)
     with pytest.raises(FaStRError, match=message):
         read(content)
 

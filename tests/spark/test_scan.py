@@ -1,8 +1,10 @@
-"""Arrow checks, indexes and stages most inputs. Spark's own engine is the reference."""
+"""Reading the rows: once, by Spark, and alike under every setting."""
 
 import gc
 import weakref
+from contextlib import ExitStack
 from datetime import UTC, date, datetime
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,15 @@ import pytest
 from pyarrow import parquet
 from pyspark.sql import functions as F
 
-from fastr_spark import FaStR
-from fastr_spark.frames import checks, staging
-from fastr_spark.frames.scan import parts
-from fastr_spark.frames.scan.extraction import extract
+from fastr_spark import FaStR, FaStRModel, switches
+from fastr_spark.frames import staging
+from fastr_spark.frames.preparation import prepare
 from fastr_spark.frames.scan.hashing import xxhash64
-from fastr_spark.scoring import scorer
+from fastr_spark.frames.scan.rows import rows_of
+from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.model.columns.plain import plain_of
 from fastr_spark.storage.locations import Location
-from tests.frames import plan, predictions, to_spark
+from tests.frames import predictions, setting, to_spark
 
 
 def test_hashes_are_sparks(spark):
@@ -34,12 +37,19 @@ def test_hashes_are_sparks(spark):
         "instant": pa.array([datetime(1950 + n, 1, 1, tzinfo=UTC) for n in range(count)]),
         **{kind: pa.array(odd.astype(kind)) for kind in ("float32", "float64")},
         **{kind: pa.array(whole.astype(kind)) for kind in ("int8", "int16", "int32", "int64")},
+        "cents": pa.array([Decimal(n) / 100 for n in (whole >> 8).tolist()], pa.decimal128(18, 2)),
+        "wide": pa.array(
+            [Decimal(n >> k % 64) * 2 ** (k // 2) for k, n in enumerate(whole.tolist())],
+            pa.decimal128(38, 0),
+        ),
     }
     columns = {n: pa.concat_arrays([each, pa.nulls(1, each.type)]) for n, each in columns.items()}
     choices = [*([name] for name in columns), list(columns)]
     found = to_spark(spark, columns).select(*(F.xxhash64(*each) for each in choices)).collect()
     for names, expected in zip(choices, zip(*found, strict=True), strict=True):
-        assert xxhash64(columns[name] for name in names).tolist() == list(expected), names
+        assert xxhash64(plain_of(columns[n]).values for n in names).tolist() == list(expected), (
+            names
+        )
 
 
 def staged(frame, folder):
@@ -47,7 +57,7 @@ def staged(frame, folder):
     formula = "y ~ kind + s(x) + s(day) + fac(user) + fac(user, item) + fz(user, item)"
     estimator = FaStR(formula=formula, weightCol="w", validationFraction=0.2)
     request, root = estimator._request(frame.sparkSession, frame), Location.of(folder)
-    prepared = staging.prepare(*extract(frame, request, root, 2), root)
+    prepared = prepare(Snapshot.take(frame, request.columns, root / "input"), request, 2, root)
     staging.stage(prepared, 2, False, root / "rows")
     rows = parquet.read_table(folder / "rows").to_pandas().sort_index(axis=1)
     return rows.sort_values(list(rows), ignore_index=True), prepared
@@ -78,9 +88,9 @@ def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
     frame, expected, direct = messy
     assert direct.scan.is_here and all(index.file for index in direct.indexes.values())
     if way == "Spark's index and join":
-        monkeypatch.setattr(checks, "_MOST_LEVELS", 10)
+        monkeypatch.setattr(switches, "DRIVER_LEVELS", 10)
     elif way == "in tasks":
-        monkeypatch.setattr(parts, "_ROWS_IN_A_LOCAL_DRIVER", 0)
+        monkeypatch.setattr(switches, "DRIVER_SCAN_ROWS", 0)
     else:
         frame = frame.repartition(3)
     found, prepared = staged(frame, tmp_path)
@@ -95,7 +105,7 @@ def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(found, expected, atol=1e-6)
 
 
-def test_files_are_not_read_directly_where_spark_would_read_otherwise(spark, tmp_path):
+def test_partition_folders_and_renamed_columns_are_sparks(spark, tmp_path):
     def slope(frame):
         model = FaStR(formula="y ~ x").fit(frame)
         return np.diff(predictions(model, to_spark(spark, {"x": [0, 1]}))).item()
@@ -113,25 +123,73 @@ def test_files_are_not_read_directly_where_spark_would_read_otherwise(spark, tmp
     assert slope(plain.select(F.col("a").alias("x"), "y")) == pytest.approx(1, abs=1e-4)
 
 
-def test_large_tables_score_as_small_ones(ratings_model, ratings_frame, monkeypatch):
-    def scored():
-        rows = ratings_frame.withColumn("user", F.col("user") + 5).limit(300)
-        frame = ratings_model.transform(rows)
-        return plan(frame), frame.sort("t").toPandas()["prediction"]
+def test_duplicates_are_held_out_one_by_one_in_any_order_of_the_rows(spark, tmp_path):
+    cell = np.arange(3000) % 12
+    table = pd.DataFrame({"user": cell % 4, "item": cell // 4, "x": cell / 12, "y": cell % 2})
+    table = table.assign(kind="a", day=date(2020, 1, 1), w=1 + np.arange(3000) // 12 % 3)
+    found = [
+        staged(frame, tmp_path / str(number))[0]
+        for number, frame in enumerate(
+            [to_spark(spark, table), to_spark(spark, table[::-1]).repartition(3)]
+        )
+    ]
+    pd.testing.assert_frame_equal(*found, atol=1e-6)
+    assert found[0].groupby(["key0", "key2"])["held_out"].mean().between(0.12, 0.28).all()
 
-    small = scored()
-    monkeypatch.setattr(scorer, "_WHOLE_TABLE_BYTES", 0)
-    large = scored()
-    assert "weights" in large[0] and "weights" not in small[0]
-    assert np.array_equal(small[1], large[1])
+
+ODD_SETTINGS = {
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MILLIS",
+    "spark.sql.parquet.int96TimestampConversion": "true",
+    "spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY",
+    "spark.sql.parquet.datetimeRebaseModeInRead": "EXCEPTION",
+    "spark.sql.parquet.int96RebaseModeInWrite": "EXCEPTION",
+    "spark.sql.parquet.writeLegacyFormat": "true",
+    "spark.sql.legacy.interval.enabled": "true",
+    "spark.sql.session.timeZone": "Asia/Kathmandu",
+}
+
+
+def test_no_session_setting_changes_a_fit(spark, tmp_path):
+    """Instants a microsecond apart, and days from before the Gregorian calendar."""
+    code = F.col("id") % 3
+    frame = spark.range(0, 90, 1, 1).select(
+        F.timestamp_micros(code - 15 * 10**15).alias("at"),
+        F.date_from_unix_date((F.col("id") % 2 - 141_430).cast("int")).alias("day"),
+        F.lit("2024-03-31 02:30:00").cast("timestamp_ntz").alias("clock"),
+        (10.0 * code + F.col("id") % 2).alias("y"),
+    )
+    with ExitStack() as settings:
+        for name, value in ODD_SETTINGS.items():
+            settings.enter_context(setting(spark, name, value))
+        FaStR(formula="y ~ fac(at) + fac(day, clock)").fit(frame).save(tmp_path / "model")
+        model = FaStRModel.load(tmp_path / "model")
+        found = predictions(model, frame)
+    assert found == pytest.approx(10.0 * (np.arange(90) % 3) + np.arange(90) % 2, abs=0.01)
+    assert np.array_equal(predictions(model, frame), found)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"formula": "scale(y) ~ fac(g) + ar1(t, by=g)"},
+        {"formula": "y ~ fac(g) + trend(t, k=4)", "horizon": 1},
+    ],
+)
+def test_series_evaluate_their_input_once(spark, params):
+    calls = spark.sparkContext.accumulator(0)
+    counted = F.udf(lambda y: calls.add(1) or y, "double").asNondeterministic()
+    rows = to_spark(
+        spark, {"g": np.arange(40) // 5, "t": np.arange(40) % 5, "y": np.sin(range(40))}
+    )
+    FaStR(**params, maxIter=2).fit(rows.withColumn("y", counted("y")))
+    assert calls.value == 40
 
 
 def test_a_scan_frees_each_batch_without_the_garbage_collector(messy):
     gc.disable()
     try:
-        seen = [
-            weakref.ref(each) for each in messy[2].scan.parts[0].sources(500) if each.usable.any()
-        ]
+        batches = rows_of(messy[2].scan.parts[0], messy[2].request, 500)
+        seen = [weakref.ref(each.source) for each in batches if each.usable.any()]
         assert [each() for each in seen] == [None] * 6
     finally:
         gc.enable()

@@ -25,7 +25,9 @@ LEVELS = {
     "flag": [True, False, True],
     "bytes": [b"\x00", b"\xff\x01", b""],
     "day": [date(2024, 2, 29), date(1969, 12, 31), date(9999, 12, 31)],
-    "instant": [datetime(2024, 7, 1, 10, tzinfo=UTC) + timedelta(seconds=s) for s in (0, 0.25, 2e7)],
+    "instant": [
+        datetime(2024, 7, 1, 10, tzinfo=UTC) + timedelta(seconds=s) for s in (0, 0.25, 2e7)
+    ],
     "clock": [datetime(2024, 3, 31, 2, 30) + timedelta(seconds=s) for s in (0, 0.25, 2e7)],
 }
 MODELS = {

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from pyspark.sql import DataFrame, SparkSession
 
+from fastr_spark import switches
 from fastr_spark.cli.reading import text
 from fastr_spark.cli.reading.column_types import with_types
 from fastr_spark.cli.reading.options import ReadOptions
@@ -20,7 +21,6 @@ from fastr_spark.reporting.output import is_table_name, quoted_table
 from fastr_spark.storage.locations import Location
 
 INPUT_FORMATS = ("parquet", "orc", "json", "csv", "tsv", "delta")
-PARALLEL_BYTES = 1 << 23
 _FILE_ENDING = re.compile(
     r"\.(parquet|orc|jsonl?|ndjson|[ct]sv|txt|dat|gz|zip|xlsx?)$", re.IGNORECASE
 )
@@ -58,7 +58,7 @@ def read_input(
             f"{path} is partitioned text. Register it as a table, or convert it to Parquet."
         )
     reader = TextReader(spark, members, options, is_json=format == "json")
-    is_large = sum(member.info().size for member in members) > PARALLEL_BYTES
+    is_large = sum(member.info().size for member in members) > switches.PARALLEL_TEXT_BYTES
     frame = reader.in_parallel(path) if is_large else None
     if frame is None:
         frame = reader.through_driver(scratch / f"text-{uuid.uuid4().hex}")

@@ -109,9 +109,9 @@ def _count(frame: DataFrame, columns: list[_Column]) -> None:
     for each in columns:
         parsed = {spelling: spelling.parse(each.value) for spelling in each.candidates}
         failed = [F.when(value.isNull(), each.value) for value in parsed.values()]
-        twins = [(a, b) for a in parsed for b in parsed if a.type == b.type and a.style < b.style]
+        rivals = [(a, b) for a in parsed for b in parsed if a.type == b.type and a.style < b.style]
         differs = F.coalesce(
-            *(F.when(parsed[a] != parsed[b], each.value) for a, b in twins),
+            *(F.when(parsed[a] != parsed[b], each.value) for a, b in rivals),
             F.lit(None).cast("string"),
         )
         shown = each.raw if each.literal else each.value
@@ -182,7 +182,7 @@ def _typed(column: _Column, point: str | None, options: ReadOptions) -> Column:
             f"not a {kind} like the rest, such as {example!r}. Mend them, or see --na-values, "
             "--decimal, --date-order and --types."
         )
-    if column.use == "term" and 2 * column.with_units > column.present:
+    if column.use == "term" and (2 if column.with_units else 0) > column.present:
         raise DataError(
             f"Column {column.name!r} holds numbers with a unit or currency sign. Remove those, or "
             f"take the values as categories with --types {column.name}=text."

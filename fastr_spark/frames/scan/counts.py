@@ -46,7 +46,7 @@ class LevelCounts:
             examples[places] = np.arange(len(places))
             rows = np.bincount(places, table[ROWS].to_numpy(), count).astype(np.int64)
             merged = table.take(examples).set_column(len(ids), ROWS, pa.array(rows))
-            self.tables = [merged] * (count <= self.most)
+            self.tables = [merged] if count <= self.most else []
 
 
 def _numbered(ids: Sequence[pa.Array]) -> tuple[Array, int]:

@@ -1,7 +1,7 @@
 """Spark's `xxhash64`, for Arrow columns.
 
-Level codes, held-out rows and the names of checkpoints all follow it, so that they are the same
-whichever engine staged the rows. No library hashes whole columns with a seed for each row.
+Level codes, held-out rows and the names of checkpoints follow it, as they have in every release.
+No library hashes whole columns with a seed for each row.
 """
 
 from collections.abc import Iterable
@@ -31,11 +31,30 @@ def xxhash64(columns: Iterable[pa.Array | Array]) -> Array:
     arrays = [each if isinstance(each, pa.Array) else pa.array(each) for each in columns]
     found = np.full(len(arrays[0]), _SPARK_SEED, np.uint64)
     for column in arrays:
+        if pa.types.is_decimal(column.type):
+            column = _unscaled(column)
         is_text = pa.types.is_string(column.type) or pa.types.is_binary(column.type)
         hashed = (_of_texts if is_text else _of_numbers)(column, found)
         known = column.is_valid().to_numpy(zero_copy_only=False) if column.null_count else None
         found = hashed if known is None else np.where(known, hashed, found)
     return found.view(np.int64)
+
+
+def _unscaled(column: pa.Array) -> pa.Array:
+    """Decimals as Spark hashes them: a long, or past 18 digits Java's bytes of the number."""
+    data = np.frombuffer(column.buffers()[1] or b"", np.uint8, 16 * len(column), 16 * column.offset)
+    data, nulls = data.reshape(-1, 16), column.is_null().to_numpy(zero_copy_only=False)
+    if column.type.precision <= 18:
+        return pa.array(data.view("<i8")[:, 0], mask=nulls)
+    # Big-endian, without the leading bytes that only repeat the sign.
+    data = data[:, ::-1]
+    sign = np.where(data[:, :1] > 127, 255, 0)
+    repeats = (data[:, :-1] == sign) & (data[:, 1:] >> 7 == sign >> 7)
+    used = np.arange(16) >= repeats.cumprod(axis=1).sum(axis=1, keepdims=True)
+    ends = np.append(0, used.sum(axis=1).cumsum()).astype(np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(data[used].tobytes())]
+    texts = pa.Array.from_buffers(pa.binary(), len(data), buffers)
+    return pc.if_else(pa.array(nulls), None, texts)
 
 
 def _of_numbers(column: pa.Array, seeds: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Running a function over the files' rows: in Spark's tasks, or here if they are few."""
+"""Running a function over a snapshot's rows: in Spark's tasks, or here if they are few."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,98 +9,70 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
-from pyspark.sql import SparkSession
 
-from fastr_spark.frames.scan.source import ArrowSource, Layout
-from fastr_spark.frames.sessions import is_local
+from fastr_spark import switches
+from fastr_spark.formula.terms import Expression
+from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.model.columns.plain import Plain
+from fastr_spark.model.columns.source import Source
 from fastr_spark.storage.locations import Location
 
 _Result = TypeVar("_Result")
 BATCH_ROWS = 1 << 18
-# A job takes as long to start as this many rows take to read. Local Spark has no other machine to
-# offer, and there the driver can read while the workers start.
-_ROWS_IN_THE_DRIVER, _ROWS_IN_A_LOCAL_DRIVER = 1_000_000, 1 << 24
-_ROWS_A_TASK, _MOST_TASKS, _MOST_THREADS = 1 << 24, 512, 4
-
-
-def footers_of(files: Sequence[Location]) -> dict[Location, parquet.FileMetaData]:
-    def read(file: Location) -> parquet.FileMetaData:
-        with file.open() as stream:
-            return parquet.read_metadata(stream)
-
-    with ThreadPoolExecutor(16) as pool:
-        return dict(zip(files, pool.map(read, files), strict=True))
+_ROWS_A_TASK, _MOST_TASKS = 1 << 24, 512
 
 
 @dataclass(frozen=True)
 class Part:
-    """The row groups of one task, and the number of their first row among all."""
+    """The row groups of one task."""
 
+    number: int
     groups: tuple[tuple[Location, int], ...]
-    first: int
-    layout: Layout
+    kinds: Mapping[str, str]
+    schema: pa.Schema
+    time_zone: str
 
-    def sources(self, rows: int = BATCH_ROWS) -> Iterator[ArrowSource]:
+    def sources(
+        self, derived: Mapping[str, Expression], rows: int = BATCH_ROWS
+    ) -> Iterator[Source]:
         """Of `rows` each, but for the last, however small the files are."""
-        waiting: list[pa.RecordBatch] = []
-        count, first = 0, self.first
+        waiting = self.schema.empty_table()
         for batch in self._batches():
-            while count + len(batch) >= rows:
-                waiting.append(batch.slice(0, rows - count))
-                yield ArrowSource(_joined(waiting), self.layout, first)
-                batch, waiting, count, first = batch.slice(rows - count), [], 0, first + rows
-            waiting, count = [*waiting, batch], count + len(batch)
-        if count:
-            yield ArrowSource(_joined(waiting), self.layout, first)
+            waiting = pa.concat_tables([waiting, batch])
+            while len(waiting) >= rows:
+                yield self._source(waiting[:rows], derived)
+                waiting = waiting[rows:]
+        if len(waiting):
+            yield self._source(waiting, derived)
 
-    def _batches(self) -> Iterator[pa.RecordBatch]:
-        types = self.layout.types
+    def _batches(self) -> Iterator[pa.Table]:
         for file, group in self.groups:
             with file.open() as stream:
-                reader = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-                for batch in reader.iter_batches(BATCH_ROWS, [group], list(types), False):
-                    columns = [batch[n].cast(t) if t else batch[n] for n, t in types.items()]
-                    yield pa.record_batch(columns, list(types))
+                reader = parquet.ParquetFile(stream)
+                for batch in reader.iter_batches(BATCH_ROWS, [group], use_threads=False):
+                    yield pa.Table.from_batches([batch]).cast(self.schema)
 
-
-def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
-    filled = [each for each in batches if len(each)]
-    if len(filled) == 1:
-        return filled[0]
-    columns = [pa.concat_arrays(parts) for parts in zip(*(b.columns for b in filled), strict=True)]
-    return pa.record_batch(columns, filled[0].schema.names)
+    def _source(self, table: pa.Table, derived: Mapping[str, Expression]) -> Source:
+        pairs = zip(self.kinds.items(), table.columns, strict=True)
+        columns = {name: Plain(kind, values.combine_chunks()) for (name, kind), values in pairs}
+        return Source(list(columns), len(table), columns.__getitem__, self.time_zone, derived)
 
 
 class Scan:
-    def __init__(
-        self,
-        spark: SparkSession,
-        footers: Mapping[Location, parquet.FileMetaData],
-        layout: Layout,
-        slots: int,
-    ) -> None:
-        sizes = {
-            (file, number): footer.row_group(number).num_rows
-            for file, footer in footers.items()
-            for number in range(footer.num_row_groups)
-        }
-        self.spark, self.layout, self.rows = spark, layout, sum(sizes.values())
-        self.is_here = self.rows <= (
-            _ROWS_IN_A_LOCAL_DRIVER if is_local(spark) else _ROWS_IN_THE_DRIVER
-        )
-        tasks = min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
-        if self.is_here:
-            tasks = min(tasks, 1 + self.rows // _ROWS_IN_THE_DRIVER, _MOST_THREADS)
+    def __init__(self, snapshot: Snapshot, time_zone: str, slots: int) -> None:
+        sizes = _row_groups(snapshot.folder)
+        self.spark, self.rows = snapshot.spark, sum(sizes.values())
+        self.is_here = self.rows <= switches.DRIVER_SCAN_ROWS
+        tasks = 1 if self.is_here else min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
         shares: dict[int, list[tuple[Location, int]]] = {}
-        firsts: dict[int, int] = {}
         done = 0
         for group, rows in sizes.items():
-            if rows:
-                task = (done + rows // 2) * tasks // self.rows
-                shares.setdefault(task, []).append(group)
-                firsts.setdefault(task, done)
-                done += rows
-        self.parts = [Part(tuple(each), firsts[task], layout) for task, each in shares.items()]
+            shares.setdefault((done + rows // 2) * tasks // self.rows, []).append(group)
+            done += rows
+        self.parts = [
+            Part(number, tuple(groups), snapshot.kinds, snapshot.schema, time_zone)
+            for number, groups in enumerate(shares.values())
+        ]
 
     def map(self, function: Callable[[Part], _Result]) -> list[_Result]:
         """In the order of the rows."""
@@ -116,7 +88,20 @@ class Scan:
                 yield pa.record_batch([result], ["result"])
 
         if self.is_here:
-            with ThreadPoolExecutor(len(parts)) as pool:
-                return list(pool.map(run, parts))
+            return list(map(run, parts))
         tasks = self.spark.range(0, len(parts), 1, len(parts)).mapInArrow(in_task, "result binary")
         return [pickle.loads(row[0]) for row in tasks.collect()]
+
+
+def _row_groups(folder: Location) -> dict[tuple[Location, int], int]:
+    """The rows of each that has any, by its file and number."""
+
+    def of_file(name: str) -> list[tuple[tuple[Location, int], int]]:
+        with (folder / name).open() as stream:
+            footer = parquet.read_metadata(stream)
+        numbers = range(footer.num_row_groups)
+        return [((folder / name, n), footer.row_group(n).num_rows) for n in numbers]
+
+    with ThreadPoolExecutor(16) as pool:
+        found = pool.map(of_file, folder.parquet_files())
+        return {group: rows for groups in found for group, rows in groups if rows}

@@ -10,15 +10,18 @@ import pyarrow as pa
 
 from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Key, Variable
-from fastr_spark.frames.rules import Breach, rules_of
+from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.counts import LevelCounts
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import Part
-from fastr_spark.frames.scan.source import ArrowSource, kept
+from fastr_spark.frames.scan.rows import Rows, rows_of
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.categories import names_of
+from fastr_spark.model.columns.plain import Plain, kept
 from fastr_spark.model.columns.profile import Moments
+from fastr_spark.model.columns.rules import Breach, rules_of
 
-TWIN_SAMPLE_ROWS = 100_000
+_KEPT_HASHES = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -71,17 +74,16 @@ class Summary:
     repeats: float
     spreads: list[Spread]
     """Of the label, the exposure and each number."""
-    categories: list[set[str]]
-    first_hashes: Array
+    categories: list[tuple[str, set[str]]]
+    """The kind of each one's values, and their names."""
+    least_hashes: Array
+    """Of the usable rows, distinct and rising."""
     levels: Mapping[Key, LevelCounts]
 
     def __add__(self, other: "Summary") -> "Summary":
         def pairs(name: str) -> Iterable[tuple[Any, Any]]:
             return zip(getattr(self, name), getattr(other, name), strict=True)
 
-        hashes = self.first_hashes
-        if len(hashes) < TWIN_SAMPLE_ROWS:
-            hashes = np.concatenate([hashes, other.first_hashes])[:TWIN_SAMPLE_ROWS]
         return Summary(
             self.counts + other.counts,
             self.missing + other.missing,
@@ -89,50 +91,52 @@ class Summary:
             (self.checksum[0] ^ other.checksum[0], self.checksum[1] + other.checksum[1]),
             self.repeats + other.repeats,
             [a + b for a, b in pairs("spreads")],
-            [a if len(a) > limits.BASIS_SIZE else a | b for a, b in pairs("categories")],
-            hashes,
+            [
+                (kind, a if len(a) > limits.BASIS_SIZE else a | b)
+                for (kind, a), (_, b) in pairs("categories")
+            ],
+            np.union1d(self.least_hashes, other.least_hashes)[:_KEPT_HASHES],
             {key: each + other.levels[key] for key, each in self.levels.items()},
         )
+
+    @property
+    def distinct_rows(self) -> float:
+        """Exact for few. For more, it follows from how closely their least hashes lie."""
+        if len(self.least_hashes) < _KEPT_HASHES:
+            return len(self.least_hashes)
+        return (_KEPT_HASHES - 1) / (float(self.least_hashes[-1]) / 2.0**64 + 0.5)
 
 
 def summarise(
     part: Part,
+    request: Request,
     numbers: Sequence[Variable],
     categories: Sequence[Variable],
-    most_levels: Mapping[Key, int],
+    most_levels: int,
 ) -> Summary:
-    """A key's levels are counted while they are no more than its `most_levels`."""
-    counted = dict(most_levels)
+    """A key's levels are counted while they are no more than `most_levels`."""
+    counted = dict.fromkeys(request.formula.keys, most_levels)
+    names = [*request.columns, *request.formula.derived]
 
-    def of_batch(source: ArrowSource) -> Summary:
-        request, outcome = source.layout.request, source.outcome
-        usable, training = source.usable, source.training
-        repeats, weighted = (
-            kept(outcome.repeats, training),
-            xxhash64([source.hash, _nulled(outcome.weight)]),
-        )
+    def of_batch(rows: Rows) -> Summary:
+        source, outcome, usable, training = rows.source, rows.outcome, rows.usable, rows.training
+        repeats = kept(outcome.repeats, training)
+        weighted = xxhash64([rows.hash, pa.array(outcome.weight, from_pandas=True)])
         counts = [len(usable), usable.sum(), training.sum(), np.sum(repeats != np.rint(repeats))]
         values = [*outcome.to_summarise(request.family), *map(source.number, numbers)]
-        rules = rules_of(source, outcome, request.family.family, list(source.layout.raw), usable)
-        texts = (kept(source.category(each), training).drop_null().unique() for each in categories)
-        levels = {
-            key: LevelCounts.of(
-                [kept(source.key(each), usable) for each in key] if most else [], most
-            )
-            for key, most in counted.items()
-        }
         return Summary(
             np.array(counts),
-            np.array([each.sum() for each in source.missing.values()]),
-            [rule.breach() for rule in rules],
+            np.array([each.sum() for each in rows.missing.values()]),
+            [rule.breach() for rule in rules_of(outcome, request.family.family, names, usable)],
             (int(np.bitwise_xor.reduce(weighted)), int((weighted & (1 << 24) - 1).sum())),
             repeats.sum(),
             [Spread.of(each, outcome.weight, training) for each in values],
-            [set(each[: limits.BASIS_SIZE + 1].to_pylist()) for each in texts],
-            kept(source.hash, usable)[: max(TWIN_SAMPLE_ROWS * 10 - source.first, 0)][
-                :TWIN_SAMPLE_ROWS
-            ],
-            levels,
+            [_names(source.category(each), training, source.time_zone) for each in categories],
+            _least(kept(rows.hash, usable)),
+            {
+                key: LevelCounts.of(rows.usable_ids(key) if most else [], most)
+                for key, most in counted.items()
+            },
         )
 
     def merge(one: Summary, other: Summary) -> Summary:
@@ -140,11 +144,18 @@ def summarise(
         counted.update({key: 0 for key, each in both.levels.items() if not each.tables})
         return both
 
-    found = reduce(merge, map(of_batch, part.sources()))
+    found = reduce(merge, map(of_batch, rows_of(part, request)))
     for each in found.levels.values():
         each.merge()
     return found
 
 
-def _nulled(values: Array) -> pa.Array:
-    return pa.array(values, from_pandas=True)
+def _names(column: Plain, rows: Array, zone: str) -> tuple[str, set[str]]:
+    """One more than a basis can have is enough to refuse them."""
+    distinct = kept(column.values, rows).drop_null().unique()[: limits.BASIS_SIZE + 1]
+    return column.kind, set(names_of(Plain(column.kind, distinct), zone).to_pylist())
+
+
+def _least(hashes: Array) -> Array:
+    rising = np.sort(hashes)
+    return np.append(rising[:1], rising[1:][rising[1:] != rising[:-1]])[:_KEPT_HASHES]

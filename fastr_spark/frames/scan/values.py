@@ -1,35 +1,53 @@
-"""The distinct values of a variable, or of two, for the bases that ask for them."""
+"""Further scans, for the expressions and bases that ask more of a variable than its moments."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from operator import add
 
 import numpy as np
 
-from fastr_spark.formula.terms import Variable
+from fastr_spark import switches
+from fastr_spark.formula.terms import Expression, Variable
+from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import Part, Scan
-from fastr_spark.frames.scan.source import ArrowSource
+from fastr_spark.frames.scan.rows import Rows, rows_of
+from fastr_spark.frames.scan.summary import Spread
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.expressions import evaluate
 from fastr_spark.model.columns.profile import Moments, Values
 
-_MOST_VALUES, _MOST_POINTS = 50_000, 5_000
+_MOST_POINTS = 5_000
+
+
+def find_statistic(scan: Scan, statistic: Expression) -> float:
+    """The `mean`, `sd`, `min` or `max`, as R takes it: over all rows that have a value."""
+
+    def of_part(part: Part) -> Spread:
+        values = (evaluate(statistic.arguments[0], each) for each in part.sources({}))
+        return reduce(add, (Spread.of(x, np.ones(len(x)), np.isfinite(x)) for x in values))
+
+    found = reduce(add, scan.map(of_part))
+    sd = (found.squares / max(found.weight - 1, 1)) ** 0.5
+    statistics = {"mean": found.mean, "sd": sd, "min": found.low, "max": found.high}
+    return float(statistics[statistic.function]) if found.weight else 0.0
 
 
 def find_values(
-    scan: Scan, number: Callable[[ArrowSource], Array], moments: Moments, count: int
+    scan: Scan, request: Request, number: Callable[[Rows], Array], moments: Moments, count: int
 ) -> Values:
     """Of all `count` training rows, or if the values are very many, of a sample of them."""
 
     def of_part(part: Part) -> tuple[Array | None, Array]:
         every: Array | None = np.zeros((3, 0))
         sample = np.zeros((3, 0))
-        for source in part.sources():
-            values = number(source)
-            rows = source.training & ~np.isnan(values)
-            lines = np.stack([values, source.outcome.weight, np.ones(len(values))])
-            every = _if_few(every, lines[:, rows])
-            drawn = source.hash % -(-count // _MOST_VALUES) == 0
-            sample = _summed(sample, lines[:, rows & drawn])
+        for rows in rows_of(part, request):
+            values = number(rows)
+            used = rows.training & ~np.isnan(values)
+            lines = np.stack([values, rows.outcome.weight, np.ones(len(values))])
+            every = _if_few(every, lines[:, used])
+            drawn = rows.hash % -(-count // switches.DISTINCT_VALUES) == 0
+            sample = _summed(sample, lines[:, used & drawn])
         return every, sample
 
     everything, samples = zip(*scan.map(of_part), strict=True)
@@ -49,10 +67,10 @@ def _if_few(one: Array | None, other: Array | None) -> Array | None:
     if one is None or other is None:
         return None
     both = _summed(one, other)
-    return both if both.shape[1] <= _MOST_VALUES else None
+    return both if both.shape[1] <= switches.DISTINCT_VALUES else None
 
 
-def find_points(scan: Scan, pair: Sequence[Variable]) -> Array:
+def find_points(scan: Scan, request: Request, pair: Sequence[Variable]) -> Array:
     """(points, 2): the distinct pairs, or a random part of them."""
 
     def least(one: Array, other: Array) -> Array:
@@ -61,7 +79,10 @@ def find_points(scan: Scan, pair: Sequence[Variable]) -> Array:
         return both[:, places[:_MOST_POINTS]]
 
     def of_part(part: Part) -> Array:
-        pairs = (np.stack([*map(each.number, pair)])[:, each.training] for each in part.sources())
+        pairs = (
+            np.stack([*map(each.source.number, pair)])[:, each.training]
+            for each in rows_of(part, request)
+        )
         return reduce(least, pairs, np.zeros((2, 0)))
 
     return reduce(least, scan.map(of_part)).T

@@ -1,28 +1,26 @@
 """Forecast errors over rolling origins, beside those of the seasonal naive forecast."""
 
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkColumns
+from fastr_spark.frames.request import Request
+from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.ml.auto.candidates import Panel
 from fastr_spark.ml.auto.choice import Fold
 from fastr_spark.ml.auto.horizon import horizon_steps, last_stretches
-from fastr_spark.model.columns.staging import Outcome
+from fastr_spark.ml.estimator import FaStR
 from fastr_spark.model.estimates import id_columns
-from fastr_spark.storage.workspace import release
-
-if TYPE_CHECKING:
-    from fastr_spark.ml.estimator import FaStR
+from fastr_spark.storage.workspace import Workspace, release
 
 _OWN = "fastr_backtest_"
 
 
-def backtest(estimator: "FaStR", rows: DataFrame, folds: int = 3) -> pd.DataFrame:
+def backtest(estimator: FaStR, rows: DataFrame, folds: int = 3) -> pd.DataFrame:
     """Fit before each of the last `folds` horizons, and score that horizon.
 
     One row for each `step` ahead, with `rows`, `rmse`, `mae`, the `coverage` of the 90% band, and
@@ -31,8 +29,17 @@ def backtest(estimator: "FaStR", rows: DataFrame, folds: int = 3) -> pd.DataFram
     if not (horizon := estimator._value("horizon")) or folds < 1:
         raise FaStRError("backtest needs an estimator with a horizon, and folds of 1 or more.")
     request = estimator._request(rows.sparkSession, rows)
+    with Workspace(estimator._value("workDir")) as workspace:
+        names = estimator._used_columns(request, rows)
+        copy = Snapshot.take(rows, names, workspace.staging / "input").frame
+        return _backtest(estimator, request, copy, horizon, folds)
+
+
+def _backtest(
+    estimator: FaStR, request: Request, rows: DataFrame, horizon: str | float, folds: int
+) -> pd.DataFrame:
     along = estimator._along(request, rows)
-    source = SparkSource(rows, request.time_zone, request.formula.derived)
+    source = SparkColumns(rows, request.time_zone, request.formula.derived)
     panel = Panel(
         source, request.roles.label, [each.column for each in along.key], along.time.column
     )
@@ -43,7 +50,7 @@ def backtest(estimator: "FaStR", rows: DataFrame, folds: int = 3) -> pd.DataFram
     )
     if last - first < (folds * steps + 1.5) * step:
         raise DataError(f"The data is too short for {folds} folds of {steps} steps. Ask for fewer.")
-    label, names = Outcome(source, request.roles).label.alias("label"), id_columns(len(panel.ids))
+    label, names = source.label(request.roles).alias("label"), id_columns(len(panel.ids))
     ids = [each.alias(name) for each, name in zip(panel.ids, names, strict=True)]
 
     def sums(number: int, fold: Fold) -> pd.DataFrame:

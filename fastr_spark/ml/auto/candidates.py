@@ -7,18 +7,19 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.formula.parser import shorthand
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Variable
-from fastr_spark.frames.columns import SparkSource
+from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.series import DAY, Spacing, spacing, units_a_day
 from fastr_spark.ml.auto.periods import calendar_periods, periods_in, season_pair
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.staging import Roles
 
 _MOST_STEPS = 20_000
-# Each series meets every shared weight, so many series get a coarser shared trend.
-_FEW_SERIES, _FINE_TREND, _COARSE_TREND = 2_000, 60, 20
+_FINE_TREND, _COARSE_TREND = 60, 20
 _RECENT_TURNS = 5
 _REPEATS, _SPARSE = 1.5, 0.2
 _EPOCH_UNITS = {(1e8, 1e10): DAY, (1e11, 1e13): 1000 * DAY}
@@ -40,7 +41,7 @@ class Candidate:
 class Panel:
     """The shorthand's columns."""
 
-    source: SparkSource
+    source: SparkColumns
     label: str
     keys: list[str]
     time: str | None
@@ -83,7 +84,7 @@ class Panel:
         if self.kind in TIME_KINDS:
             return calendar_periods(self.kind, step, last - first)
         place = F.round((last - self.when) / step).cast("long").alias("place")
-        means = self.rows.groupBy(place).agg(F.avg(self.source.amount(self.label, "label")))
+        means = self.rows.groupBy(place).agg(F.avg(self.source.label(Roles(self.label))))
         found: Array = np.array(means.where(F.col("place") < _MOST_STEPS).collect()).reshape(-1, 2)
         values = np.full(int(found[:, 0].max(initial=0)) + 1, np.nan)
         values[found[:, 0].astype(int)] = found[:, 1]
@@ -91,7 +92,7 @@ class Panel:
 
     def spreads_with_its_mean(self) -> bool:
         """Whether the label is an amount whose series vary in proportion to their size."""
-        label = self.source.amount(self.label, "label")
+        label = self.source.label(Roles(self.label))
         series = self.rows.groupBy(*self.ids).agg(
             F.min(label).alias("low"),
             F.log(F.avg(label)).alias("x"),
@@ -113,12 +114,13 @@ def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
     listed = ", ".join(names)
     own = listed if len(names) == 1 else f"({listed})"
     _, series, items = panel.count_distinct(panel.ids, panel.ids[-1:]) if names else (0, 1, 1)
-    groups, alone = names[1:] * (series > _REPEATS * items), [own] * bool(names)
-    knots = _FINE_TREND if series <= _FEW_SERIES else _COARSE_TREND
+    groups = names[1:] if series > _REPEATS * items else []
+    alone, by_own = ([own], f", by={own}") if names else ([], "")
+    knots = _FINE_TREND if series <= switches.FEW_SERIES else _COARSE_TREND
     start = [f"trend({quote(time)}, k={knots})", *(f"fac({e})" for e in (*groups, listed) if e)]
     start += [f"vc(trend({quote(time)}), by={each})" for each in alone]
     if may_be_serial and not panel.spacing.ties:
-        start.append(f"ar1({quote(time)}{f', by={own}' * bool(names)})")
+        start.append(f"ar1({quote(time)}{by_own})")
     optional = []
     for period, steps in panel.periods.items():
         fine, coarse = season_pair(time, period, steps)
@@ -127,11 +129,11 @@ def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
     # Seasons change. The shortest has had turns enough to show how it has been lately.
     period, steps = min(panel.periods.items(), key=lambda pair: pair[1], default=("", np.inf))
     lately, (first, last) = _RECENT_TURNS * steps * panel.spacing.step, panel.span
-    if 2 * lately < last - first and series <= _FEW_SERIES:
+    if 2 * lately < last - first and series <= switches.FEW_SERIES:
         t, season = quote(time), season_pair(time, period, steps)[1]
         span = np.format_float_positional(lately, 4, fractional=False, trim="-")
         recency = f"exp(pmin({t} - max({t}), 0)/{span})"
-        optional.append(f"vc({season}{f', by={own}' * bool(names)}, times={recency})")
+        optional.append(f"vc({season}{by_own}, times={recency})")
     return Candidate(f"{quote(panel.label)} ~ " + " + ".join(start), tuple(optional))
 
 
@@ -140,7 +142,7 @@ def for_ratings(panel: Panel, implicit: bool) -> list[Candidate]:
     (user, item), ids, day = map(quote, panel.keys), panel.ids, _day(panel)
     days = [ids[0], day[1]] if day else ids
     rows, users, items, pairs, visits = panel.count_distinct(ids[:1], ids[1:], ids, days)
-    optional = [f"fac({user}, {item})"] * (rows > _REPEATS * pairs)
+    optional = [f"fac({user}, {item})"] if rows > _REPEATS * pairs else []
     optional += [f"fac({user}, {day[0]})"] if day and rows > _REPEATS * visits else []
     if panel.time and rows > _REPEATS * pairs:
         for period, steps in panel.periods.items():

@@ -9,11 +9,11 @@ from pyspark.sql import DataFrame
 
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.candidates import Candidate
-from fastr_spark.model.arrays import LABEL, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.families.counts import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 Fit = Callable[[str, DataFrame], Fitted]
@@ -58,8 +58,8 @@ def _losses(fitted: Fitted, rows: DataFrame, terms: Sequence[str]) -> Array:
     scorer, effects = Scorer(fitted, rows), [fitted.effect(each) for each in terms]
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        at = predictor.distribution(offset_in(given))
-        label, trials, weight = (floats(given, name) for name in (LABEL, TRIALS, WEIGHT))
+        at = predictor.distribution(given.get(OFFSET))
+        label, trials, weight = (given[name] for name in (LABEL, TRIALS, WEIGHT))
         moves = [np.zeros(predictor.rows), *(-predictor.term(each) for each in effects)]
         deviances = [at.response.family.deviance(label, at.moved(each).values) for each in moves]
         return np.nansum(np.multiply(deviances, trials * weight), axis=1)

@@ -8,54 +8,47 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark import switches
 from fastr_spark.errors import FaStRError, FitWarning
 from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
-from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.candidates import Candidate, Panel, for_forecasts, for_ratings
 from fastr_spark.ml.auto.choice import Fold, choose
 from fastr_spark.ml.auto.horizon import calibrated, horizon_steps, last_stretches
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.staging import resolve
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.series import Horizon
 from fastr_spark.storage.fitted import Fitted
-from fastr_spark.storage.workspace import Workspace, release
+from fastr_spark.storage.workspace import release
 
-_TRIAL_SWEEPS, _TRIAL_ROWS = 10, 500_000
+_TRIAL_SWEEPS = 10
 _HELD_OUT_ONE_IN, _FOLDS, _LEAST_STEPS = 10, 2, 6
 
 
 @dataclass
 class Course:
     rows: DataFrame
+    """A snapshot's, since every fit must see the same ones."""
     request: Request
     """With the shorthand, that of equation 4."""
     with_formula: Callable[[str], Request]
     fit: Callable[[DataFrame, Request, bool], Fitted]
     """Its last argument says whether the fit is a trial."""
-    work_dir: str | None
 
     def _panel(self, keys: list[str], time: str | None) -> Panel:
-        source = SparkSource(self.rows, self.request.time_zone, self.request.formula.derived)
+        source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)
         return Panel(source, self.request.roles.label, keys, time)
 
     @contextmanager
-    def _trials(self, columns: list[str]) -> Iterator[list[Fitted]]:
-        """Every fit must see the same rows, so the input is evaluated once."""
+    def _trials(self) -> Iterator[list[Fitted]]:
         made: list[Fitted] = []
-        source = SparkSource(self.rows, self.request.time_zone, {})
-        names = dict.fromkeys(resolve(each, self.rows.columns) for each in columns)
-        self.rows = self.rows.select(*map(source.raw, names))
-        with Workspace(self.work_dir) as workspace:
-            self.rows = files.write(self.rows, workspace.staging / "input")
-            try:
-                yield made
-            finally:
-                for each in made:
-                    release(each.folder.parent)
+        try:
+            yield made
+        finally:
+            for each in made:
+                release(each.folder.parent)
 
     def _trial(self, rows: DataFrame, request: Request, made: list[Fitted]) -> Fitted:
         sweeps = min(request.settings.max_iter, _TRIAL_SWEEPS)
@@ -64,14 +57,14 @@ class Course:
         return made[-1]
 
     def ratings(self, keys: list[str], time: str | None, implicit: bool) -> Fitted:
-        with self._trials(self.request.columns) as made:
+        with self._trials() as made:
             candidates = for_ratings(self._panel(keys, time), implicit)
             text = candidates[0].text
             if len(candidates) > 1 or candidates[0].optional:
                 # Spark 3.5 allows no * in a filter.
                 row = F.struct(*map(column, self.rows.columns))
-                lot = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
-                held = F.pmod(lot, F.lit(_HELD_OUT_ONE_IN)) == 0
+                draw = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
+                held = F.pmod(draw, F.lit(_HELD_OUT_ONE_IN)) == 0
                 text, _ = choose(
                     lambda text, rows: self._trial(rows, self.with_formula(text), made),
                     candidates,
@@ -83,7 +76,7 @@ class Course:
         self, horizon: str | float, along: Serial, chooses_terms: bool, chooses_family: bool
     ) -> Fitted:
         family, keys = self.request.family, [each.column for each in along.key]
-        with self._trials(replace(self.request, along=along).columns) as made:
+        with self._trials() as made:
             panel = self._panel(keys, along.time.column)
             step, (first, last) = panel.spacing.step, panel.span
             steps = horizon_steps(horizon, panel.kind, step)
@@ -121,9 +114,9 @@ class Course:
 def _sample(panel: Panel) -> DataFrame:
     """Whole series, for trials."""
     count = panel.rows.count()
-    if count <= _TRIAL_ROWS or not panel.ids:
+    if count <= switches.TRIAL_ROWS or not panel.ids:
         return panel.rows
-    sample = panel.rows.where(F.pmod(F.xxhash64(*panel.ids), F.lit(count)) < _TRIAL_ROWS)
+    sample = panel.rows.where(F.pmod(F.xxhash64(*panel.ids), F.lit(count)) < switches.TRIAL_ROWS)
     return panel.rows if sample.isEmpty() else sample
 
 
@@ -138,7 +131,7 @@ def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
     return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
 
 
-def serial_of(formula: Formula, source: SparkSource, time: str | None) -> Serial:
+def serial_of(formula: Formula, source: SparkColumns, time: str | None) -> Serial:
     """What a formula forecasts: its `ar1`'s series, or else its keys' along its time."""
     if formula.serial:
         time, key = formula.serial.time.column, formula.serial.key
@@ -161,7 +154,7 @@ def serial_of(formula: Formula, source: SparkSource, time: str | None) -> Serial
     return Serial(Variable(time), key if formula.serial else _lasting(source, key, Variable(time)))
 
 
-def _lasting(source: SparkSource, key: Key, time: Variable) -> Key:
+def _lasting(source: SparkColumns, key: Key, time: Variable) -> Key:
     """Without the parts that change along a series, such as a column of weekdays."""
 
     def distinct(*parts: Variable) -> Column:

@@ -12,12 +12,12 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.frames.series import MONTH, units_a_day
 from fastr_spark.ml.auto.choice import Fold
-from fastr_spark.model.arrays import LABEL, Array
+from fastr_spark.model.arrays import LABEL, OFFSET, Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import Horizon, forecast_variance, quantile_by_moments
 from fastr_spark.scoring.residuals import labelled, precision
-from fastr_spark.scoring.scorer import Scorer, floats, offset_in
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
@@ -97,8 +97,8 @@ def _errors(fitted: Fitted, rows: DataFrame) -> Array:
     scorer, names = Scorer(fitted, rows, fitted.estimates.has_errors), list("abcde")
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        at = predictor.distribution(offset_in(given))
-        label = floats(given, LABEL)
+        at = predictor.distribution(given.get(OFFSET))
+        label = given[LABEL]
         noise, *others = predictor.forecast_parts(at)
         return dict(
             zip(names, (label, at.mean, noise / precision(predictor, given), *others), strict=True)

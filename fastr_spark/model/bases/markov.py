@@ -34,7 +34,8 @@ def bind_field(term: Term, variable: Variable, profile: Profile) -> MarkovField:
             "Merge regions, or use fac()."
         )
     position = {region: number for number, region in enumerate(regions)}
-    strangers = [region for region in profile.categories[variable] if region not in position]
+    known = {profile.respelt(variable, region) for region in regions}
+    strangers = [region for region in profile.categories[variable] if region not in known]
     if strangers:
         raise DataError(
             f"{len(strangers)} regions of {variable}, such as {strangers[0]!r}, are not in the "

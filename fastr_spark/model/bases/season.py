@@ -20,4 +20,4 @@ class Season(CyclicSpline):
     def roughness(self, order: int = 2) -> list[Array]:
         at_knots = self.dense({self.input.name: np.arange(self.k) / self.k})
         centred = at_knots - at_knots.mean(axis=0)
-        return super().roughness(order) + [centred.T @ centred] * (order == 2)
+        return super().roughness(order) + ([centred.T @ centred] if order == 2 else [])

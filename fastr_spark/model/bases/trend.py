@@ -103,7 +103,7 @@ class Trend(Spline):
             means = np.diag(np.gradient(self.level_knots) / walked[-1])
             found = [linalg.block_diag(each, 0 * means) for each in found]
             found.append(linalg.block_diag(0 * walk, means))
-        return found * (order == 2)
+        return found if order == 2 else []
 
     def drift(self, columns: Columns) -> list[Array]:
         ahead, last = np.maximum(columns[self.input.name] - 1.0, 0), 1 - self.slope_knots[-2]

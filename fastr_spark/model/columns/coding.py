@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from functools import reduce
 
 from fastr_spark.errors import DataError, suggestion
@@ -9,13 +10,10 @@ from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Formula, Margin, Term, Variable
 from fastr_spark.model import bases
 from fastr_spark.model.bases.polynomial import Polynomial
-from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.inputs import CALENDAR_NAMES, NUMBER_KINDS, Input
 from fastr_spark.model.columns.profile import Profile
 
 CATEGORY_KINDS = ("string", "boolean", "binary")
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS}
 
 
 def is_category(variable: Variable, kinds: Mapping[str, str]) -> bool:
@@ -31,7 +29,7 @@ def is_coded(term: Term) -> bool:
 
 
 def coded_categories(term: Term, kinds: Mapping[str, str]) -> list[Variable]:
-    margins = term.shape.margins * is_coded(term)
+    margins = term.shape.margins if is_coded(term) else ()
     return [
         each.variable for each in margins if not each.text and is_category(each.variable, kinds)
     ]
@@ -47,10 +45,9 @@ def category(variable: Variable, formula: Formula, profile: Profile) -> Input:
     order = CALENDAR_NAMES.get(variable.helper or "")
     levels.sort(key=order.index if order else str)
     if variable.computed and (factor := formula.derived[variable.column]).function == "factor":
-        value, *named = factor.arguments
-        if value.fitted in (None, "integer", "decimal", "float"):
-            levels.sort(key=float)
-        first = [str(each.value) for each in named]
+        if profile.category_kinds[variable] in NUMBER_KINDS:
+            levels.sort(key=Decimal)
+        first = [profile.respelt(variable, str(each.value)) for each in factor.arguments[1:]]
         if first and first[0] not in levels:
             raise DataError(f"{variable} has no level {first[0]!r}. {suggestion(first[0], levels)}")
         levels.sort(key=lambda level: first.index(level) if level in first else len(first))
@@ -86,7 +83,8 @@ def coded(term: Term, formula: Formula, profile: Profile) -> tuple[bases.Basis, 
             axis = category(margin.variable, formula, profile)
             full = _needs_every_level(margin, term, peers, has_intercept, profile.kinds)
             basis = bases.Indicators(axis) if full else bases.Contrasts(axis)
-            labels = [level_name(axis, each) for each in axis.levels or ()][not full :] or [""]
+            labels = [level_name(axis, each) for each in axis.levels or ()]
+            labels = (labels if full else labels[1:]) or [""]
         else:
             alone = term.shape.kind == "column" and has_intercept and not term.keys
             basis, labels = linear(margin.variable, profile, centre=alone), [""]
@@ -96,7 +94,8 @@ def coded(term: Term, formula: Formula, profile: Profile) -> tuple[bases.Basis, 
                 f"{term.name} has more columns than the limit of {limits.GLOBAL_WEIGHTS:,}. For "
                 "many combinations of categories, write (1 | a:b)."
             )
-        names = [f"{name}{':' * bool(name)}{margin}{label}" for label in labels for name in names]
+        stems = [f"{name}:" if name else "" for name in names]
+        names = [f"{stem}{margin}{label}" for label in labels for stem in stems]
     return reduce(lambda faster, slower: bases.Tensor(slower, faster), parts), names
 
 

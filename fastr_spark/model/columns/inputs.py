@@ -9,6 +9,9 @@ from fastr_spark.model.arrays import Array
 
 NUMBER_KINDS = ("integer", "decimal", "float")
 TIME_KINDS = ("date", "timestamp", "timestamp_ntz")
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+CALENDAR_NAMES = {"weekday": WEEKDAYS, "month": MONTHS}
 
 
 @dataclass(frozen=True)

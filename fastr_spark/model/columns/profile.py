@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.categories import respelt
 from fastr_spark.model.columns.inputs import Input
 
 
@@ -38,6 +39,12 @@ class Profile:
     values: dict[Variable, Values] = field(default_factory=dict)
     points: dict[tuple[Variable, ...], Array] = field(default_factory=dict)
     """(points, 2): distinct values of two variables together."""
+    category_kinds: dict[Variable, str] = field(default_factory=dict)
+    """Of the values that `categories` names."""
+    time_zone: str = "UTC"
+
+    def respelt(self, variable: Variable, name: str) -> str:
+        return respelt(name, self.category_kinds[variable], self.time_zone)
 
     def over_range(self, variable: Variable) -> Input:
         """The input that runs from 0 to 1 over the training rows."""

@@ -7,25 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastr_spark.errors import FaStRError
-from fastr_spark.formula.terms import columns_of
+from fastr_spark.errors import FaStRError, StorageError
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.columns.staging import has_column, scoring_inputs
+from fastr_spark.model.columns.plain import Plain
+from fastr_spark.model.columns.source import Source
+from fastr_spark.model.columns.staging import scoring_inputs
 from fastr_spark.model.estimates import WEIGHTS
+from fastr_spark.model.layout import Block
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import NEW_SERIES, SERIES
-from fastr_spark.scoring.local.pandas_source import PandasSource
+from fastr_spark.scoring.local.pandas_rows import source_of, to_pandas
 from fastr_spark.scoring.local.tables import LocalTable
-from fastr_spark.scoring.outputs import OUTPUTS, Outputs, excluded_labels
-from fastr_spark.scoring.ranking.top_k import (
-    ITEMS_AT_ONCE,
-    Gains,
-    best_items,
-    is_linear_in,
-    item_block,
-    products,
-    user_block,
-)
+from fastr_spark.scoring.outputs import OUTPUTS, Outputs, excluded_labels, keyed_tables
+from fastr_spark.scoring.ranking.keys import is_linear_in, item_block, user_block
+from fastr_spark.scoring.ranking.top_k import ITEMS_AT_ONCE, Gains, TopItems, best_items
 from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
@@ -45,16 +40,17 @@ class LocalModel:
         if spec.series:
             keys[SERIES] = spec.series.key, spec.series.kinds, {WEIGHTS: NEW_SERIES}
         self._tables = {
-            n: LocalTable(fitted.folder / n, *each, spec.time_zone) for n, each in keys.items()
+            name: LocalTable(fitted.folder / name, *each) for name, each in keys.items()
         }
-        for table in self._tables.values():  # Now, so that the first request is as quick as any.
-            table.column(WEIGHTS)
         self._excluded = excluded_labels(fitted, params.get("excludeTerms") or ())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LocalModel":
         fitted, face = models.load(Location.of(os.fspath(path)))
-        return cls(fitted, face.params)
+        try:
+            return cls(fitted, face.params)
+        except OSError as error:
+            raise StorageError(f"Cannot read the tables of the model at {path}: {error}") from error
 
     def predict(self, rows: pd.DataFrame) -> pd.Series:
         """The mean of each row, or NaN where `transform` has a null."""
@@ -63,18 +59,26 @@ class LocalModel:
 
     def transform(self, rows: pd.DataFrame, **params: Any) -> pd.DataFrame:
         """The rows with the saved model's output columns. `seCol="se"` and the like add more."""
-        known = {*(f"{kind}Col" for kind in OUTPUTS), "confidenceLevel", "quantileProbabilities"}
+        known = {f"{kind}Col" for kind in OUTPUTS}
+        known |= {"confidenceLevel", "quantileProbabilities", "coldStartStrategy"}
         if unknown := params.keys() - known:
             raise FaStRError(f"transform takes {', '.join(sorted(known))}; not {unknown.pop()}.")
         params = {"predictionCol": "prediction"} | self._params | params
         wanted = {kind: params[f"{kind}Col"] for kind in OUTPUTS if params.get(f"{kind}Col")}
         probabilities = params.get("quantileProbabilities", (0.05, 0.5, 0.95))
-        outputs = Outputs(self._fitted, wanted, params.get("confidenceLevel", 0.95), probabilities)
+        strategy, confidence = (
+            params.get("coldStartStrategy", "nan"),
+            params.get("confidenceLevel", 0.95),
+        )
+        if strategy not in ("nan", "drop"):
+            raise FaStRError(f"coldStartStrategy must be 'nan' or 'drop', not {strategy!r}.")
+        outputs = Outputs(self._fitted, {"prediction": "", **wanted}, confidence, probabilities)
         found: dict[str, Any] = self._score(rows, outputs)
         parameters = pd.DataFrame({name: found[n] for n, name in outputs.parameters.items()})
         found["parameters"] = parameters.to_dict("records")
         found["quantiles"] = np.transpose([found[name] for name in outputs.quantiles]).tolist()
-        return rows.assign(**{name: found[kind] for kind, name in wanted.items()})
+        scored = rows.assign(**{name: found[kind] for kind, name in wanted.items()})
+        return scored[~np.isnan(found["prediction"])] if strategy == "drop" else scored
 
     def _score(self, rows: pd.DataFrame, outputs: Outputs) -> dict[str, Array]:
         if not isinstance(rows, pd.DataFrame):
@@ -83,29 +87,28 @@ class LocalModel:
         for first in range(0, max(len(rows), 1), _ROWS_AT_ONCE):
             part = rows if len(rows) <= _ROWS_AT_ONCE else rows.iloc[first : first + _ROWS_AT_ONCE]
             with np.errstate(all="ignore"):
-                source, predictor = self._predictor(part, self._tables, outputs.with_errors)
-                parts.append(outputs.compute(predictor, outputs.extras(source, source.names)))
+                source = self._source(part)
+                extras = {
+                    name: read(source) for name, read in outputs.extras(source.columns).items()
+                }
+                predictor = self._predictor(source, self._tables, outputs.with_errors)
+                parts.append(outputs.compute(predictor, extras))
         return {name: np.concatenate([each[name] for each in parts]) for name in outputs.fields}
 
-    def _predictor(
-        self, rows: pd.DataFrame, tables: Collection[str], with_errors: bool
-    ) -> tuple[PandasSource, Predictor]:
+    def _source(self, rows: pd.DataFrame) -> Source:
+        return source_of(rows, self._fitted.spec.time_zone, self._fitted.spec.derived)
+
+    def _predictor(self, source: Source, tables: Collection[str], with_errors: bool) -> Predictor:
         spec, excluded, levels = self._fitted.spec, self._excluded, {}
-        source = PandasSource(rows, spec.time_zone, spec.derived)
+        keyed = keyed_tables(spec, source.columns, excluded)
         for name in tables:
             table = self._tables[name]
-            if spec.series and name == SERIES:
-                needed = columns_of([each.column for each in table.key], spec.derived)
-                is_known = spec.series.term not in excluded and all(
-                    has_column(n, source.names) for n in needed
-                )
-                levels[name] = table.levels(
-                    table.find(source) if is_known else np.full(len(rows), -1), False
-                )
-            elif any(side.term.label not in excluded for side in spec.tables[name].sides):
+            if name in keyed:
                 levels[name] = table.levels(table.find(source), with_errors)
-        columns = scoring_inputs(spec, source, source.names, excluded)
-        return source, Predictor(spec, self._fitted.estimates, columns, levels, len(rows), excluded)
+            elif name == SERIES:
+                levels[name] = table.levels(np.full(source.count, -1), with_errors)
+        columns = scoring_inputs(spec, source, excluded)
+        return Predictor(spec, self._fitted.estimates, columns, levels, source.count, excluded)
 
     def recommend(
         self,
@@ -122,72 +125,59 @@ class LocalModel:
         """
         if k < 1:
             raise FaStRError(f"k must be 1 or more, not {k}.")
-        spec, block = (
-            self._fitted.spec,
-            item_block(self._fitted.spec, itemCol or self._params.get("itemCol")),
-        )
-        table, item, users = (
-            self._tables[block.name],
-            block.key[0].column,
-            users.reset_index(drop=True),
-        )
+        spec, users = self._fitted.spec, users.reset_index(drop=True)
+        block = item_block(spec, itemCol or self._params.get("itemCol"))
+        table, source, seen = self._tables[block.name], self._source(users), None
         lines = np.arange(table.count)
         if items is not None:
-            lines = np.setdiff1d(
-                table.find(PandasSource(pd.DataFrame({item: items}), spec.time_zone, {})), [-1]
-            )
-        seen = None
+            given = pd.DataFrame({block.key[0].column: items})
+            lines = np.setdiff1d(table.find(self._source(given)), [-1])
         if exclude is not None:
-            user = self._tables[
-                user_block(spec, block, userCol or self._params.get("userCol")).name
-            ]
-            asking, past = (
-                PandasSource(each, spec.time_zone, spec.derived) for each in (users, exclude)
-            )
-            lists: dict[tuple[Any, ...], list[int]] = {}
-            for ids, line in zip(user.keys_of(past), table.find(past).tolist(), strict=True):
-                lists.setdefault(ids, []).append(line)
-            seen = [lists.get(ids) for ids in user.keys_of(asking)]
-
-        def pairs(requests: Array, chosen: Array) -> pd.DataFrame:
-            return users.iloc[requests].assign(**{item: table.ids["id0"].to_numpy()[chosen]})
-
-        def scored(chosen: Array) -> Gains:
-            def gains(rows: slice) -> Array:
-                requests = np.arange(len(users))[rows]
-                found = self.predict(
-                    pairs(requests.repeat(len(chosen)), np.tile(chosen, len(requests)))
-                )
-                return np.nan_to_num(found.to_numpy(), nan=-np.inf).reshape(
-                    len(requests), len(chosen)
-                )
-
-            return gains
-
-        def blocks() -> Iterator[tuple[Array, Gains]]:
-            slopes = None
+            user = user_block(spec, block, userCol or self._params.get("userCol"))
+            seen = _seen(user, source, past := self._source(exclude), table.find(past))
+        parts = [lines[part : part + ITEMS_AT_ONCE] for part in range(0, len(lines), ITEMS_AT_ONCE)]
+        with np.errstate(all="ignore"):
             if is_linear_in(spec, block) and not self._excluded:
-                slopes = self._predictor(users, set(self._tables) - {block.name}, False)[
-                    1
-                ].linear_in(block)[1]
-                slopes = np.nan_to_num(
-                    slopes * (-1 if spec.response.link == "inverse" else 1)
-                ).astype(np.float32)
-            for first in range(0, len(lines), ITEMS_AT_ONCE):
-                chosen = lines[first : first + ITEMS_AT_ONCE]
-                yield (
-                    chosen,
-                    scored(chosen)
-                    if slopes is None
-                    else products(slopes, table.column(WEIGHTS)[chosen]),
+                predictor = self._predictor(source, self._tables.keys() - {block.name}, False)
+                offset = self._fitted.roles.offset
+                best, values = TopItems(block, k).of(
+                    predictor,
+                    source.amount(offset, "offset") if offset else None,
+                    ((each, {WEIGHTS: table.numbers[WEIGHTS][each]}) for each in parts),
+                    seen,
                 )
+            else:
+                scored = ((each, self._predictions(users, block, each)) for each in parts)
+                best, values = best_items(scored, len(users), k, seen)
+        requests, ranks = np.nonzero(np.isfinite(values))
+        found = self._pairs(users.iloc[requests], block, best[requests, ranks])
+        return found.assign(rank=ranks + 1, prediction=values[requests, ranks])
 
-        best, gains = best_items(blocks(), len(users), k, seen)
-        requests, ranks = np.nonzero(np.isfinite(gains))
-        found = pairs(requests, best[requests, ranks]).assign(rank=ranks + 1).reset_index(drop=True)
-        return found.assign(prediction=self.predict(found)).dropna(subset="prediction")
+    def _pairs(self, users: pd.DataFrame, block: Block, lines: Array) -> pd.DataFrame:
+        """Each row of `users`, with the item at one line of its table."""
+        items = to_pandas(Plain(block.kinds[0], self._tables[block.name].ids[0].values.take(lines)))
+        return users.reset_index(drop=True).assign(**{block.key[0].column: items})
+
+    def _predictions(self, users: pd.DataFrame, block: Block, lines: Array) -> Gains:
+        """Every pair goes through `predict`, which suits any model."""
+
+        def gains(rows: slice) -> Array:
+            requests = np.arange(len(users))[rows]
+            repeated = users.iloc[requests.repeat(len(lines))]
+            found = self.predict(self._pairs(repeated, block, np.tile(lines, len(requests))))
+            return found.fillna(-np.inf).to_numpy(copy=True).reshape(len(requests), len(lines))
+
+        return gains
 
 
-def _load_pyfunc(path: str) -> LocalModel:
-    """MLflow calls this."""
-    return LocalModel.load(path)
+def _seen(user: Block, requests: Source, past: Source, lines: Array) -> list[list[int] | None]:
+    """For each request, the `lines` of its user's past rows."""
+
+    def users_of(source: Source) -> Iterator[tuple[Any, ...]]:
+        return zip(*(each.to_pylist() for each in source.ids(user.key, user.kinds)), strict=True)
+
+    lists: dict[tuple[Any, ...], list[int]] = {}
+    for ids, line in zip(users_of(past), lines.tolist(), strict=True):
+        if None not in ids:
+            lists.setdefault(ids, []).append(line)
+    return [lists.get(ids) for ids in users_of(requests)]

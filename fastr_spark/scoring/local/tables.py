@@ -1,99 +1,110 @@
-"""A level table in this process: its ids in memory, and its numbers mapped from disk if large."""
+"""A level table in this process: its ids in memory, and its numbers mapped from disk if large.
+
+All of it is read at once, so the model no longer needs its folder.
+"""
 
 import tempfile
-from collections.abc import Iterator, Sequence
-from typing import Any
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark.formula.terms import Key, Variable
+from fastr_spark import switches
+from fastr_spark.errors import FitWarning, StorageError
+from fastr_spark.formula.terms import Key
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.columns.plain import plain_of, to_numpy
+from fastr_spark.model.columns.source import Source
+from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Levels
-from fastr_spark.scoring.local.pandas_source import PandasSource
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 
-_IN_MEMORY_BYTES = 1 << 25
-
 
 class LocalTable:
+    """Its lines are in the order of the levels' codes."""
+
     def __init__(
-        self,
-        folder: Location,
-        key: Key,
-        kinds: Sequence[str],
-        unseen_row: dict[str, Array],
-        time_zone: str,
+        self, folder: Location, key: Key, kinds: Sequence[str], unseen_row: Mapping[str, Array]
     ) -> None:
-        self.folder, self.key, self.kinds, self.unseen_row = folder, key, kinds, unseen_row
-        names = [f"id{number}" for number in range(len(key))]
-        self.ids = pd.concat(
-            [each.to_pandas() for each in self._batches([*names, "n"])], ignore_index=True
-        )
-        self.count, self.numbers = len(self.ids), {}  # type: ignore[var-annotated]
+        self.key, self.kinds, names = key, kinds, id_columns(len(key))
+        files = [folder / name for name in folder.parquet_files()]
+        if not files:
+            raise StorageError(f"The model's table {folder} is gone. Load the model again.")
+        parts = [pa.Table.from_batches([each]) for each in _batches(files, [CODE, *names])]
+        table = pa.concat_tables(parts)
+        order = np.argsort(table[CODE].to_numpy(), kind="stable")
+        self.count, lines = len(order), np.argsort(order)
+        self.ids = [plain_of(table[name].take(order)) for name in names]
+        self.numbers = {name: self._room(row) for name, row in unseen_row.items()}
+        """Each (levels + 1, width). The last line is an unseen level's."""
+        end = 0
+        for batch in _batches(files, list(unseen_row)):
+            rows = lines[end : (end := end + len(batch))]
+            for name, numbers in self.numbers.items():
+                numbers[rows] = unpack(batch[name].to_pylist(), numbers.shape[1])
         self.indexes: list[tuple[pd.Index, pd.Index]] = []
         """For each part of the key: its values, and its combinations with the parts before it."""
         places = np.zeros(self.count, np.int64)
-        for name, variable, kind in zip(names, key, kinds, strict=True):
-            values = self.ids[name]
-            if kind in TIME_KINDS and not variable.helper:
-                times = pd.to_datetime(values, utc=kind == "timestamp").to_frame()
-                values = PandasSource(times, time_zone, {}).number(Variable(name), kind)
-            codes, distinct = pd.factorize(values)
+        for ids in self.ids:
+            codes, distinct = pd.factorize(_comparable(ids.values))
             places, combinations = pd.factorize(places * len(distinct) + codes)
-            self.indexes.append((pd.Index(distinct), pd.Index(combinations)))
+            self.indexes.append((pd.Index(distinct, distinct.dtype), pd.Index(combinations)))
 
-    def _batches(self, columns: list[str]) -> Any:
-        for name in self.folder.parquet_files():
-            with (self.folder / name).open() as stream:
-                yield from parquet.ParquetFile(stream).iter_batches(1 << 14, columns=columns)
+    def _room(self, unseen: Array) -> Array:
+        shape = self.count + 1, len(unseen)
+        if 4 * shape[0] * shape[1] <= switches.LOCAL_TABLE_BYTES:
+            table = np.zeros(shape, np.float32)
+        else:
+            with tempfile.TemporaryFile() as file:
+                table = np.asarray(np.memmap(file, np.float32, "w+", 0, shape))
+        table[-1] = unseen
+        return table
 
-    def column(self, name: str) -> Array:
-        """(levels + 1, width). The last line is an unseen level's."""
-        if name not in self.numbers:
-            shape, end = (self.count + 1, len(self.unseen_row[name])), 0
-            if 4 * shape[0] * shape[1] <= _IN_MEMORY_BYTES:
-                table = np.empty(shape, np.float32)
-            else:
-                with tempfile.TemporaryFile() as file:
-                    table = np.asarray(np.memmap(file, np.float32, "w+", 0, shape))
-            for batch in self._batches([name]):
-                table[end : (end := end + len(batch))] = unpack(
-                    batch.column(0).to_pylist(), shape[1]
-                )
-            table[-1], self.numbers[name] = self.unseen_row[name], table
-        return np.asarray(self.numbers[name])
-
-    def keys_of(self, source: PandasSource) -> Iterator[tuple[Any, ...]]:
-        return zip(
-            *(source.key(*each) for each in zip(self.key, self.kinds, strict=True)), strict=True
-        )
-
-    def find(self, source: PandasSource) -> Array:
-        """Each row's line, or -1."""
-        places = np.zeros(len(source.frame), np.int64)
-        for variable, kind, (distinct, combinations) in zip(
-            self.key, self.kinds, self.indexes, strict=True
-        ):
-            values = source.key(variable, kind)
-            if values.dtype.kind == "f" and distinct.dtype.kind == "i":
-                # pandas turns ids into floats beside a null. Past 2^53 they name no one id.
-                whole = (np.abs(values) < 2.0**53) & (values == np.rint(values))
-                codes = np.where(
-                    whole, distinct.get_indexer(np.where(whole, values, 0).astype(np.int64)), -1
-                )
-            else:
-                codes = distinct.get_indexer(values)
+    def find(self, source: Source) -> Array:
+        """(rows,): each one's line, or -1."""
+        places = np.zeros(source.count, np.int64)
+        for ids, (distinct, combinations) in zip(self._ids_in(source), self.indexes, strict=True):
+            codes, known = np.full(source.count, -1), to_numpy(ids.is_valid())
+            values = _comparable(ids.drop_null())
+            codes[known] = distinct.get_indexer(pd.Index(values, values.dtype))
             if len(self.key) == 1:
-                return np.asarray(codes)
+                return codes
             places = combinations.get_indexer(
                 np.where((codes < 0) | (places < 0), -1, places * len(distinct) + codes)
             )
         return places
 
+    def _ids_in(self, source: Source) -> list[pa.Array]:
+        for variable, kind in zip(self.key, self.kinds, strict=True):
+            if source.plain(variable.column).has_rounded(kind):
+                warnings.warn(
+                    f"Column {variable.column!r} holds long ids as floats, which have lost their "
+                    "last digits, so they count as unseen. pandas does that to integers beside a "
+                    "null: give the column the dtype 'Int64' when you make it.",
+                    FitWarning,
+                    stacklevel=6,
+                )
+        return source.ids(self.key, self.kinds)
+
     def levels(self, lines: Array, with_errors: bool) -> Levels:
-        names = list(self.unseen_row)[: None if with_errors else 1]
-        return Levels(unseen=lines < 0, **{name: self.column(name)[lines] for name in names})
+        names = self.numbers if with_errors else [WEIGHTS]
+        return Levels(unseen=lines < 0, **{name: self.numbers[name][lines] for name in names})
+
+
+def _batches(files: Sequence[Location], columns: list[str]) -> Iterator[pa.RecordBatch]:
+    for file in files:
+        with file.open() as stream:
+            # Before format 3, instants were stored in nanoseconds, which overflow in 2262.
+            reader = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+            yield from reader.iter_batches(1 << 14, columns=columns)
+
+
+def _comparable(ids: pa.Array) -> Array:
+    """Of ids without nulls, in the one dtype that their kind has."""
+    if pa.types.is_integer(ids.type):
+        return to_numpy(ids.cast(pa.int64()))
+    return to_numpy(ids.cast(pa.float64()) if pa.types.is_floating(ids.type) else ids)

@@ -10,10 +10,10 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames.columns import column
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import id_columns
+from fastr_spark.scoring.ranking.keys import item_block, user_block
 from fastr_spark.scoring.ranking.recommend import Ranking, pair_ids, recommend
-from fastr_spark.scoring.ranking.top_k import item_block, user_block
 from fastr_spark.storage.fitted import Fitted
 
 METRICS = ("ndcg", "recall", "map")
@@ -51,7 +51,7 @@ def evaluate_ranking(
         lists = recommend(
             fitted, users, replace(ranking, by=by, prediction="fastr_score"), exclude=exclude
         )
-        lists = lists.select(*names, "rank", column(name).alias("item")).join(
+        lists = lists.select(*names, "rank", pair_ids(fitted, lists, item)[0].alias("item")).join(
             grouped.drop("first"), names
         )
         hits = (

@@ -1,41 +1,30 @@
 """`recommend`: the top items of each request."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
-from scipy import special
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.formula.terms import MEAN, columns_of
+from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import SparkSource, column
+from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
-from fastr_spark.model.arrays import Array
-from fastr_spark.model.columns.staging import has_column
+from fastr_spark.frames.plain import from_plain
+from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import (
     CODE,
-    COUNT,
-    COVARIANCES,
-    FACTOR_VARIANCES,
-    WEIGHTS,
     id_columns,
 )
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.ranking.top_k import (
-    Gains,
-    best_items,
-    is_linear_in,
-    item_block,
-    products,
-    table_blocks,
-    user_block,
-)
-from fastr_spark.scoring.scorer import Scorer, offset_in
+from fastr_spark.scoring.ranking.keys import is_linear_in, item_block, user_block
+from fastr_spark.scoring.ranking.top_k import TopItems, stored_items
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
@@ -78,13 +67,11 @@ def recommend(
         )
     if items is not None and not has_column(item, given):
         raise DataError(f"The candidates need the column {item!r}.")
-    used = columns_of([each.variable.column for each in spec.inputs], spec.derived)
-    used += [each.column for key in (b.key for b in spec.tables.values()) for each in key]
-    telling = [name for name in given if has_column(name, used)]
+    described = [name for name in given if has_column(name, list(spec.column_kinds))]
     is_linear = is_linear_in(spec, block) and not ranking.excluded
-    if ranking.by == "popularity" and len(telling) > 1:
+    if ranking.by == "popularity" and len(described) > 1:
         raise FaStRError('With by="popularity", the candidates may have the item column alone.')
-    if ranking.by == "popularity" or (is_linear and len(telling) <= 1):
+    if ranking.by == "popularity" or (is_linear and len(described) <= 1):
         only = None if items is None else _codes(fitted, block, items)
         if ranking.by != "lower":
             return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
@@ -96,9 +83,9 @@ def recommend(
         return _by_scoring(fitted, listed.drop("rank", ranking.prediction), item, ranking)
     if items is None:
         items = files.level_table(users.sparkSession, fitted, block.name).select(
-            F.col("id0").alias(item)
+            from_plain(F.col("id0"), block.kinds[0]).alias(item)
         )
-    items = items.select(*map(column, telling or [item])).distinct()
+    items = items.select(*map(column, described or [item])).distinct()
     pairs = users.withColumn(_REQUEST, F.monotonically_increasing_id())
     shared = [name for name in items.columns if has_column(name, users.columns)]
     pairs = pairs.join(items, shared) if shared else pairs.crossJoin(items)
@@ -114,8 +101,8 @@ def recommend(
 
 
 def pair_ids(fitted: Fitted, frame: DataFrame, *blocks: Block) -> list[Any]:
-    source = SparkSource(frame, fitted.spec.time_zone, fitted.spec.derived)
-    return [source.key(*part) for b in blocks for part in zip(b.key, b.kinds, strict=True)]
+    source = SparkColumns.of(frame, fitted.spec)
+    return [each for block in blocks for each in source.ids(block.key, block.kinds)]
 
 
 def _codes(fitted: Fitted, block: Block, items: DataFrame) -> Array:
@@ -152,65 +139,24 @@ def _by_table(
     only: Array | None,
 ) -> DataFrame:
     spec, by = fitted.spec, ranking.by
-    tables = [name for name in spec.tables if name != block.name and by != "popularity"]
+    tables = [name for name in spec.stored_tables if name != block.name and by != "popularity"]
     scorer = Scorer(fitted, users, tables=tables)
     items = files.level_table(users.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
-    extras = {} if by == "popularity" else scorer.offset()
+    extras: dict[str, Any] = {} if by == "popularity" else scorer.offset()
     if exclude is not None:
         extras[_SEEN] = _join_seen(
             scorer, exclude, user_block(spec, block, ranking.user), block, items
         )
-    folder, mean = fitted.folder / block.name, spec.response.mean
-    family, typical = spec.response.family, fitted.typical_values()
-    direction, reach = (
-        -1.0 if mean.link == "inverse" else 1.0,
-        special.ndtri((1 + ranking.confidence) / 2),
-    )
+    folder, top = fitted.folder / block.name, TopItems(block, k, by, ranking.confidence)
 
-    def blocks(slopes: Array) -> Iterator[tuple[Array, Gains]]:
-        if by == "popularity":
-            for codes, (counts,) in table_blocks(folder, {COUNT: None}, only):
-                yield codes, products(slopes, counts[:, None])
-        elif by == "lower":
-            widths: dict[str, int | None] = {
-                WEIGHTS: block.width,
-                FACTOR_VARIANCES: block.factor_width,
-            }
-            widths[COVARIANCES] = 2 * len(block.pairs[0])
-            for codes, (weights, factors, linear) in table_blocks(folder, widths, only):
-                variances = np.hstack([linear[:, np.diag(block.pair_positions)], factors])
-                yield (
-                    codes,
-                    _lower(products(slopes, weights), products(slopes**2, variances), reach),
-                )
-        else:
-            for codes, (weights,) in table_blocks(folder, {WEIGHTS: block.width}, only):
-                yield codes, products(slopes, weights)
-
-    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
-        count, seen = predictor.rows, given[_SEEN].tolist() if _SEEN in given else None
-        rest, slopes = (
-            (np.zeros(count), np.ones((count, 1)))
-            if by == "popularity"
-            else predictor.linear_in(block)
-        )
-        slopes = np.nan_to_num(slopes if by == "popularity" else direction * slopes).astype(
-            np.float32
-        )
-        codes, gains = best_items(blocks(slopes), count, k, seen)
-        offset = offset_in(given)
-        start = mean.predictor(rest) + (0 if offset is None else offset)
-        values = mean.value(start[:, None] + mean.unit * direction * gains)
-        values = values if by == "popularity" else predictor.within_range(values.T).T
-        if family.has_levels:
-            values = family.expected({**typical, MEAN: values.ravel()}).reshape(values.shape)
-        real = np.isfinite(gains) & np.isfinite(start)[:, None]
+    def compute(requests: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
+        seen = given[_SEEN].tolist() if _SEEN in given else None
+        candidates = stored_items(folder, top.widths, only)
+        codes, values = top.of(requests, given.get(OFFSET), candidates, seen)
+        real = ~np.isnan(values)
         return {
             name: [row[kept] for row, kept in zip(found, real, strict=True)]
-            for name, found in (
-                ("codes", codes),
-                ("values", gains if by == "popularity" else values),
-            )
+            for name, found in (("codes", codes), ("values", values))
         }
 
     prefix, fields = scorer.prefix, {"codes": "array<int>", "values": "array<double>"}
@@ -221,17 +167,13 @@ def _by_table(
     names = files.joinable(items.toDF(f"{prefix}item", f"{prefix}item_code"), 64 * block.levels)
     rank = F.col(f"{prefix}rank")
     added = {
-        block.key[0].column: F.col(f"{prefix}item"),
+        block.key[0].column: from_plain(F.col(f"{prefix}item"), block.kinds[0]),
         "rank": rank + 1,
         ranking.prediction: scorer.result("values")[rank],
     }
     return scorer.finish(
         ranked.join(names, F.col(f"{prefix}{CODE}") == F.col(f"{prefix}item_code")), added
     )
-
-
-def _lower(means: Gains, variances: Gains, reach: float) -> Gains:
-    return lambda rows: means(rows) - reach * np.sqrt(np.maximum(variances(rows), 0))
 
 
 def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
@@ -256,20 +198,12 @@ def _join_seen(
     scorer: Scorer, exclude: DataFrame, user: Block, block: Block, items: DataFrame
 ) -> Any:
     """Give each request the codes of the items that its user has seen."""
-    spec = scorer.fitted.spec
-    source, parts = (
-        SparkSource(exclude, spec.time_zone, spec.derived),
-        list(zip(user.key, user.kinds, strict=True)),
-    )
-    names = id_columns(len(parts))
-    pairs = exclude.select(
-        *(source.key(*part).alias(name) for part, name in zip(parts, names, strict=True)),
-        source.key(block.key[0], block.kinds[0]).alias("item"),
-    )
+    names = id_columns(len(user.key))
+    pairs = exclude.select(*pair_ids(scorer.fitted, exclude, user, block)).toDF(*names, "item")
     coded = join_levels(
         pairs, [F.col("item")], files.joinable(items, 64 * block.levels), "item_", "inner"
     )
     seen = coded.groupBy(*names).agg(F.collect_set(f"item_{CODE}").alias(_SEEN))
-    ids = [scorer.source.key(*part) for part in parts]
+    ids = scorer.source.ids(user.key, user.kinds)
     scorer.joined = join_levels(scorer.joined, ids, seen, scorer.prefix, "left")
     return F.col(scorer.prefix + _SEEN)

@@ -12,11 +12,13 @@ from scipy import linalg
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.plain import from_plain
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import CODE, WEIGHTS
+from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.ranking.top_k import best_items, item_block, products, table_blocks
+from fastr_spark.scoring.ranking.top_k import best_items, products, stored_items
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
@@ -57,10 +59,10 @@ def similar(
         vectors = weights[:, block.linear_width :] @ turn
         return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
 
-    def nearest(codes: pd.Series, cells: pd.Series) -> pd.DataFrame:
-        own = directions(unpack(cells, block.width))
-        blocks = table_blocks(folder, {WEIGHTS: block.width})
-        gains = ((found, products(own, directions(weights))) for found, (weights,) in blocks)
+    def nearest(codes: pd.Series, weights: pd.Series) -> pd.DataFrame:
+        own = directions(unpack(weights, block.width))
+        blocks = stored_items(folder, {WEIGHTS: block.width})
+        gains = ((found, products(own, directions(cells[WEIGHTS]))) for found, cells in blocks)
         found, cosines = best_items(gains, len(own), k, [[each] for each in codes])
         real = np.isfinite(cosines)
         lists = (
@@ -74,8 +76,8 @@ def similar(
         table.drop(WEIGHTS), CODE
     )
     return ranked.select(
-        F.col("asked").alias(name),
-        F.col("id0").alias("similar"),
+        from_plain(F.col("asked"), block.kinds[0]).alias(name),
+        from_plain(F.col("id0"), block.kinds[0]).alias("similar"),
         (F.col("place") + 1).alias("rank"),
         F.col("found.cosines")[F.col("place")].alias("similarity"),
     )

@@ -1,96 +1,99 @@
 """The best items for many requests. With all else given, a prediction is linear in the item's
 weights, so each request is one vector, which meets the item table a block at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyarrow import parquet
+from scipy import special
 
-from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import Variable, key_text
+from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import CODE
-from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.model.estimates import CODE, COUNT, COVARIANCES, FACTOR_VARIANCES, WEIGHTS
+from fastr_spark.model.layout import Block
+from fastr_spark.model.predictor import Predictor
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 
 ITEMS_AT_ONCE = 4096
 _REQUESTS_AT_ONCE = 512
+
 Gains = Callable[[slice], Array]
 """From some of the requests to their gains, (requests, items of a block)."""
+Items = Iterable[tuple[Array, Mapping[str, Array]]]
+"""Blocks of an item table: codes in rising order, and the columns that `TopItems.widths` names."""
 
 
-def item_block(spec: ModelSpec, item: str | None) -> Block:
-    """The table to rank. By default it is that of the first factorized term's second key."""
-    if item is None:
-        partners = [each.term.keys[1][0].column for each in spec.effects if each.term.factorized]
-        if not partners:
-            raise FaStRError(
-                "This model has no fz or vf term, so name the items' column with itemCol."
-            )
-        item = partners[0]
-    blocks = {
-        b.key[0].column.lower(): b
-        for b in spec.tables.values()
-        if b.key == (Variable(b.key[0].column),)
-    }
-    if item.lower() not in blocks:
-        raise FaStRError(f"{item!r} is not a key of the model. {suggestion(item, blocks)}")
-    return blocks[item.lower()]
+@dataclass(frozen=True)
+class TopItems:
+    block: Block
+    k: int
+    by: str = "prediction"
+    confidence: float = 0.95
+
+    @property
+    def widths(self) -> dict[str, int | None]:
+        """The columns of the item table that this order needs, with their widths if packed."""
+        block = self.block
+        if self.by == "popularity":
+            return {COUNT: None}
+        errors = {FACTOR_VARIANCES: block.factor_width, COVARIANCES: 2 * len(block.pairs[0])}
+        return {WEIGHTS: block.width, **(errors if self.by == "lower" else {})}
+
+    def of(
+        self, requests: Predictor, offset: Array | None, items: Items, seen: Sequence[Any] | None
+    ) -> tuple[Array, Array]:
+        """Codes and predictions, both (requests, at most k), best first. A prediction is NaN where
+        no item is left. `seen` has the codes to leave out for each request, or None."""
+        count = requests.rows
+        if self.by == "popularity":
+            ones = np.ones((count, 1), np.float32)
+            blocks = ((codes, products(ones, cells[COUNT][:, None])) for codes, cells in items)
+            codes, counts = best_items(blocks, count, self.k, seen)
+            return codes, np.where(np.isfinite(counts), counts, np.nan)
+        response = requests.spec.response
+        direction = -1.0 if response.mean.link == "inverse" else 1.0
+        rest, slopes = requests.linear_in(self.block)
+        slopes = np.nan_to_num(direction * slopes).astype(np.float32)
+        blocks = ((codes, self._gains(slopes, cells)) for codes, cells in items)
+        codes, gains = best_items(blocks, count, self.k, seen)
+        start = response.mean.predictor(rest) + (0 if offset is None else offset)
+        values = response.mean.value(start[:, None] + response.mean.unit * direction * gains)
+        values = requests.within_range(values.T).T
+        if response.family.has_levels:
+            cuts = response.at({MEAN: np.zeros(()), **requests.constants}).values
+            values = response.family.expected({**cuts, MEAN: values.ravel()}).reshape(values.shape)
+        return codes, np.where(np.isfinite(gains) & np.isfinite(start)[:, None], values, np.nan)
+
+    def _gains(self, slopes: Array, cells: Mapping[str, Array]) -> Gains:
+        means = products(slopes, cells[WEIGHTS])
+        if self.by != "lower":
+            return means
+        linear = cells[COVARIANCES][:, np.diag(self.block.pair_positions)]
+        variances = products(slopes**2, np.hstack([linear, cells[FACTOR_VARIANCES]]))
+        reach = special.ndtri((1 + self.confidence) / 2)
+        return lambda rows: means(rows) - reach * np.sqrt(np.maximum(variances(rows), 0))
 
 
-def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
-    """The key whose past `exclude` describes: as named, or else the only one that it can be."""
-    others = [block for block in spec.tables.values() if item.key[0] not in block.key]
-    if name:
-        found = [
-            block
-            for block in others
-            if [each.column.lower() for each in block.key] == [name.lower()]
-        ]
-    else:
-        terms = [effect.term for effect in spec.effects if item.key in effect.term.keys]
-        found = [
-            block for block in others if any(block.key in term.keys for term in terms)
-        ] or others
-    if len(found) != 1:
-        keys = ", ".join(key_text(block.key) for block in others) or "none"
-        raise FaStRError(
-            f"For exclude, name the users' key with userCol. The other keys are: {keys}."
-        )
-    return found[0]
-
-
-def is_linear_in(spec: ModelSpec, block: Block) -> bool:
-    """Not if the item is also part of a pair key, or a covariate."""
-    for effect in spec.effects:
-        others = [variable for key in effect.term.keys if key != block.key for variable in key]
-        if block.key[0] in [*others, *(each.variable for each in effect.basis.inputs)]:
-            return False
-    return not (spec.series and block.key[0] in spec.series.key)
-
-
-def table_blocks(
-    folder: Location, widths: dict[str, int | None], only: Array | None = None
-) -> Iterator[tuple[Array, list[Array]]]:
-    """Codes in rising order, and the named columns. A width is that of a packed column."""
+def stored_items(
+    folder: Location, widths: Mapping[str, int | None], only: Array | None = None
+) -> Iterator[tuple[Array, dict[str, Array]]]:
+    """`Items`, read from a table's files. `only` has the codes to keep."""
     for name in folder.parquet_files():
         with (folder / name).open() as stream:
-            for batch in parquet.ParquetFile(stream).iter_batches(
-                ITEMS_AT_ONCE, columns=[CODE, *widths]
-            ):
-                codes = batch.column(CODE).to_numpy()
+            reader = parquet.ParquetFile(stream)
+            for batch in reader.iter_batches(ITEMS_AT_ONCE, columns=[CODE, *widths]):
+                codes = batch[CODE].to_numpy()
                 order = np.argsort(codes)
                 order = order if only is None else order[np.isin(codes[order], only)]
-                columns = [
-                    batch.column(n).to_numpy()
-                    if width is None
-                    else unpack(batch.column(n).to_pylist(), width)
+                cells = {
+                    n: batch[n].to_numpy() if width is None else unpack(batch[n].to_pylist(), width)
                     for n, width in widths.items()
-                ]
+                }
                 if len(order):
-                    yield codes[order], [each[order] for each in columns]
+                    yield codes[order], {n: each[order] for n, each in cells.items()}
 
 
 def products(slopes: Array, weights: Array) -> Gains:
@@ -98,14 +101,15 @@ def products(slopes: Array, weights: Array) -> Gains:
 
 
 def best_items(
-    blocks: Iterable[tuple[Array, Gains]], count: int, k: int, seen: list[Any] | None
+    blocks: Iterable[tuple[Array, Gains]], count: int, k: int, seen: Sequence[Any] | None
 ) -> tuple[Array, Array]:
-    """Codes and gains, both (requests, at most k), best first. An excluded item gains -inf."""
+    """Codes and gains, both (requests, at most k), best first. An excluded item gains -inf.
+
+    Among equals the lower code wins, so the blocks' order and sizes do not matter.
+    """
     lists = [np.zeros(0, int) if each is None else np.asarray(each, int) for each in seen or [None]]
-    askers, excluded = (
-        np.repeat(np.arange(len(lists)), [len(each) for each in lists]),
-        np.concatenate(lists),
-    )
+    askers = np.repeat(np.arange(len(lists)), [len(each) for each in lists])
+    excluded = np.concatenate(lists)
     best_codes, best_gains = np.zeros((count, 0), np.int32), np.zeros((count, 0), np.float32)
     for codes, gains_of in blocks:
         places = np.minimum(np.searchsorted(codes, excluded), len(codes) - 1)
@@ -116,7 +120,7 @@ def best_items(
             gains = gains_of(rows)
             hidden = here & (askers >= rows.start) & (askers < rows.stop)
             gains[askers[hidden] - first, places[hidden]] = -np.inf
-            top = np.argpartition(gains, -min(k, len(codes)), axis=1)[:, -k:]
+            top = _largest(gains, min(k, len(codes)))
             kept_codes.append(codes[top])
             kept_gains.append(np.take_along_axis(gains, top, axis=1))
         best_codes = np.hstack([best_codes, np.vstack(kept_codes)])
@@ -125,3 +129,15 @@ def best_items(
         best_codes = np.take_along_axis(best_codes, order, axis=1)
         best_gains = np.take_along_axis(best_gains, order, axis=1)
     return best_codes, best_gains.astype(np.float64)
+
+
+def _largest(gains: Array, k: int) -> Array:
+    """(requests, k): the places of each line's largest, and of the first among equals."""
+    top = np.argpartition(gains, -k, axis=1)[:, -k:]
+    least = np.take_along_axis(gains, top[:, :1], axis=1)
+    tied = np.flatnonzero(np.count_nonzero(gains >= least, axis=1) > k)
+    above, equal = gains[tied] > least[tied], gains[tied] == least[tied]
+    room = k - above.sum(axis=1, keepdims=True)
+    chosen = above | (equal & (equal.cumsum(axis=1, dtype=np.int32) <= room))
+    top[tied] = np.nonzero(chosen)[1].reshape(-1, k)
+    return top

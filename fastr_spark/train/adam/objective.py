@@ -11,7 +11,7 @@ from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, sl
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.module import Predictions
-from fastr_spark.train.priors.gaussian import SidePrior
+from fastr_spark.train.priors.side import SidePrior
 
 
 class NegativeLogLikelihood(torch.autograd.Function):

@@ -18,7 +18,8 @@ from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.design import Lookup, pass_chunks, row_weights
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
-from fastr_spark.train.priors.gaussian import SidePrior, all_sides
+from fastr_spark.train.priors.gaussian import all_sides
+from fastr_spark.train.priors.side import SidePrior
 from fastr_spark.train.priors.smoothing import SideMoments, Smoother
 from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping
@@ -198,9 +199,8 @@ class Adam(Solver):
 
     def cautions(self) -> list[str]:
         tied = any(len(sides) > 1 for each in self.priors.values() for sides in each.by_variance())
-        return [
-            "adam takes a level's effects as uncorrelated. For (x | g), use solver='newton'."
-        ] * tied
+        caution = "adam takes a level's effects as uncorrelated. For (x | g), use solver='newton'."
+        return [caution] if tied else []
 
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays() | {f"best/{name}": array for name, array in self.best.items()}

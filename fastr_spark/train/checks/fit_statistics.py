@@ -60,7 +60,7 @@ class FitStatistics:
         conditional = marginal = None
         beside += found.log_jacobian
         if found.edf and family.has_likelihood:
-            own = len(tally.free) - family.has_levels + spec.serial
+            own = len(tally.free) - int(family.has_levels) + int(spec.serial)
             conditional = (
                 self._maximised(tally, deviance, 0) + beside,
                 sum(found.edf.values()) + own,

@@ -8,7 +8,7 @@ from fastr_spark.model.arrays import HELD_OUT, LABEL, Array
 from fastr_spark.model.click_layout import ClickLayout
 from fastr_spark.train.feed.batches import CHUNK_ROWS, length, select, slices
 from fastr_spark.train.feed.sorting import sorted_feed
-from fastr_spark.train.mixed.scratch import Scratch
+from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.solver import Problem

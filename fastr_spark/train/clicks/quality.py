@@ -24,11 +24,11 @@ class RankingQuality:
         held = np.flatnonzero(users.held_out & (users.strength > 0))
         held = held[users.table.codes[users.levels_of(held)] % stride == 0]
         # In an order that neither the items' popularity nor the rows' own order decides.
-        lots = (
+        draws = (
             users.partner[held].astype(np.int64) * 40503
             + users.table.codes[users.levels_of(held)] * 7919
         )
-        held = held[np.lexsort((lots % 65521, users.levels_of(held)))]
+        held = held[np.lexsort((draws % 65521, users.levels_of(held)))]
         slots, each = users.levels_of(held), _MOST_QUESTIONS // asking
         turns = np.arange(len(held)) - np.searchsorted(slots, slots)
         held, self.slots, turns = (array[turns < each] for array in (held, slots, turns))

@@ -16,7 +16,7 @@ from fastr_spark.train.clicks.events import Events
 from fastr_spark.train.clicks.quality import RankingQuality
 from fastr_spark.train.clicks.search import FLAT, RANK, RIDGE, STIFFNESS, UNSEEN, Search
 from fastr_spark.train.feed.batches import slices
-from fastr_spark.train.mixed.scratch import Scratch
+from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.means import described_columns
@@ -64,10 +64,14 @@ class AlternatingSquares(Solver):
             STIFFNESS: FLAT,
             RANK: self.ranked[0].term.dim,
         }
-        names = [RIDGE, UNSEEN] + [STIFFNESS] * any(each.term.smooth for each in layout.effects)
+        names = [RIDGE, UNSEEN] + (
+            [STIFFNESS] if any(each.term.smooth for each in layout.effects) else []
+        )
         trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, int(self.events))
         self.closing_sweeps = tapered(_MOST_CLOSING, _LEAST_CLOSING, int(self.events))
-        self.search = Search.along(start, names + [RANK] * self.settings.chooses_rank, trials)
+        self.search = Search.along(
+            start, names + ([RANK] if self.settings.chooses_rank else []), trials
+        )
         self.left, self.closing = _TRIAL_SWEEPS, False
         """The sweeps that remain of this trial, or of the closing ones."""
         self.best = {name: scratch.keep(array) for name, array in state.arrays().items()}

@@ -8,7 +8,7 @@ from fastr_spark.kernels.pieces import plain_segments
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.parallel.design import Chunk, Design
-from fastr_spark.train.priors.gaussian import SidePrior
+from fastr_spark.train.priors.side import SidePrior
 
 
 class ProductPenalty:

@@ -11,7 +11,7 @@ import numpy as np
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.module import AdditiveModel
-from fastr_spark.train.priors.gaussian import SidePrior
+from fastr_spark.train.priors.side import SidePrior
 from fastr_spark.train.priors.smoothing import SideMoments
 
 

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from pyarrow import parquet
 
+from fastr_spark import switches
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.train.feed import sizing
 from fastr_spark.train.feed.petastorm_adapter import Readable, batch_reader, close_reader
 from fastr_spark.train.parallel.group import Group
 
@@ -32,7 +32,9 @@ def slices(total: int, size: int) -> list[slice]:
 
 
 def fits_in_memory(rows: int, dtypes: dict[str, str]) -> bool:
-    return rows * sum(np.dtype(each).itemsize for each in dtypes.values()) <= sizing.KEPT_ROW_BYTES
+    return (
+        rows * sum(np.dtype(each).itemsize for each in dtypes.values()) <= switches.KEPT_ROW_BYTES
+    )
 
 
 class Feed:

@@ -1,30 +1,27 @@
 """How much memory a worker needs."""
 
+from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.settings import Method
 from fastr_spark.train.stopping import patience_for
 
-LOOKUP_NUMBERS = 1 << 25
-KEPT_ROW_BYTES = 90_000_000
-"""A worker keeps a copy of its rows in memory if it is no larger."""
-_MOST_SPILL_BYTES = 1 << 26
 _MOST_BATCH_ROWS = 1 << 20
 _LIBRARY_BYTES = 0.7e9
 """With what compiling the kernels takes."""
 
 
-def feed_rows(spec: ModelSpec, numbers: int = LOOKUP_NUMBERS) -> int:
+def feed_rows(spec: ModelSpec, numbers: int | None = None) -> int:
     """The rows to read at once: many, as long as the table rows that they look up stay small."""
     rows = _MOST_BATCH_ROWS
-    while rows > 1024 and _looked_up(spec, rows) > numbers:
+    while rows > 1024 and _looked_up(spec, rows) > (numbers or switches.LOOKUP_NUMBERS):
         rows //= 2
     return rows
 
 
 def lookup_rows(spec: ModelSpec) -> int:
     """For a pass that looks rows up batch by batch: so few that its buffers stay in the cache."""
-    is_small = _looked_up(spec, 1 << 31) <= LOOKUP_NUMBERS
-    return _MOST_BATCH_ROWS if is_small else feed_rows(spec, LOOKUP_NUMBERS // 4)
+    is_small = _looked_up(spec, 1 << 31) <= switches.LOOKUP_NUMBERS
+    return _MOST_BATCH_ROWS if is_small else feed_rows(spec, switches.LOOKUP_NUMBERS // 4)
 
 
 def _looked_up(spec: ModelSpec, rows: int) -> int:
@@ -33,14 +30,15 @@ def _looked_up(spec: ModelSpec, rows: int) -> int:
 
 def level_bytes(spec: ModelSpec, block: Block, method: Method) -> int:
     features = sum(basis.size for basis in block.attributes)
-    features += 150 * any(side.term.implicit for side in block.sides)
+    if any(side.term.implicit for side in block.sides):
+        features += 150
     return method.level_bytes(spec, block) + 4 * features
 
 
 def spill_bytes(spec: ModelSpec, block: Block, workers: int) -> int:
     """What a key's pass keeps in memory, before the rest goes to disk."""
     level = 4 * (block.width * (spec.shared.width + 4) + len(block.pairs[0]) + 8)
-    return min(block.levels * level // workers + (1 << 20), _MOST_SPILL_BYTES)
+    return min(block.levels * level // workers + (1 << 20), switches.SPILL_BYTES)
 
 
 def copies_best_sweep(spec: ModelSpec, rows: int) -> bool:
@@ -53,12 +51,12 @@ def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> fl
     tables = sum(block.levels * level_bytes(spec, block, method) for block in blocks) / workers
     if copies_best_sweep(spec, rows):
         tables += 4 * _looked_up(spec, rows) / workers
-    row = 4 * (len(spec.inputs) * (1 + spec.serial) + len(blocks) + 3)
+    row = 4 * (len(spec.inputs) * (2 if spec.serial else 1) + len(blocks) + 3)
     # The rows as they came and in each key's order, and some batches of them on their way.
-    kept = (len(blocks) + 1) * min(share * row, KEPT_ROW_BYTES)
+    kept = (len(blocks) + 1) * min(share * row, switches.KEPT_ROW_BYTES)
     moving = min(share, _MOST_BATCH_ROWS) * (4 * row + 64)
     spills = sum(spill_bytes(spec, block, workers) for block in blocks)
-    lookups = 3 * 4 * min(_looked_up(spec, int(share)), LOOKUP_NUMBERS)
+    lookups = 3 * 4 * min(_looked_up(spec, int(share)), switches.LOOKUP_NUMBERS)
     matrices = sum(200 * block.width**2 for block in (spec.shared, *blocks))
     return _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices
 

@@ -5,16 +5,12 @@ the term for the integral bends too, and the coefficients move with the estimate
 glmer's errors allow for both in this way. Coefficients move with an ordinal label's cuts likewise.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.storage.checkpoints import copy_into
-from fastr_spark.train.newton.global_system import GlobalPrior
-
-if TYPE_CHECKING:
-    from fastr_spark.train.newton.solver import Newton
+from fastr_spark.train.levels.global_system import GlobalPrior
+from fastr_spark.train.newton.posterior import Fit
 
 _PENALTY_STEP, _ERRORS_A_STEP = 0.02, 0.05
 # Each coefficient costs two passes, so on many rows only the first few get their own.
@@ -25,16 +21,22 @@ _MOST_WIDENING = 4.0
 class Curvature:
     """`extra` is what to add to the replicated weights' information. No weight moves."""
 
-    def __init__(self, solver: "Newton", with_levels: bool) -> None:
-        self.solver, state = solver, solver.state
-        (self.only,), self.shared = solver.passes, state.spec.shared.width
-        covariance = solver.covariance[: self.shared, : self.shared]
+    def __init__(self, fit: Fit, with_levels: bool) -> None:
+        self.fit, state = fit, fit.problem.state
+        (self.only,), self.shared = fit.passes, state.spec.shared.width
+        covariance = fit.posterior.covariance[: self.shared, : self.shared]
         smooths = [side.name for side in state.spec.shared.sides]
-        tuners = [each for each in solver.tuners(False) if with_levels and each.name not in smooths]
-        self.probes = [probe for each in tuners for probe in each.probes(solver.moments[each.name])]
-        self.saved = {name: each.copy() for name, each in solver.arrays().items()}
+        tuners = [each for each in fit.tuners if with_levels and each.name not in smooths]
+        self.probes = [
+            probe for each in tuners for probe in each.probes(fit.posterior.moments[each.name])
+        ]
+        self.moved = state.arrays()
+        for block in fit.problem.priors.values():
+            self.moved |= {f"precisions/{each.side.name}": each.precisions for each in block.sides}
+            self.moved |= {each.name: each.covariance for each in block.correlated}
+        self.saved = {name: each.copy() for name, each in self.moved.items()}
         self.constants = dict(state.constants)
-        self.cuts = list(state.constants) * state.spec.response.family.has_levels
+        self.cuts = list(state.constants) if state.spec.response.family.has_levels else []
         self.start = self._gradient()
         change = self._by_weights() if with_levels else 0.0
         columns = self._by_parameters()
@@ -46,7 +48,7 @@ class Curvature:
         extra = change - columns[: self.shared] @ inverse @ columns[: self.shared].T
         # Where the likelihood is far from quadratic, as with separated labels, differences mislead.
         widening = np.linalg.eigvals(covariance @ np.nan_to_num(extra)).real
-        self.extra, self.arrays = np.zeros(solver.covariance.shape), {}
+        self.extra, self.arrays = np.zeros(fit.posterior.covariance.shape), {}
         if (
             np.isfinite(extra).all()
             and _MOST_WIDENING**-2 - 1 < widening.min() <= widening.max() < 3
@@ -61,31 +63,33 @@ class Curvature:
     def _gradient(self) -> Array:
         """By the global weights, the penalties and the cuts, at the levels' mode for their present
         values. Then all are restored."""
-        solver, state, only = self.solver, self.solver.state, self.only
+        fit, state, only = self.fit, self.fit.problem.state, self.only
         constants = dict(state.constants)
         for _ in range(2 if state.tables else 1):
             tally, prior = (
-                only.gather(solver.had_held_out, solver.corrections),
-                GlobalPrior(state, solver.priors),
+                only.gather(fit.with_held_out, fit.corrections),
+                GlobalPrior.of(state, fit.problem.priors),
             )
             prior_gradient = prior.matrix @ state.replicated
             step = only.step(tally, prior.holding(slice(self.shared)), may_overshoot=False)
             state.constants.update(constants)
-        solver.collect_moments()
-        by_weights = only.gradient + only.tilt - prior_gradient - only.reduced @ step.replicated
-        by_penalties = [each.slope(solver.moments[each.name]) for each in self.probes]
+        moments = fit.posterior_now(fit.posterior.prior).moments
+        by_weights = (
+            only.gradient + only.marginal_gradient - prior_gradient - only.reduced @ step.replicated
+        )
+        by_penalties = [each.slope(moments[each.name]) for each in self.probes]
         by_cuts, self.cut_information = tally.scores[: len(self.cuts), :2].T
-        copy_into(solver.arrays(), self.saved)
+        copy_into(self.moved, self.saved)
         state.constants.update(self.constants)
         return np.concatenate([by_weights[: self.shared], by_penalties, by_cuts])
 
     def _by_weights(self) -> Array:
         """How far the information about the coefficients exceeds the joint mode's."""
-        state, reduced, shared = self.solver.state, self.only.reduced, self.shared
+        state, reduced, shared = self.fit.problem.state, self.only.reduced, self.shared
         count = int(np.clip(_ROW_PASSES // self.only.feed.total_rows, 1, _MOST_COEFFICIENTS))
-        aliased = self.solver.problem.survey.aliased
+        aliased = self.fit.problem.survey.aliased
         places = [n for n in state.spec.coefficient_names if n not in aliased][:count]
-        prior = GlobalPrior(state, self.solver.priors)
+        prior = GlobalPrior.of(state, self.fit.problem.priors)
         given = prior.holding(slice(shared)).posterior(reduced)
         usual = (reduced + prior.matrix - reduced @ given @ reduced)[:shared, :shared]
         change = np.zeros((shared, shared))
@@ -107,7 +111,7 @@ class Curvature:
         information = self.cut_information
         for number in np.argsort(-information)[1:]:
             move = _ERRORS_A_STEP / np.sqrt(information[number])
-            self.solver.state.constants[self.cuts[number]] += move
+            self.fit.problem.state.constants[self.cuts[number]] += move
             columns[:, len(self.probes) + number] = (self.start - self._gradient()) / move
         for number in np.argsort(-information)[:1]:
             columns[self.shared + len(self.probes) + number] = 0

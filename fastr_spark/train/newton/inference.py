@@ -1,44 +1,39 @@
 """Tests, degrees of freedom and the marginal likelihood, from a finished fit's last sweep."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import linalg, optimize, special
 
+from fastr_spark import switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Test
 from fastr_spark.model.layout import GLOBAL, Side
-from fastr_spark.train.newton.global_system import constrained_inverse
-from fastr_spark.train.priors.gaussian import SidePrior
-
-if TYPE_CHECKING:
-    from fastr_spark.train.newton.solver import Newton
+from fastr_spark.train.levels.global_system import constrained_inverse
+from fastr_spark.train.newton.posterior import Fit
+from fastr_spark.train.priors.side import SidePrior
 
 _TESTED_DEGREES = 4.0
-# With more levels than this, a t distribution is as good as normal.
-_FEW_LEVELS = 300
 
 
-def global_smooths(solver: "Newton") -> list[SidePrior]:
-    return [prior for prior in solver.priors[GLOBAL].sides if prior.side.term.smooth]
+def global_smooths(fit: Fit) -> list[SidePrior]:
+    return [prior for prior in fit.problem.priors[GLOBAL].sides if prior.side.term.smooth]
 
 
-def smooth_test(solver: "Newton", prior: SidePrior, residual_df: float | None) -> Test:
+def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None) -> Test:
     """The score test of the smooth being zero, with all else integrated out.
 
     It weights the smooth's directions as a fit of four degrees of freedom would. Since that does
     not depend on the estimated smoothness, the test keeps its level.
     """
-    own, free, whole = prior.side.columns, prior.free, solver.information
-    others = solver.prior.holding(own).posterior(whole)
+    own, free, whole = prior.side.columns, prior.free, fit.posterior.information
+    others = fit.posterior.prior.holding(own).posterior(whole)
     information = (
-        free.T @ (whole[own, own] - whole[own] @ others @ whole[:, own]) @ free / solver.stretch
+        free.T @ (whole[own, own] - whole[own] @ others @ whole[:, own]) @ free / fit.stretch
     )
-    weights = free.T @ solver.state.replicated[own]
-    score = information @ weights + free.T @ prior.matrix() @ free @ weights / solver.stretch
+    weights = free.T @ fit.problem.state.replicated[own]
+    score = information @ weights + free.T @ prior.matrix() @ free @ weights / fit.stretch
     rough = [each.matrix for each in prior.penalties if each.name.startswith("smooth")]
     roughness = free.T @ np.sum(rough, axis=0) @ free
-    total = max(np.trace(free.T @ whole[own, own] @ free) / solver.stretch, 1e-300)
+    total = max(np.trace(free.T @ whole[own, own] @ free) / fit.stretch, 1e-300)
     both = information + total * (
         roughness / max(np.trace(roughness), 1e-300) + 1e-9 * np.eye(len(score))
     )
@@ -71,11 +66,11 @@ def smooth_test(solver: "Newton", prior: SidePrior, residual_df: float | None) -
     return Test(float(statistic), float(df), float(p))
 
 
-def concurvity(solver: "Newton", side: Side) -> float:
+def concurvity(fit: Fit, side: Side) -> float:
     """The share of a smooth's fitted values that the other global terms could fit instead."""
-    gram, own = solver.passes[-1].conditional, side.columns
-    others = np.delete(np.arange(solver.state.spec.shared.width), own)
-    weights, matrix = solver.state.replicated[own], gram[np.ix_(others, others)]
+    gram, own = fit.passes[-1].conditional, side.columns
+    others = np.delete(np.arange(fit.problem.state.spec.shared.width), own)
+    weights, matrix = fit.problem.state.replicated[own], gram[np.ix_(others, others)]
     inverse = constrained_inverse(
         matrix + np.diag(1e-8 * np.diag(matrix) + 1e-30), np.zeros((0, 0))
     )
@@ -85,20 +80,24 @@ def concurvity(solver: "Newton", side: Side) -> float:
     )
 
 
-def coefficient_degrees(solver: "Newton", residual_df: float | None) -> Array:
+def coefficient_degrees(fit: Fit, residual_df: float | None) -> Array:
     """(global weights,): Satterthwaite's degrees of freedom, infinite for a z test.
 
     A coefficient's variance has a part from each level term, which is as sure as that term's own.
     """
-    state, shared, covariance = solver.state, solver.state.spec.shared.width, solver.covariance
+    state, shared, covariance = (
+        fit.problem.state,
+        fit.problem.state.spec.shared.width,
+        fit.posterior.covariance,
+    )
     variance = np.maximum(np.diag(covariance)[:shared], 1e-300)
     left, unsure = variance.copy(), np.zeros(shared)
     for name, block in state.spec.tables.items():
-        if block.levels > _FEW_LEVELS or block.factor_width:
+        if block.levels > switches.T_TEST_LEVELS or block.factor_width:
             continue
-        prior = solver.priors[name]
+        prior = fit.problem.priors[name]
         if name in state.sharded:
-            coupling = next(each for each in solver.passes if name in each.tables).coupling_of(name)
+            coupling = next(each for each in fit.passes if name in each.tables).coupling_of(name)
             moves = -coupling @ covariance
         else:
             moves = covariance[state.spans[name]].reshape(block.levels, block.width, -1)
@@ -116,12 +115,12 @@ def coefficient_degrees(solver: "Newton", residual_df: float | None) -> Array:
             own = [
                 n for each in sides for n in range(each.side.columns.start, each.side.columns.stop)
             ]
-            edf = sum(solver.edf[each.side.term.label] for each in sides)
+            edf = sum(fit.posterior.edf[each.side.term.label] for each in sides)
             if not sides[0].fixed and edf > 1e-7:
                 squares = (parts[own].sum(axis=0) / edf) ** 2 * len(own)
                 if group := groups.get(sides[0]):
                     squares = group.relative_squares(
-                        slopes[:, own][:, :, own], solver.moments[group.name]
+                        slopes[:, own][:, :, own], fit.posterior.moments[group.name]
                     )
                 unsure += squares * block.levels * edf / (edf + lost[own].sum())
                 left -= parts[own].sum(axis=0)
@@ -131,17 +130,19 @@ def coefficient_degrees(solver: "Newton", residual_df: float | None) -> Array:
     )
 
 
-def level_integral(solver: "Newton") -> tuple[float, float]:
+def level_integral(fit: Fit) -> tuple[float, float]:
     """What integrating the levels out takes off twice the log likelihood, their penalty, and what
     it adds, `log |P| - log |A|`."""
-    state, (only,) = solver.state, solver.passes
+    state, (only,) = fit.problem.state, fit.passes
     keyed, penalty = slice(state.spec.shared.width, None), 0.0
     for name in state.sharded:
-        penalty += np.sum(state.tables[name].deviation_squares() * solver.priors[name].matrix())
+        penalty += np.sum(
+            state.tables[name].deviation_squares() * fit.problem.priors[name].matrix()
+        )
     penalty, ratio = state.group.sum(np.array([penalty, only.log_ratio]))
-    joined, prior = state.replicated[keyed], solver.prior.matrix[keyed, keyed]
+    joined, prior = state.replicated[keyed], fit.posterior.prior.matrix[keyed, keyed]
     if len(joined):
-        constraints = solver.prior.constraints[:, keyed]
+        constraints = fit.posterior.prior.constraints[:, keyed]
         free = linalg.null_space(constraints) if constraints.any() else np.eye(len(joined))
         before, after = (
             np.linalg.slogdet(free.T @ m @ free)[1]

@@ -1,42 +1,38 @@
 """Sweeps of block-Newton passes, with the penalty weights estimated between them."""
 
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
+from fastr_spark import switches
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.kernels.warming import compile_share
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families import SCALE
-from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
+from fastr_spark.model.layout import GLOBAL, ModelSpec
 from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
-from fastr_spark.train.feed.sizing import copies_best_sweep, lookup_rows
-from fastr_spark.train.feed.sorting import sorted_feed
-from fastr_spark.train.likelihood import Corrections, Tally
-from fastr_spark.train.mixed.joint_pass import JointPass
-from fastr_spark.train.mixed.nesting import find_nesting
-from fastr_spark.train.newton import plan
-from fastr_spark.train.newton.autocorrelation import Autocorrelation
-from fastr_spark.train.newton.block_pass import SINGLE_PRECISION_ROWS, BlockPass
-from fastr_spark.train.newton.conclusion import conclude
-from fastr_spark.train.newton.global_system import (
+from fastr_spark.train.feed.sizing import copies_best_sweep
+from fastr_spark.train.levels import plan
+from fastr_spark.train.levels.by_level.block_pass import BlockPass
+from fastr_spark.train.levels.global_system import (
     GlobalPrior,
-    crossed_information,
 )
-from fastr_spark.train.newton.level_system import LevelMoments, LevelSystem
-from fastr_spark.train.newton.passes import Pass, Step
+from fastr_spark.train.levels.joint.nesting import find_nesting
+from fastr_spark.train.levels.passes import Pass, Step
+from fastr_spark.train.likelihood import Corrections, Tally
+from fastr_spark.train.newton.autocorrelation import Autocorrelation
+from fastr_spark.train.newton.conclusion import conclude
+from fastr_spark.train.newton.posterior import Fit, Posterior
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.correlated import CorrelatedPrior
 from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.priors.smoothing import (
-    SideMoments,
     Smoother,
-    effective_degrees,
 )
 from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping, patience_for
@@ -75,19 +71,7 @@ class Newton(Solver):
             table.folder = problem.scratch
         self.correlated = [each for block in self.priors.values() for each in block.correlated]
         self.nesting = find_nesting(feed, {name: state.tables[name] for name in state.sharded})
-        plain = [name for name in state.sharded if not state.tables[name].block.factor_width]
-        together = len(plain) > 1 or plan.integrates_levels(state.spec)
-        self.passes: list[Pass] = [JointPass(problem, plain, self.nesting)] if together else []
-        for name in state.sharded:
-            table = state.tables[name]
-            if not (together and name in plain):
-                levels = LevelSystem(self.design, table, self.priors[name], problem.scratch)
-                within = levels.run_of if levels.run_basis else None
-                rows = sorted_feed(feed, table, problem.scratch, levels.order, within)
-                rows = rows.in_batches_of(min(rows.batch_rows, lookup_rows(state.spec)))
-                rows.cut_at(levels.cuts(rows.batch_rows))
-                self.passes.append(BlockPass(self.design, rows, levels))
-        self.passes = self.passes or [BlockPass(self.design, feed, None)]
+        self.passes = plan.passes_for(problem, self.nesting)
         # Sorted by the largest key, the rows look up only the smaller tables at random.
         self.feed = max(
             self.passes,
@@ -97,7 +81,7 @@ class Newton(Solver):
             feed.forget()
         if (
             state.spec.factorized
-            and feed.total_rows > SINGLE_PRECISION_ROWS
+            and feed.total_rows > switches.SINGLE_PRECISION_ROWS
             and state.spec.is_quadratic
         ):
             compile_share(self.group.rank)
@@ -122,12 +106,9 @@ class Newton(Solver):
         if copies_best_sweep(state.spec, feed.total_rows):
             self.guarded |= state.arrays()
         self.best = {name: array.copy() for name, array in self.guarded.items()}
-        self.edf: dict[str, float] = {}
-        self.moments: dict[str, SideMoments] = {}
         self.last_step: Step | None = None
         self.had_held_out = False
         self.stretch = 1.0
-        """The covariances are those of the scale before its last step, which grew them by this."""
         self.corrections = Corrections()
         self.serial = Autocorrelation(self.design) if state.spec.serial else None
         # Sparse data gains more from a cautious path than from a short one.
@@ -146,25 +127,26 @@ class Newton(Solver):
             if isinstance(each, BlockPass) and each.levels:
                 each.levels.keeps_covariances = is_last or schedule.may_converge
             tally = self._gather(each, with_held_out)
-            self.prior = GlobalPrior(self.state, self.priors)
-            step = self.last_step = each.step(tally, self.prior, may_overshoot)
+            prior = GlobalPrior.of(self.state, self.priors)
+            step = self.last_step = each.step(tally, prior, may_overshoot)
             change += (
                 step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
             )
             for name in filter(self.prior_means.__contains__, each.tables):
                 self.prior_means[name].update(each.learnt[name])
                 self.last_step = None
-        self.collect_moments()
+        self.posterior = Posterior(self.problem, self.passes, prior, self.prior_means)
         self.corrections = self._corrections()
         if each.quadratic and not self.state.spec.factorized:
             change += self._rescale(step, tally) ** 2 / 100
-        serial_step = self.serial.step(self.feed, self.edf) if self.serial else 0.0
+        serial_step = self.serial.step(self.feed, self.posterior.edf) if self.serial else 0.0
         change += serial_step**2 / 100
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
         distances = [
-            each.distance(self.moments[each.name]) for each in self.tuners(with_factors=False)
+            each.distance(self.posterior.moments[each.name])
+            for each in self.tuners(with_factors=False)
         ]
         self.converged = schedule.converged(
             max(change, 0) ** 0.5, tally.train_loss, was_frozen, max(distances, default=0)
@@ -174,7 +156,7 @@ class Newton(Solver):
             if self.serial:
                 self.serial.take(serial_step)
             for smoother in self.tuners(schedule.factors_move(iteration + 1)):
-                smoother.update(self.moments[smoother.name])
+                smoother.update(self.posterior.moments[smoother.name])
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
                 self.last_step = None
@@ -199,7 +181,7 @@ class Newton(Solver):
 
     def _corrections(self) -> Corrections:
         terms = [each.term for each in self.state.spec.effects if each.term.parameter == MEAN]
-        used = sum(self.edf[term.label] for term in terms)
+        used = sum(self.posterior.edf[term.label] for term in terms)
         return Corrections(min(used / self.problem.survey.weight, _MOST_LEVERAGE))
 
     def _rescale(self, step: Step, tally: Tally) -> float:
@@ -213,7 +195,7 @@ class Newton(Solver):
             step.loss_before - tally.weight * (scale.predictor(np.array(before)) + _HALF_LOG_TAU)
         )
         left = max(squares - step.decrement - 2 * step.penalty_change.sum(), 1e-6 * squares, 1e-9)
-        free_rows = tally.weight - sum(self.edf.values())
+        free_rows = tally.weight - sum(self.posterior.edf.values())
         # With no rows to spare, the residuals say nothing.
         change = 0.5 * np.log(left / free_rows) if free_rows > 1e-3 * min(tally.weight, 1) else 0.0
         constants[SCALE] = scale.bounded(before + float(np.clip(change, -3, 3)))
@@ -226,9 +208,9 @@ class Newton(Solver):
         for term in dict.fromkeys(prior.side.term for prior in self.factor_priors):
             priors = [prior for prior in self.factor_priors if prior.side.term == term]
             if priors[0].side.effect.ridge_per_dimension and len(priors) == 2:
-                turn_to_principal_axes(self.state, priors, self.moments)
+                turn_to_principal_axes(self.state, priors, self.posterior.moments)
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
-                keep_alive(self.state, priors, self.moments)
+                keep_alive(self.state, priors, self.posterior.moments)
 
     def tuners(self, with_factors: bool) -> list[Smoother | CorrelatedPrior]:
         """Those that estimate their prior."""
@@ -241,67 +223,20 @@ class Newton(Solver):
         ]
         return [*alone, *self.correlated]
 
-    def collect_moments(self) -> None:
-        state, last = self.state, self.passes[-1]
-        self.information = crossed_information(last.conditional, [p.reduced for p in self.passes])
-        self.covariance = self.prior.posterior(self.information)
-        self.edf = dict.fromkeys(state.spec.sides, 0.0)
-        for block in state.replicated_blocks:
-            rows, covariance = state.replicated_rows(block), self.priors[block.name].covariance()
-            posterior = self.level_blocks(self.covariance, block).sum(axis=0)
-            moments = LevelMoments(posterior, block.levels * covariance, np.zeros((0, 3)))
-            if last.replicated_for_update and block.name != GLOBAL:
-                given, shift = last.replicated_for_update
-                moved = rows.T @ shift[state.spans[block.name]].reshape(rows.shape)
-                squares = rows.T @ rows + moved + moved.T
-                moments.for_update = self.level_blocks(given, block).sum(axis=0), squares
-            self._note_moments(block, moments, rows.T @ rows)
-        for name, local in (pair for each in self.passes for pair in each.moments.items()):
-            table = state.tables[name]
-            posterior, prior, products, squares, *own = self.group.sum_all(
-                local.posterior,
-                local.prior,
-                local.products,
-                table.deviation_squares(),
-                *(local.for_update or ()),
-            )
-            if name in self.prior_means:
-                for each in (posterior, *own[:1]):
-                    each += np.diag(self.prior_means[name].added_variance)
-            sums = LevelMoments(posterior, prior, products, (own[0], own[1]) if own else None)
-            self._note_moments(table.block, sums, squares)
-
-    def _note_moments(self, block: Block, sums: LevelMoments, squares: Array) -> None:
-        products, priors = iter(sums.products), self.priors[block.name]
-        used = (sums.posterior * priors.matrix()).sum(axis=1)
-        for each in priors.correlated:
-            used[each.columns] = each.shares_of_trace(sums.posterior)
-
-        def moments(part: Any) -> SideMoments:
-            found = SideMoments(block.levels, sums.prior[part], sums.posterior[part], squares[part])
-            if not sums.for_update:
-                return found
-            posterior, shifted = sums.for_update
-            return replace(
-                found, posterior=posterior[part], squares=shifted[part], least=0.2 * squares[part]
-            )
-
-        for prior in priors.sides:
-            side = prior.side
-            product = next(products) if side.term.product_penalty else None
-            found = self.moments[side.name] = replace(moments((side.columns,) * 2), product=product)
-            self.edf[side.term.label] += effective_degrees(prior, found, used[side.columns].sum())
-        for each in priors.correlated:
-            self.moments[each.name] = moments(np.ix_(each.columns, each.columns))
-
-    def level_blocks(self, matrix: Array, block: Block) -> Array:
-        """(levels, width, width): the diagonal blocks of a replicated block's part of a matrix."""
-        span = self.state.spans[block.name]
-        part = matrix[span, span].reshape(block.levels, block.width, block.levels, block.width)
-        return np.einsum("lilj->lij", part)
-
     def finish(self) -> Inference:
-        found = conclude(self)
+        found = conclude(
+            Fit(
+                self.problem,
+                self.passes,
+                self.posterior,
+                self.prior_means,
+                self.tuners(with_factors=False),
+                self.had_held_out,
+                self.corrections,
+                self.converged,
+                self.stretch,
+            )
+        )
         found.log_jacobian = self.serial.log_jacobian if self.serial else 0.0
         for each in self.passes:
             each.close()

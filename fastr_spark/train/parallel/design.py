@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastr_spark import kernels
+from fastr_spark import kernels, switches
 from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT, Array, Columns
 from fastr_spark.model.bases import Basis
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Side
-from fastr_spark.train.feed import sizing
 from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, Feed, length, select, slices
 from fastr_spark.train.parallel.routes import Route
+from fastr_spark.train.parallel.weights import Weights
 from fastr_spark.train.parallel.whitening import Whitening
-
-if TYPE_CHECKING:
-    from fastr_spark.train.parallel.module import AdditiveModel
 
 
 def row_weights(columns: Columns, with_held_out: bool = True) -> Array:
@@ -57,13 +53,13 @@ class Chunk:
 class Design:
     """The model's terms as tables of numbers."""
 
-    def __init__(self, state: "AdditiveModel") -> None:
+    def __init__(self, state: Weights) -> None:
         self.state, self.spec = state, state.spec
         self.blocks = [GLOBAL, *self.spec.tables]
         self.slots: dict[Basis, slice] = {}
         self.slot_count = 0
         for basis in dict.fromkeys(effect.basis for effect in self.spec.effects):
-            count = basis.slots * (1 + self.spec.serial)
+            count = 2 * basis.slots if self.spec.serial else basis.slots
             self.slots[basis] = slice(self.slot_count, self.slot_count + count)
             self.slot_count += count
         self.autocorrelation, self.rows_apart = np.zeros(1), False
@@ -112,16 +108,12 @@ class Lookup:
             self.spans[name] = slice(end, end := end + route.count * self._row_width(name))
         self.weights = np.empty(end, np.float32)
 
-    def fetch(self, rounded: bool = False) -> "Lookup":
+    def fetch(self) -> "Lookup":
         """Fill `weights`: the replicated ones, then each sharded key's rows."""
         state = self.design.state
         self.weights[: self.replicated] = state.replicated
         for name, route in self.routes.items():
-            table, out = state.tables[name], self.rows_of(name, self.weights)
-            if rounded:
-                route.fetch_rounded(table.rows, table.block.width, out)
-            else:
-                route.fetch(table.rows, out)
+            route.fetch(state.tables[name].rows, self.rows_of(name, self.weights))
         return self
 
     def _row_width(self, name: str) -> int:
@@ -166,10 +158,8 @@ class Lookup:
         return Chunk(columns, index, value, base, self.weights)
 
 
-def pass_chunks(
-    design: Design, feed: Feed, without: str | None = None, rounded: bool = False
-) -> Iterator[Chunk]:
-    """A pass during which no weight changes. `Lookup` explains the options.
+def pass_chunks(design: Design, feed: Feed, without: str | None = None) -> Iterator[Chunk]:
+    """A pass during which no weight changes. `Lookup` explains `without`.
 
     Small tables are looked up once. That takes no more memory than a batch's rows of large ones,
     and the ranks need not wait for each other at every batch.
@@ -178,12 +168,12 @@ def pass_chunks(
     levels = {name: state.tables[name].block.levels for name in state.sharded if name != without}
     numbers = sum(count * state.tables[name].rows.shape[1] for name, count in levels.items())
     rows_a_worker = feed.total_rows / state.group.size
-    if numbers > sizing.LOOKUP_NUMBERS or max(levels.values(), default=0) > rows_a_worker:
+    if numbers > switches.LOOKUP_NUMBERS or max(levels.values(), default=0) > rows_a_worker:
         for step, batch in enumerate(feed.batches()):
-            yield from Lookup(design, batch, without).fetch(rounded).chunks(feed.chunks_of(step))
+            yield from Lookup(design, batch, without).fetch().chunks(feed.chunks_of(step))
         return
     codes = {name: np.arange(n, dtype=np.int32) for name, n in levels.items()}
-    whole = Lookup(design, codes, without).fetch(rounded)
+    whole = Lookup(design, codes, without).fetch()
     for name, route in whole.routes.items():  # A level's place is then its code.
         table = whole.rows_of(name, whole.weights)
         table[:] = table.take(route.inverse, axis=0)

@@ -64,14 +64,6 @@ class Route:
         asked = shard.take(self.slots, axis=0)
         return self.group.exchange(asked, self.counts_from, self.counts_to, out)
 
-    def fetch_rounded(self, shard: Array, width: int, out: Array) -> None:
-        """In two fifths of the bytes: the first `width` numbers to five digits of a row's length,
-        and the variances after them to 6%."""
-        packed = kernels.pack_rows(shard, self.slots, width)
-        kernels.unpack_rows(
-            self.group.exchange(packed, self.counts_from, self.counts_to), width, out
-        )
-
     def send(self, results: Array) -> Array:
         """From (count, ...) here to one line for each of the owner's `slots`, which may repeat."""
         return self.group.exchange(results, self.counts_to, self.counts_from)

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from fastr_spark import switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import owned_codes
 
-_COVARIANCE_BYTES, _PART_LEVELS = 1 << 25, 1 << 12
+_PART_LEVELS = 1 << 12
 
 
 class Table(nn.Module):
@@ -31,7 +32,8 @@ class Table(nn.Module):
         self.block = block
         self.codes = owned_codes(block.levels, group)
         size = len(self.codes)
-        self.rows = np.zeros((size, block.width + with_variances * block.factor_width), np.float32)
+        variances = block.factor_width if with_variances else 0
+        self.rows = np.zeros((size, block.width + variances), np.float32)
         self.embedding = nn.Parameter(torch.from_numpy(self.rows))
         """The same memory as `rows`."""
         self.with_variances = with_variances
@@ -44,8 +46,8 @@ class Table(nn.Module):
     @cached_property
     def covariances(self) -> Array:
         """(levels, 2 or 0, pairs). Large ones lie in `folder`, since only the end reads them."""
-        shape = len(self.codes), 2 * self.with_variances, len(self.block.pairs[0])
-        if 4 * math.prod(shape) <= _COVARIANCE_BYTES:
+        shape = len(self.codes), 2 if self.with_variances else 0, len(self.block.pairs[0])
+        if 4 * math.prod(shape) <= switches.COVARIANCE_BYTES:
             return np.zeros(shape, np.float32)
         with tempfile.TemporaryFile(dir=self.folder) as file:
             file.truncate(4 * math.prod(shape))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Constant
-from fastr_spark.train.priors.gaussian import SidePrior
+from fastr_spark.train.priors.side import SidePrior
 from fastr_spark.train.priors.smoothing import Probe, SideMoments
 from fastr_spark.train.survey import Survey
 

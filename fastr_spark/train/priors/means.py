@@ -67,7 +67,7 @@ class PriorMeans:
             self.ridges[number] = np.clip(self.ridges[number] * change, 1e-3, 1e9)
 
     def _moments(self, columns: slice, shares: Array) -> list[Array]:
-        """For each weight: `F' diag(shares) F`, its twin with squares, and `F' deviations`."""
+        """For each weight: `F' diag(shares) F`, that of their squares, and `F' deviations`."""
         table, count = self.table, self.table.features.shape[1]
         grams, squares = np.zeros((2, shares.shape[1], count, count))
         moments = np.zeros((shares.shape[1], count))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.priors.gaussian import SidePrior
+from fastr_spark.train.priors.side import SidePrior
 
 _BOUNDS = (1e-4, 1e12)
 

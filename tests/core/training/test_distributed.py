@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import torch
 
+from fastr_spark import switches
 from fastr_spark.cluster.rendezvous import Meeting, process_group
 from fastr_spark.model.arrays import LABEL
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.batches import select
 from fastr_spark.train.likelihood import Tally
-from fastr_spark.train.newton import block_pass, plan
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import prepare, train
 from tests.local import LocalFit, make_task, staged_inputs
@@ -63,15 +63,8 @@ def gradients(adam, rows):
 def rank_work(group, tasks, scratch):
     found = {}
     for name in FITS:
-        with mock.patch.object(plan, "_MOST_REPLICATED", 0 if "nested" in name else 1200):
+        with mock.patch.object(switches, "REPLICATED_WEIGHTS", 0 if "nested" in name else 1200):
             found[name] = train(tasks[name], group)
-    for name, rows in (("plain", 1 << 30), ("rounded", 0)):
-        with mock.patch.object(block_pass, "SINGLE_PRECISION_ROWS", rows):
-            newton, _ = prepare(tasks["a lookup a batch"], group, scratch)
-            for sweep in (1, 2):
-                before = group.sent_bytes
-                loss, _ = newton.iterate(sweep)
-        found[name] = group.sent_bytes - before, loss
     adam, _ = prepare(tasks["adam"], group, scratch)
     (rows,) = adam.problem.feed.batches()
     found["gradients"] = gradients(prepare(tasks["adam"], group, scratch)[0], rows)
@@ -180,11 +173,3 @@ def test_newton_predicts_the_same_on_any_number_of_workers(runs, name, size):
     assert np.abs(many.predict(data) - one.predict(data)).max() < 1e-3 * data["mean"].std()
     errors = [each.predictor(data).standard_error("mean") for each in (one, many)]
     assert errors[1] == pytest.approx(errors[0], rel=1e-2)
-
-
-@pytest.mark.parametrize("size", [2, 3])
-def test_rounded_lookups_send_less_and_fit_as_well(runs, size):
-    for found in runs[size][1]:
-        (sent, loss), (plainly_sent, plain_loss) = found["rounded"], found["plain"]
-        assert 0 < sent < 0.6 * plainly_sent
-        assert loss == pytest.approx(plain_loss, abs=1e-3)

@@ -7,9 +7,10 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from fastr_spark import switches
 from fastr_spark.errors import StorageError
 from fastr_spark.storage.locations import Location
-from fastr_spark.train.feed import sizing, sorting
+from fastr_spark.train.feed import sorting
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
 from tests.local import fit
@@ -36,7 +37,7 @@ def ids(batches):
 @pytest.fixture(params=["in memory", "on disk"])
 def either_place(request, monkeypatch):
     if request.param == "on disk":
-        monkeypatch.setattr(sizing, "KEPT_ROW_BYTES", 0)
+        monkeypatch.setattr(switches, "KEPT_ROW_BYTES", 0)
 
 
 def test_every_pass_has_each_row_once(feed, either_place):
@@ -62,7 +63,7 @@ def test_petastorm_reads_the_rows_and_leaves_no_stand_in(feed, monkeypatch):
 
 
 def test_passes_leave_no_rows_for_the_garbage_collector(feed, monkeypatch):
-    monkeypatch.setattr(sizing, "KEPT_ROW_BYTES", 0)
+    monkeypatch.setattr(switches, "KEPT_ROW_BYTES", 0)
     gc.collect()
     gc.disable()
     try:

@@ -5,15 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import interpolate, linalg, stats
 
-from fastr_spark import kernels
+from fastr_spark import kernels, switches
 from fastr_spark.formula.terms import Variable
 from fastr_spark.model.bases import b_splines
 from fastr_spark.model.columns.inputs import Input
-from fastr_spark.train.feed import sizing
+from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.likelihood import Corrections
-from fastr_spark.train.newton import small_levels
-from fastr_spark.train.newton.global_system import GlobalPrior
-from fastr_spark.train.parallel import tables
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import Route, distinct_codes
 from fastr_spark.train.worker import prepare
@@ -70,7 +67,7 @@ def test_level_inverses_match_lapack_under_a_constraint(width):
 def test_level_systems_match_dense_algebra(tmp_path, monkeypatch, bs, dim, users):
     """Ranks on both sides of what fits a vector. Levels with more rows than a tile, and levels
     with fewer rows than weights. A contrast of which each level meets a part."""
-    monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
+    monkeypatch.setattr(switches, "WOODBURY_LEVELS", 1)
     data = ratings(600, users=users, items=30)
     data.loc[:39, "user"] = 0
     data["kind"] = np.random.default_rng(0).integers(25, size=600).astype(str).astype(object)
@@ -82,7 +79,7 @@ def test_level_systems_match_dense_algebra(tmp_path, monkeypatch, bs, dim, users
     state, own = newton.state, newton.passes[0]
     assert (own.levels.small is not None) == (users > 4)
     random, (users, items) = np.random.default_rng(dim), state.tables.values()
-    prior, shared = newton.priors[users.block.name], GlobalPrior(state, newton.priors)
+    prior, shared = newton.priors[users.block.name], GlobalPrior.of(state, newton.priors)
     items.rows[:] = random.random(items.rows.shape)
     users.weights[:] = prior.centred(random.normal(0, 0.1, users.weights.shape))
     state.replicated[:] = random.normal(0, 0.1, len(state.replicated))
@@ -134,29 +131,15 @@ def test_small_levels_give_the_fit_of_whole_inverses(monkeypatch, family, factor
     data["y"] = np.floor(np.exp(data["y"] - data["y"].mean())) if family == "poisson" else data["y"]
     formula = f"y ~ s(t) + (1 + x | user) + vc(s(t), by=user){factors}"
     whole = fit(data, formula, family=family, max_iter=6)
-    monkeypatch.setattr(small_levels, "_LEAST_LEVELS", 1)
-    monkeypatch.setattr(sizing, "_MOST_SPILL_BYTES", 20_000)
-    monkeypatch.setattr(tables, "_COVARIANCE_BYTES", 0)
+    monkeypatch.setattr(switches, "WOODBURY_LEVELS", 1)
+    monkeypatch.setattr(switches, "SPILL_BYTES", 20_000)
+    monkeypatch.setattr(switches, "COVARIANCE_BYTES", 0)
     small = fit(data, formula, family=family, max_iter=6)
     assert small.predict(data) == pytest.approx(whole.predict(data), abs=1e-4)
     errors = [each.predictor(data).standard_error("mean") for each in (small, whole)]
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
     marginal = [each.estimates.statistics.marginal or 0 for each in (small, whole)]
     assert marginal[0] == pytest.approx(marginal[1], rel=1e-5)
-
-
-@pytest.mark.parametrize(("width", "variances"), [(1, 1), (16, 0), (51, 40)])
-def test_packed_rows_keep_their_digits(width, variances):
-    random = np.random.default_rng(width)
-    weights = random.normal(size=(50, width)) * 10.0 ** random.uniform(-4, 3, (50, 1))
-    rows = np.hstack([weights, 10.0 ** random.uniform(-8, 1, (50, variances))]).astype(np.float32)
-    rows[0, :width], slots = 0, random.integers(50, size=80).astype(np.int32)
-    packed, found = kernels.pack_rows(rows, slots, width), np.empty_like(rows[slots])
-    kernels.unpack_rows(packed, width, found)
-    lengths = np.linalg.norm(rows[slots, :width], axis=1, keepdims=True)
-    assert (np.abs(found - rows[slots])[:, :width] <= 1.6e-5 * lengths).all()
-    assert found[:, width:] == pytest.approx(rows[slots, width:], rel=0.063)
-    assert width < 51 or packed.nbytes < 0.41 * found.nbytes
 
 
 def test_the_kernels_are_the_predictor_and_its_gradient(tmp_path):

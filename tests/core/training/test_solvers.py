@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fastr_spark import switches
 from fastr_spark.errors import DivergenceError, FaStRError
 from fastr_spark.reporting.curves import Grid
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 from fastr_spark.train import stopping, worker
 from fastr_spark.train.adam.solver import Adam
-from fastr_spark.train.newton import block_pass
 from fastr_spark.train.newton.solver import Newton
 from fastr_spark.train.parallel.group import Group
-from fastr_spark.train.parallel.routes import Route
 from tests.local import LocalFit, fit, make_task, rmse
 from tests.truth import EQUATION_4, coverage, ratings
 
@@ -63,25 +62,17 @@ def test_terms_without_signal_shrink_away_and_the_others_stay():
 
 def test_single_precision_changes_nothing(monkeypatch):
     double = fit(DATA, EQUATION_4, max_iter=10)
-    monkeypatch.setattr(block_pass, "SINGLE_PRECISION_ROWS", 100)
-    monkeypatch.setattr(Route, "fetch_rounded", lambda self, shard, _, out: self.fetch(shard, out))
+    monkeypatch.setattr(switches, "SINGLE_PRECISION_ROWS", 100)
     single = fit(DATA, EQUATION_4, max_iter=10)
     assert 0 < np.abs(single.predict(DATA) - double.predict(DATA)).max() < 1e-3
     errors = [each.predictor(DATA).standard_error("mean") for each in (single, double)]
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
-def test_rounded_lookups_move_predictions_by_a_fiftieth_of_their_error(monkeypatch):
-    exact = fit(DATA, EQUATION_4, max_iter=10).predict(DATA)
-    monkeypatch.setattr(block_pass, "SINGLE_PRECISION_ROWS", 100)
-    rounded = fit(DATA, EQUATION_4, max_iter=10).predict(DATA)
-    assert 1e-5 < rmse(rounded, exact) < 0.02 * rmse(exact, DATA["mean"])
-
-
 def test_nearly_noiseless_labels_keep_double_precision(monkeypatch):
     data = DATA.assign(y=np.random.default_rng(0).normal(DATA["mean"], 1e-3))
     double = rmse(fit(data, EQUATION_4, max_iter=25).predict(data), data["mean"])
-    monkeypatch.setattr(block_pass, "SINGLE_PRECISION_ROWS", 100)
+    monkeypatch.setattr(switches, "SINGLE_PRECISION_ROWS", 100)
     assert rmse(fit(data, EQUATION_4, max_iter=25).predict(data), data["mean"]) < 1.05 * double
 
 
@@ -93,8 +84,8 @@ def test_no_single_row_takes_more_than_a_sweep_of_patience():
 def test_the_schedule_of_large_data_is_shorter_and_as_good(monkeypatch):
     options = {"held_out": TENTH, "returns_held_out": True}
     small = fit(DATA, EQUATION_4, **options)
-    monkeypatch.setattr(stopping, "_SMALL_ROWS", 100)
-    monkeypatch.setattr(block_pass, "SINGLE_PRECISION_ROWS", 100)
+    monkeypatch.setattr(switches, "FULL_EFFORT_ROWS", 100)
+    monkeypatch.setattr(switches, "SINGLE_PRECISION_ROWS", 100)
     large = fit(DATA, EQUATION_4, **options)
     assert large.estimates.converged and large.sweeps < small.sweeps
     assert large.estimates.history[-1].validation_loss is None  # The held-out rows have joined.

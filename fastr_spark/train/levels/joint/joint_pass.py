@@ -1,0 +1,298 @@
+"""One Newton step of the replicated weights and of all sharded keys without factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastr_spark import kernels
+from fastr_spark.formula.terms import MEAN
+from fastr_spark.model.arrays import Array
+from fastr_spark.train.feed.batches import Feed, slices
+from fastr_spark.train.feed.sorting import sorted_feed
+from fastr_spark.train.levels.global_system import GlobalPrior
+from fastr_spark.train.levels.joint import laplace
+from fastr_spark.train.levels.joint.chain import Chain, Link
+from fastr_spark.train.levels.joint.equations import LevelEquations
+from fastr_spark.train.levels.joint.integration import has_one_number_a_level, integrates_levels
+from fastr_spark.train.levels.joint.nesting import Nesting, chains_of
+from fastr_spark.train.levels.joint.posterior import KeyPosterior
+from fastr_spark.train.levels.joint.quadrature import integrate
+from fastr_spark.train.levels.joint.rows import Segment, WorkingRows
+from fastr_spark.train.levels.joint.scratch import Scratch
+from fastr_spark.train.levels.passes import LevelMoments, Pass
+from fastr_spark.train.likelihood import Corrections, Tally, scored
+from fastr_spark.train.parallel.design import Lookup
+from fastr_spark.train.parallel.routes import Route
+from fastr_spark.train.priors.means import described_columns
+from fastr_spark.train.solver import Problem
+
+_SEGMENT_NUMBERS = 1 << 24
+_COUPLING_TOLERANCE, _STEP_TOLERANCE = 1e-5, 1e-3
+_OBSERVED_TURNS = 3
+# Below this posterior variance a level's likelihood is as good as Gaussian.
+_GAUSSIAN_VARIANCE = 2e-3
+
+
+class JointPass(Pass):
+    """With `b = [Z'WX, g]` for the replicated design X and the levels' gradient g, `solved` is
+    `A^-1 b`. The levels' step is its last column, less the others times the replicated step."""
+
+    def __init__(self, problem: Problem, names: Sequence[str], nesting: Nesting) -> None:
+        state, scratch = problem.state, Scratch(problem.scratch)
+        self.tables = {name: state.tables[name] for name in names}
+        chains = [
+            _chain(problem, each, nesting, scratch) for each in chains_of(self.tables, nesting)
+        ]
+        feed, shared = problem.feed, len(state.replicated)
+        if chains:
+            feed = sorted_feed(feed, chains[0].inner.table, problem.scratch)
+        super().__init__(state.design, _in_segments(feed, chains, shared), self.tables)
+        self.rows = WorkingRows(chains, scratch)
+        self.equations = LevelEquations(
+            self.rows, state.group, feed.total_rows, problem.settings.seed
+        )
+        self.coupling = [scratch.zeros((c.inner.levels, c.path, shared + 1)) for c in chains]
+        self.right, self.solved = (
+            scratch.zeros((self.equations.size, shared + 1)) for _ in range(2)
+        )
+        self.links = {link.name: link for chain in chains for link in chain.links}
+        self.marginal = integrates_levels(state.spec)
+        self.third_derivatives: list[Array] = []
+        self.variances: laplace.RowVariances | None = None
+
+    def gather(self, with_held_out: bool, corrections: Corrections) -> Tally:
+        state, chains = self.design.state, self.rows.chains
+        size, tally = len(state.replicated), Tally(state, with_held_out, corrections)
+        system, self.with_held_out = np.zeros((size, size + 1)), with_held_out
+        for sums in (*self.coupling, *(chain.inner.front for chain in chains)):
+            sums.fill(0)
+        curvature = 0.0
+        for number, batch in enumerate(self.feed.batches()):
+            lookup = Lookup(self.design, batch).fetch()
+            segment = self.rows.segment(number, lookup)
+            self._add_segment(segment, self._score(number, lookup, tally), system)
+            curvature += sum(each.weight.sum() for each in segment.matrices.values())
+        self.sums = system, curvature
+        return tally.finish()
+
+    def _eliminate_levels(self) -> None:
+        """Not part of `gather`, whose sums are thrown away if the last step did harm."""
+        (system, curvature), chains = self.sums, self.rows.chains
+        size, self.log_ratio = len(system), 0.0
+        for chain, paths, right in zip(
+            chains, self.coupling, self.equations.split(self.right), strict=True
+        ):
+            self.log_ratio += chain.eliminate()
+            for part in slices(size + 1, self.equations.panel):
+                right[:, part] = chain.from_paths(paths[:, :, part])
+        for name, right in self.equations.by_key(self.right).items():
+            right[:, :, -1] -= self._prior_gradient(name)
+        self.solved[:, -1] = 0
+        tolerances = np.append(np.full(size, _COUPLING_TOLERANCE), _STEP_TOLERANCE)
+        reduction = self.equations.solve(self.right, self.solved, tolerances)
+        self._reduce(system[:, :-1], system[:, -1], reduction, curvature)
+
+    def _prior_gradient(self, name: str) -> Array:
+        return self.tables[name].deviations(slice(None)) @ self.links[name].prior.matrix()
+
+    def _score(self, number: int, lookup: Lookup, tally: Tally) -> dict[str, Array]:
+        """Each parameter's weighted scores. Also fills the segment's weights."""
+        segment, end = self.rows.segments[number], 0
+        scores = {name: np.empty(segment.rows) for name in segment.matrices}
+        if self.marginal and number == len(self.third_derivatives):
+            self.third_derivatives.append(self.rows.scratch.zeros((2, segment.rows)))
+        for chunk in lookup.chunks():
+            part = slice(end, end := end + len(chunk))
+            distribution, label = self.design.distribution(chunk), chunk.label
+            weights = tally.add(chunk.columns, distribution, label)
+            for name, matrix in segment.matrices.items():
+                if self.design.spec.serial:  # The rows change with the correlation.
+                    matrix.entries[:, part] = chunk.value[matrix.sources]
+                score, information = scored(distribution, name, label, tally.corrections)
+                scores[name][part] = score * weights
+                matrix.weight[part] = np.maximum(information, 1e-20) * weights
+                if self.marginal and name == MEAN:
+                    third = laplace.derivatives(distribution, label, score, information)
+                    self.third_derivatives[number][:, part] = third * weights
+        return scores
+
+    def _add_segment(self, segment: Segment, scores: dict[str, Array], system: Array) -> None:
+        crossed = np.zeros((segment.ends[-1], system.shape[1]))
+        for name, each in segment.matrices.items():
+            shared = each.within[each.slots[-1]], each.entries[each.slots[-1]]
+            kernels.add_cross_product(each.columns, each.entries, *shared, each.weight, crossed)
+            crossed[:, -1:] += segment.transposed_product(name, scores[name])
+        system += crossed[segment.ends[-2] :]
+        for number, chain in enumerate(self.rows.chains):
+            segment.send(crossed, number, self.coupling[number])
+            fronts = np.zeros((segment.ends[number + 1], chain.path))
+            for each in segment.matrices.values():
+                columns, within, entries = (
+                    array[each.slots[number]] for array in (each.columns, each.within, each.entries)
+                )
+                kernels.add_cross_product(columns, entries, within, entries, each.weight, fronts)
+            segment.send(fronts, number, chain.inner.front)
+
+    def _allow_for_levels(self, tally: Tally, prior: GlobalPrior) -> Tally:
+        """The levels' covariance given the replicated weights, and its part in the score."""
+        equations, self.posteriors = self.equations, {}
+        self.marginal_gradient, self.replicated_for_update = np.zeros(len(self.gradient)), None
+        if self.marginal and self.variances is None:
+            self.variances = laplace.RowVariances(equations)
+        if self.variances and not equations.chains:
+            self.variances.start(None)
+        for chain in equations.chains:
+            for number, covariance in enumerate(chain.path_covariances()):
+                self.posteriors[chain.links[number].name] = KeyPosterior(
+                    chain.links[number:], covariance
+                )
+                if self.variances and chain is equations.chains[0] and not number:
+                    self.variances.start(covariance)
+        for true, own in equations.spread():
+            padded = np.concatenate([np.zeros((equations.first, own.shape[1])), own])
+            for name, columns in equations.by_key(true).items():
+                self.posteriors[name].add(columns, 1.0)
+            for chain in equations.chains[1:]:
+                for link in chain.links:
+                    self.posteriors[link.name].add(equations.by_key(padded)[link.name], -1.0)
+            if self.variances:
+                self.variances.add(true)
+        self.log_ratio -= (
+            equations.krylov.log_determinants / equations.probes / equations.group.size
+        )
+        self.for_update: dict[str, tuple[Array, Array]] = {}
+        if self._suits_quadrature():
+            return self._integrate(tally)
+        if self.variances:
+            self._add_laplace_term(self.variances, prior)
+        return tally
+
+    def _suits_quadrature(self) -> bool:
+        if not has_one_number_a_level(self.design.spec):
+            return False
+        (link,), group = self.links.values(), self.design.state.group
+        variances = link.inverse[:, 0, 0]
+        # Nodes around a mode that is still far off would miss the posterior.
+        unsettled = group.max(np.any(self.solved[:, -1] ** 2 > 2 * variances))
+        return bool(
+            not unsettled
+            and group.sum(variances.sum()) > _GAUSSIAN_VARIANCE * link.table.block.levels
+        )
+
+    def _integrate(self, tally: Tally) -> Tally:
+        (link,), group = self.links.values(), self.design.state.group
+        found = integrate(self.design, self.feed, self.rows, self.solved[:, -1], self.with_held_out)
+        self.marginal_gradient, tally.scores = found.gradient - self.gradient, found.tally.scores
+        tally.corrections = Corrections()
+        penalty = np.sum(link.table.deviation_squares() * link.prior.matrix())
+        self.log_ratio = 2 * (found.log_likelihood + tally.total_loss / group.size) + penalty
+        posterior = self.posteriors[link.name]
+        link.table.covariances[:] = found.variances[:, None, None]
+        posterior.total = np.array([[found.variances.sum()]])
+        self.for_update[link.name] = posterior.total, np.array([[found.means @ found.means]])
+        # The information splits into what varies within levels, and what they share.
+        own, precision = np.maximum(link.front[:, 0], 1e-100), link.prior.matrix()[0, 0]
+        means = self.right[:, :-1] / own
+        shared = precision * np.maximum(
+            1 - precision * found.variances[:, None], 0.1 * link.inverse[:, 0] * own
+        )
+        taken, between = group.sum_all(means.T @ (means * own), means.T @ (means * shared))
+        within = (self.conditional - taken) * (found.curvature / self.curvature)
+        self.reduced = within + between
+        return tally
+
+    def _add_laplace_term(self, variances: laplace.RowVariances, prior: GlobalPrior) -> None:
+        """Keys among the replicated weights are integrated out too. `shifts` say how the mode
+        moves the term, which the penalty update must allow for."""
+        state, equations = self.design.state, self.equations
+        coupled, keyed = self.solved[:, :-1], slice(state.spec.shared.width, None)
+        given = prior.holding(slice(state.spec.shared.width)).posterior(self.reduced)
+        count = len(given[keyed])
+        if count > _GAUSSIAN_VARIANCE * self.curvature:
+            values, axes = np.linalg.eigh(given[keyed, keyed])
+            root = np.zeros((len(given), count))
+            root[keyed] = axes * np.sqrt(np.maximum(values, 0))
+            for part in slices(count, equations.panel):
+                variances.add(-coupled @ root[:, part], root[:, part])
+        rows: list[Array] = variances.slopes([each[0] for each in self.third_derivatives])
+        excess = [each[1] for each in self.third_derivatives]
+        by_levels, by_replicated = variances.transposed_product(rows)
+        # The mode moves by the observed information, which the equations hold only if expected.
+        canonical = not state.group.max(
+            max((np.abs(each).max(initial=0) for each in excess), default=0)
+        )
+        shifts, shift = np.zeros(by_levels.shape), np.zeros(len(given))
+        for turn in range(1 if canonical else _OBSERVED_TURNS):
+            if turn:
+                moves = variances.product(shifts, shift)
+                corrected = [a - b * c for a, b, c in zip(rows, excess, moves, strict=True)]
+                by_levels, by_replicated = variances.transposed_product(corrected)
+            marginal_gradient = state.group.sum(by_replicated - coupled.T @ by_levels[:, 0])
+            shift = given @ marginal_gradient
+            equations.solve(by_levels, shifts, np.array([_STEP_TOLERANCE / 10]))
+            shifts -= coupled @ shift[:, None]
+        self.marginal_gradient = marginal_gradient - self.reduced @ shift
+        self.marginal_gradient[keyed], self.replicated_for_update = 0, (given, shift)
+        couplings, steps = equations.by_key(self.solved), equations.by_key(shifts)
+        for name, posterior in self.posteriors.items():
+            added = posterior.add(couplings[name][:, :, :-1], given, keeps=False) if count else 0
+            modes = self.tables[name].deviations(slice(None)) + couplings[name][:, :, -1]
+            moved = modes.T @ steps[name][:, :, 0]
+            self.for_update[name] = posterior.total + added, modes.T @ modes + moved + moved.T
+
+    def coupling_of(self, name: str) -> Array:
+        return self.equations.by_key(self.solved)[name][:, :, :-1]
+
+    def _complete(
+        self, replicated_step: Array, covariance: Array, longest: float, share: float
+    ) -> Array:
+        change, self.solved_fully = np.zeros(2), self.equations.krylov.converged
+        self.equations.krylov.converged = True
+        for name, solved in self.equations.by_key(self.solved).items():
+            table, prior, posterior = (
+                self.tables[name],
+                self.links[name].prior,
+                self.posteriors[name],
+            )
+            step = solved @ np.append(-replicated_step, 1)
+            step *= np.minimum(1, longest / np.maximum(np.abs(step).max(axis=1), 1e-30))[:, None]
+            self.steps[name][:] = step
+            change += (
+                np.sum(self._prior_gradient(name) * step),
+                0.5 * np.sum(step @ prior.matrix() * step),
+            )
+            described = described_columns(table.block)
+            kept = table.covariances[:, 1, np.diag(table.block.pair_positions)[described]]
+            self.learnt[name] = np.clip(1 - kept * np.diag(prior.matrix())[described], 0, 1)
+            posterior.add(solved[:, :, :-1], covariance)
+            self.moments[name] = LevelMoments(
+                posterior.total,
+                len(table.codes) * prior.covariance(),
+                np.zeros((0, 3)),
+                self.for_update.get(name),
+            )
+        return change
+
+
+def _chain(problem: Problem, names: Sequence[str], nesting: Nesting, scratch: Scratch) -> Chain:
+    tables, links = problem.state.tables, []
+    for number, name in enumerate(names):
+        path, outward = sum(tables[each].block.width for each in names[number:]), None
+        if number + 1 < len(names):
+            outer = names[number + 1]
+            outward = Route(nesting[name, outer], tables[outer].block.levels, problem.state.group)
+        links.append(Link(tables[name], problem.priors[name], path, outward, scratch))
+    return Chain(links)
+
+
+def _in_segments(feed: Feed, chains: Sequence[Chain], shared: int) -> Feed:
+    """Batches small enough that the paths which one meets fit in memory."""
+
+    def numbers(rows: int) -> int:
+        met = [min(rows, each.inner.table.block.levels) * each.path for each in chains]
+        return sum(met) * max(shared + 1, 16, *(each.path for each in chains))
+
+    rows = min(feed.batch_rows, 1 << 18)
+    while rows > 256 and numbers(rows) > _SEGMENT_NUMBERS:
+        rows //= 2
+    return feed.in_batches_of(rows)
