@@ -5,8 +5,10 @@ EXTRAS ?= dev
 BIN = $(VENV)/bin
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
+READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py api.py)
 
-.PHONY: install demo lint test test-slow test-spark35 test-runtimes databricks-wheels benchmarks
+.PHONY: ci-newest ci-spark35 install-spark35
+.PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
 
@@ -27,13 +29,27 @@ lint: install
 test: lint
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
 
+# What CI runs after `test`: the kernels with bounds checks and spark-submit on a cluster, and beside
+# them reading and scoring on Spark 3.5.
+test-ci: install install-spark35
+	$(MAKE) --jobs 2 --output-sync ci-newest ci-spark35
+
+ci-newest:
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/core/training/test_kernels.py tests/core/test_clicks.py
+	$(BIN)/pytest -m ci
+
+ci-spark35:
+	.venv-spark35/bin/pytest -m "not slow" $(READING_AND_SCORING)
+
+install-spark35:
+	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
+
 # spark-submit on a standalone cluster, and further combinations of what `test` covers.
 test-slow: install
 	$(BIN)/pytest -m slow
 
 # The whole suite on Spark 3.5.
-test-spark35:
-	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
+test-spark35: install-spark35
 	.venv-spark35/bin/pytest $(SIDE_BY_SIDE)
 
 # Real fits with the libraries of Databricks 15.4, 16.4 and 17.3, torch included: about 18 GB.

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -37,6 +38,11 @@ def spark(tmp_path_factory):
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.driver.extraJavaOptions", QUICK_JVM)
+        .config("spark.python.daemon.module", "tests.daemon")
+        .config("spark.executorEnv.PYTHONPATH", str(Path(__file__).parent.parent))
+        # Both only cost time here: generated code is then reused, and columns are made in one call.
+        .config("spark.sql.artifact.isolation.enabled", "false")
+        .config("spark.python.sql.dataFrameDebugging.enabled", "false")
         .getOrCreate()
     )
     session.sparkContext.setLogLevel("OFF")

@@ -22,6 +22,7 @@ FIT_PARAMS = {
     ),
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
     **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
+    "coldStartStrategy": str,
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }
@@ -33,6 +34,7 @@ PREDICT_PARAMS = (
     "lowerCol",
     "upperCol",
     "parametersCol",
+    "coldStartStrategy",
 )
 _TABLE_HINT = "a folder, or table:NAME for a catalog table"
 

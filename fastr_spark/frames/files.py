@@ -19,6 +19,7 @@ from fastr_spark.storage.locations import Location
 
 # On files that are read whole, these cost more time than they save.
 _UNPACKED = {
+    "mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
     "compression": "none",
     "parquet.enable.dictionary": "false",
     "parquet.column.statistics.enabled": "false",

@@ -42,6 +42,12 @@ def setting(spark: SparkSession, name: str, default: str = "") -> str:
     return default
 
 
+def time_zone(spark: SparkSession) -> str:
+    with suppress(Exception):
+        return str(spark.conf.get("spark.sql.session.timeZone"))
+    return str(spark.sql("SELECT current_timezone()").collect()[0][0])
+
+
 def streams(frame: Any) -> bool:
     """Whether a frame's first rows come without a shuffle or the user's own functions. Only the
     JVM knows, so on Spark Connect the answer is no."""

@@ -16,6 +16,7 @@ from fastr_spark.formula.variables import Data, number
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.preparation import check_schema
 from fastr_spark.frames.request import Request, with_roles
+from fastr_spark.frames.sessions import time_zone
 from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.ml import fitting, tracking
 from fastr_spark.ml.auto.course import Course, serial_of
@@ -187,7 +188,7 @@ class FaStR(
             family,
             roles,
             Settings(*map(self._value, names)),
-            time_zone=str(spark.conf.get("spark.sql.session.timeZone")),
+            time_zone=time_zone(spark),
             validation_fraction=self._value("validationFraction"),
             refuses_missing=self._value("handleInvalid") == "error",
             weight_type=self._given().get("weightType"),

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fastr_spark.scoring.local.time_zones import python_zone
 from scipy import linalg, optimize, signal, stats
 
 from fastr_spark.errors import FaStRError
@@ -11,6 +10,7 @@ from fastr_spark.formula.terms import Variable
 from fastr_spark.ml.auto.horizon import horizon_steps
 from fastr_spark.ml.auto.periods import periods_in
 from fastr_spark.model.bases.trend import Trend, _graded
+from fastr_spark.model.columns.clocks import python_zone
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import FAMILIES
 from fastr_spark.model.series import Horizon, Series, quantile_by_moments

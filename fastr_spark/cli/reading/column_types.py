@@ -182,7 +182,7 @@ def _typed(column: _Column, point: str | None, options: ReadOptions) -> Column:
             f"not a {kind} like the rest, such as {example!r}. Mend them, or see --na-values, "
             "--decimal, --date-order and --types."
         )
-    if column.use == "term" and (2 if column.with_units else 0) > column.present:
+    if column.use == "term" and 2 * column.with_units > column.present:
         raise DataError(
             f"Column {column.name!r} holds numbers with a unit or currency sign. Remove those, or "
             f"take the values as categories with --types {column.name}=text."
