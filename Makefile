@@ -5,9 +5,10 @@ EXTRAS ?= dev
 BIN = $(VENV)/bin
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
+KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
 READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py api.py)
 
-.PHONY: ci-newest ci-spark35 install-spark35
+.PHONY: ci-longer ci-variants install-spark35
 .PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
@@ -27,24 +28,24 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow and not ci"
 
-# What CI runs after `test`: the kernels with bounds checks and spark-submit on a cluster, and beside
-# them reading and scoring on Spark 3.5.
+# What CI runs after `test`, in two lanes: the longer tests with spark-submit, and beside them the
+# kernels with bounds checks, then reading and scoring on Spark 3.5.
 test-ci: install install-spark35
-	$(MAKE) --jobs 2 --output-sync ci-newest ci-spark35
+	$(MAKE) --jobs 2 --output-sync ci-longer ci-variants
 
-ci-newest:
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/core/training/test_kernels.py tests/core/test_clicks.py
-	$(BIN)/pytest -m ci
+ci-longer:
+	$(BIN)/pytest -m "ci and not slow"
 
-ci-spark35:
+ci-variants:
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(KERNEL_TESTS)
 	.venv-spark35/bin/pytest -m "not slow" $(READING_AND_SCORING)
 
 install-spark35:
 	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
 
-# spark-submit on a standalone cluster, and further combinations of what `test` covers.
+# Further combinations of what the others cover.
 test-slow: install
 	$(BIN)/pytest -m slow
 

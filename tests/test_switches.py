@@ -153,5 +153,6 @@ def test_both_sides_in_a_worker(request, monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", WITH_SPARK)
+@pytest.mark.ci
 def test_both_sides_through_spark(spark, request, monkeypatch, name):
     check(request, monkeypatch, name, *WITH_SPARK[name])

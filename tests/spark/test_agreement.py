@@ -220,6 +220,7 @@ print(scoring_server.invocations(sys.argv[2], "application/json", model, schema)
 """
 
 
+@pytest.mark.ci
 def test_a_logged_model_serves_times_by_its_own_code(spark, mlflow, tmp_path):
     start = datetime(2024, 1, 1, tzinfo=UTC)
     hours = np.arange(400) * 0.7

@@ -86,7 +86,7 @@ def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, 
     assert folders[0] == folders[1] and len(set(folders)) == 3
 
 
-def test_a_fit_clears_a_dead_twins_folder_but_not_a_finished_ones(tmp_path):
+def test_a_fit_clears_a_dead_attempts_folder_but_not_a_finished_ones(tmp_path):
     dead, finished, late = (Workspace(str(tmp_path)) for _ in range(3))
     for each in (dead, finished, late):
         (each.tables / "table").publish("")
@@ -106,8 +106,8 @@ def python_workers(nodes):
     ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("ansi", ["true", "false"])
+@pytest.mark.ci
+@pytest.mark.parametrize("ansi", ["true", pytest.param("false", marks=pytest.mark.slow)])
 def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tmp_path, ansi):
     DATA.to_parquet(tmp_path / "rows.parquet")
     package = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fastr_spark")
@@ -210,6 +210,7 @@ assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count()
 
 
 @pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 ships no Connect server")
+@pytest.mark.ci
 def test_spark_connect(ratings_model, ratings_frame, tmp_path):
     DATA.to_parquet(tmp_path / "rows.parquet")
     port = standalone.free_port()

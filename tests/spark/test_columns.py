@@ -196,3 +196,8 @@ def test_the_other_side_of_a_join_that_spark_drops_is_not_fitted(spark):
     summary = FaStR(formula="y ~ x").fit(joined).summary
     assert summary.rows == 40
     assert summary.coefficients["estimate"][1] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_term_that_was_taken_out_costs_no_row(spark):
+    frame = to_spark(spark, {"x": [0, 1, 2, 3], "z": [-1, None, 1, 2], "y": [1, 3, 5, 7.1]})
+    assert FaStR(formula="y ~ x + log(z) - log(z)").fit(frame).summary.rows == 4

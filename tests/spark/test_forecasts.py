@@ -96,6 +96,7 @@ def test_the_command_line_forecasts(spark, saved, tmp_path):
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.ci
 def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spark):
     random = np.random.default_rng(1)
     rows = pd.DataFrame({"t": np.arange(60), "promo": random.integers(2, size=60)})
@@ -113,6 +114,7 @@ def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spa
     )
 
 
+@pytest.mark.ci
 def test_shares_in_periods_of_four_weeks_with_a_key_that_changes(spark):
     random, days = (
         np.random.default_rng(0),

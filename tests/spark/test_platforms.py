@@ -43,6 +43,7 @@ def hadoop(spark):
         configuration.unset(name) if value is None else configuration.set(name, value)
 
 
+@pytest.mark.ci
 def test_a_path_without_a_scheme_is_on_the_default_file_system(
     ratings_model, ratings_frame, tmp_path, hadoop, mlflow, monkeypatch
 ):

@@ -137,6 +137,7 @@ def test_any_model_ranks_its_candidates(spark, ratings_frame, ratings_model, tmp
         )
 
 
+@pytest.mark.ci
 def test_the_evaluator_picks_the_model_with_factors(spark):
     rows, estimator = (
         to_spark(spark, EVENTS.drop_duplicates(["user", "item"])),

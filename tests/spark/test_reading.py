@@ -64,6 +64,7 @@ def read(spark, tmp_path):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.ci
 def test_a_variant_reads_as_the_clean_file(read, variant):
     assert read(VARIANTS[variant]) == ROWS
 

@@ -143,6 +143,7 @@ def test_an_active_mlflow_run_gets_params_losses_and_the_model(
     )
 
 
+@pytest.mark.ci
 def test_the_notebooks_cells_run(spark, tmp_path):
     source, shown = (DATABRICKS / "notebook.py").read_text(), []
     values = {"volume": str(tmp_path), "effects": "default.notebook", "simulated_rows": "5000"}

@@ -7,6 +7,7 @@ from scipy import interpolate, linalg, stats
 
 from fastr_spark import kernels, switches
 from fastr_spark.formula.terms import Variable
+from fastr_spark.kernels.compiler import CHECKS_BOUNDS
 from fastr_spark.model.bases import b_splines
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.train.levels.global_system import GlobalPrior
@@ -169,3 +170,9 @@ def test_sums_by_level_take_any_memory_order_and_kernels_refuse_a_wrong_one():
     assert np.array_equal(sums, rows)
     with pytest.raises(Exception, match="C-contiguous"):
         kernels.add_rows(sums, np.arange(3), rows)
+
+
+@pytest.mark.skipif(not CHECKS_BOUNDS, reason="`make test-ci` runs it with NUMBA_BOUNDSCHECK=1")
+def test_the_bounds_checks_reach_flat_positions():
+    with pytest.raises(IndexError):
+        kernels.add_rows(np.zeros((3, 2)), np.array([3]), np.ones((1, 2)))
