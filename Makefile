@@ -6,9 +6,10 @@ BIN = $(VENV)/bin
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
-READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py api.py)
+READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py)
+LONGEST_TESTS = tests/spark/test_cluster.py tests/test_switches.py
 
-.PHONY: ci-longer ci-variants install-spark35
+.PHONY: ci-first ci-second install-spark35
 .PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
@@ -30,17 +31,17 @@ lint: install
 test: lint
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow and not ci"
 
-# What CI runs after `test`, in two lanes: the longer tests with spark-submit, and beside them the
-# kernels with bounds checks, then reading and scoring on Spark 3.5.
+# What CI runs after `test`, in two lanes of about the same length.
 test-ci: install install-spark35
-	$(MAKE) --jobs 2 --output-sync ci-longer ci-variants
+	$(MAKE) --jobs 2 --keep-going --output-sync ci-first ci-second
 
-ci-longer:
-	$(BIN)/pytest -m "ci and not slow"
-
-ci-variants:
+ci-first:
+	$(BIN)/pytest -m "ci and not slow" $(LONGEST_TESTS)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(KERNEL_TESTS)
-	.venv-spark35/bin/pytest -m "not slow" $(READING_AND_SCORING)
+
+ci-second:
+	$(BIN)/pytest -m "ci and not slow" $(addprefix --ignore ,$(LONGEST_TESTS))
+	.venv-spark35/bin/pytest -m "not slow and not ci" $(READING_AND_SCORING)
 
 install-spark35:
 	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt

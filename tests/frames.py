@@ -25,7 +25,8 @@ def to_spark(spark, table):
         else pa.Table.from_pandas(table, preserve_index=False)
     )
     parquet.write_table(arrow, path, coerce_timestamps="us", allow_truncated_timestamps=True)
-    return spark.read.parquet(path)
+    # Spark 3.5 asks which calendar another program's ancient dates are in.
+    return spark.read.option("datetimeRebaseMode", "CORRECTED").parquet(path)
 
 
 def to_pandas(frame):

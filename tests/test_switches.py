@@ -147,7 +147,13 @@ def test_every_switch_has_a_case():
     assert {name for name in vars(switches) if name.isupper()} == {*WITHOUT_SPARK, *WITH_SPARK}
 
 
-@pytest.mark.parametrize("name", WITHOUT_SPARK)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.ci) if n == "CROSSED_OPERATIONS" else n
+        for n in WITHOUT_SPARK
+    ],
+)
 def test_both_sides_in_a_worker(request, monkeypatch, name):
     check(request, monkeypatch, name, *WITHOUT_SPARK[name])
 

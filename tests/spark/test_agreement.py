@@ -67,7 +67,7 @@ def as_pandas(columns):
     return pa.table(columns).to_pandas(timestamp_as_object=True, types_mapper=exact.get)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.ci) for n in (1, 2))])
 def test_every_type_scores_alike_on_every_path(spark, mlflow, tmp_path, seed):
     """Over the seeds, each column is a category, a key and a number, where its type can be."""
     random, count = np.random.default_rng(seed), 900

@@ -30,6 +30,7 @@ def run(spark, tmp_path, monkeypatch):
     return command
 
 
+@pytest.mark.ci
 def test_a_nights_work(spark, run, tmp_path, capsys):
     (tmp_path / "job.toml").write_text(
         f'model = "model"\nk = 3\n[fit]\nformula = "{FORMULA}"\nmax-iter = 1\n'

@@ -57,6 +57,7 @@ def test_the_tables_agree_with_the_data_and_each_other(spark, tables, ratings_mo
         ratings_model.curves(varying)
 
 
+@pytest.mark.ci
 def test_effects_are_overwritten_or_appended(spark, ratings_frame, tmp_path):
     frame = ratings_frame.withColumn("user", F.concat(F.lit("=1+"), "user"))
     model = FaStR(formula="y ~ fac(user)").fit(frame)
