@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import extending
+from numba.core import caching
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
@@ -35,6 +36,7 @@ def _kept_sources() -> Path | None:
 
     numba keeps a kernel beside its own source file, until that file changes. So it would miss a
     change in a function that the kernel calls, and keep nothing of a package in a zip file.
+    The copy lies outside the package if it can, since each job may unpack that to a new path.
     """
     files = sorted(resources.files(__package__).iterdir(), key=lambda each: each.name)
     sources = {each.name: each.read_bytes() for each in files if each.name.endswith(".py")}
@@ -42,7 +44,10 @@ def _kept_sources() -> Path | None:
     if CHECKS_BOUNDS:  # numba would take the unchecked ones from its cache.
         name += "-checked"
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fastr_spark"
-    for home in Path(__file__).parent / "__pycache__", user:
+    homes = [user, Path(__file__).parent / "__pycache__"]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        homes.insert(0, Path(chosen) / "fastr_spark")
+    for home in homes:
         with suppress(OSError):
             (home / name).mkdir(parents=True, exist_ok=True)
             for file, text in sources.items():
@@ -53,21 +58,40 @@ def _kept_sources() -> Path | None:
 
 def _write_once(file: Path, text: bytes) -> None:
     """Whole, and with a fixed time, so that workers who write it at once agree on both."""
-    if not file.exists():
+    if not file.exists() or file.stat().st_size != len(text):
         draft = file.with_name(uuid.uuid4().hex)
         draft.write_bytes(text)
         os.utime(draft, (_FIXED_TIME, _FIXED_TIME))
         draft.replace(file)
 
 
+class _ForgivingCache(caching.FunctionCache):
+    """A damaged file or a full disk costs a compilation, and never the fit."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # A cut or garbled pickle can raise nearly anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def compiled(function: _Function, **changes: Any) -> _Function:
     """On first use, unless an earlier run has left it on disk."""
     folder, code = _kept_sources(), function.__code__
-    if folder and (copy := folder / f"{os.path.basename(code.co_filename)}.txt").exists():
+    is_kept = folder and (copy := folder / f"{os.path.basename(code.co_filename)}.txt").exists()
+    if is_kept:
         function.__code__ = code.replace(co_filename=str(copy))
+    kernel: Any = numba.njit(**_OPTIONS | changes)(function)
+    if is_kept:
         with suppress(RuntimeError):  # No folder can hold the cache.
-            return cast(_Function, numba.njit(cache=True, **_OPTIONS | changes)(function))
-    return cast(_Function, numba.njit(**_OPTIONS | changes)(function))
+            kernel._cache = _ForgivingCache(function)  # What `cache=True` does.
+    return cast(_Function, kernel)
 
 
 def compiled_in_order(function: _Function) -> _Function:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -33,3 +34,22 @@ def test_a_zipped_package_keeps_its_kernels_until_any_of_them_changes(tmp_path):
     # The kept files may lie in a package that its user zips.
     zipfile.main(["-c", str(tmp_path / "kept.zip"), str(tmp_path / "cache")])
     assert any(name.endswith(".txt") for name in zipfile.ZipFile(tmp_path / "kept.zip").namelist())
+
+
+def test_kernels_are_found_from_a_new_path_and_a_cut_file_costs_one_compilation(tmp_path):
+    def hits(job):
+        package = Path(fastr_spark.__file__).parent
+        shutil.copytree(package, tmp_path / job / "fastr_spark", ignore=lambda *_: ["__pycache__"])
+        places = {"PYTHONPATH": tmp_path / job, "XDG_CACHE_HOME": tmp_path / "cache"}
+        said = subprocess.check_output(
+            [sys.executable, "-c", RUN], cwd=tmp_path, env=os.environ | places, text=True
+        )
+        assert "[1 0 2]" in said
+        return int(said.split()[-1])
+
+    assert (hits("first"), hits("second")) == (0, 1)
+    for pattern in ("*.nbi", "*.nbc"):
+        (file,) = (tmp_path / "cache").rglob(pattern)
+        file.write_bytes(file.read_bytes()[:200])
+        assert hits(f"cut{pattern[1:]}") == 0
+    assert hits("last") == 1
