@@ -14,6 +14,7 @@ from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.storage.cells import pack, write_plainly
 from fastr_spark.storage.locations import Location
+from fastr_spark.train.checks.constant_model import ConstantModel
 from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.factors.pair_sample import PairSample
 from fastr_spark.train.factors.rotation import canonical_rotations
@@ -46,7 +47,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
 
 
 def measure_terms(
-    solver: Solver, watchers: Sequence[BasisSizes | FitStatistics]
+    solver: Solver, watchers: Sequence[BasisSizes | FitStatistics | ConstantModel]
 ) -> tuple[Tally, dict[str, float], dict[str, Array]]:
     """One more pass: the final loss, each term's variance, and samples of the pairs' curves."""
     design, spec = solver.design, solver.state.spec

@@ -22,6 +22,7 @@ class Corrections:
 
 
 NO_CORRECTIONS = Corrections()
+_DIFFERENCE = 1e-3
 
 
 def scored(
@@ -44,10 +45,13 @@ class Tally:
         self.state, self.with_held_out, self.corrections = state, with_held_out, corrections
         response = state.spec.response
         self.free = [name for name in state.constants if not response[name].fixed]
+        self.is_joint = len(self.free) > 1
         self.losses = np.zeros((2, 2))
         """For the training and the held-out rows: the loss, and the weight."""
         self.scores = np.zeros((len(self.free), 3))
         """For each: the score and the information, unless the family has sums of its own."""
+        self.observed = np.zeros((len(self.free),) * 2)
+        """Their observed information, if there are several."""
 
     def add(self, rows: Columns, distribution: Distribution, label: Array) -> Array:
         """Returns the rows' training weights."""
@@ -89,12 +93,23 @@ class Tally:
         if family.own_steps and self.free:
             self.scores += family.step_sums(label, distribution.values, weights)
             return
-        for sums, name in zip(self.scores, self.free, strict=True):
+        found = np.zeros((len(self.free), 2))
+        for sums, name in zip(found, self.free, strict=True):
             score, information = scored(distribution, name, label, self.corrections)
-            sums[:2] += score @ weights, (information * weights).sum()
+            sums[:] = score @ weights, (information * weights).sum()
+        self.scores[:, :2] += found
+        if not self.is_joint:
+            return
+        for column, name in enumerate(self.free):
+            moved = distribution.moved(_DIFFERENCE, name)
+            for line in range(column + 1):
+                score = scored(moved, self.free[line], label, self.corrections)[0] @ weights
+                self.observed[line, column] += (found[line, 0] - score) / _DIFFERENCE
 
     def finish(self) -> "Tally":
-        self.losses, self.scores = self.state.group.sum_all(self.losses, self.scores)
+        self.losses, self.scores, self.observed = self.state.group.sum_all(
+            self.losses, self.scores, self.observed
+        )
         return self
 
     @property
@@ -133,6 +148,8 @@ class Tally:
                 n: response[n].bounded(each) - self.state.constants[n]
                 for n, each in targets.items()
             }
+        if self.is_joint and (joint := self._joint_steps()):
+            return joint
         for name, (score, information, _) in zip(self.free, self.scores, strict=True):
             step = score / max(information, 1e-300)
             if name == SCALE:
@@ -146,3 +163,27 @@ class Tally:
             target = before + float(np.clip(step, -limit, limit))
             steps[name] = response[name].bounded(target) - before
         return steps
+
+    def _joint_steps(self) -> dict[str, float]:
+        """Newton's step of all together, near enough to the optimum. One at a time they would
+        creep along a ridge, as Tweedie's scale and power do where the labels lie far from 1."""
+        constants, response = self.state.constants, self.state.spec.response
+        now, scores = np.array([constants[name] for name in self.free]), self.scores[:, 0]
+
+        def bounded(steps: Array) -> Array:
+            pairs = zip(self.free, now + steps, strict=True)
+            return np.array([response[name].bounded(each) for name, each in pairs]) - now
+
+        information = self.observed + np.triu(self.observed, 1).T
+        is_free = np.abs(bounded(_DIFFERENCE * np.sign(scores))) > _DIFFERENCE / 2
+        if not (is_free.all() and np.isfinite(information).all()):
+            return {}
+        if np.linalg.eigvalsh(information)[0] <= 0 or np.any(np.abs(scores) > np.diag(information)):
+            return {}
+        steps = np.linalg.solve(information, scores)
+        steps /= max(np.abs(steps).max(), 1)
+        # All stop where the first meets its bound, and so stay on the ridge.
+        share = np.min(
+            np.divide(bounded(steps), steps, out=np.ones(len(steps)), where=abs(steps) > 1e-9)
+        )
+        return dict(zip(self.free, (share * steps).tolist(), strict=True))

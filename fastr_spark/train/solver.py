@@ -91,6 +91,11 @@ class Solver(ABC):
             arrays[f"precisions/{number}"] = prior.precisions
         return arrays | {f"ridges/{name}": each.ridges for name, each in self.prior_means.items()}
 
+    def is_sharded(self, name: str) -> bool:
+        """Whether one of `arrays` has a line for each of this rank's levels."""
+        kind, _, table = name.rpartition("/")
+        return table in self.state.tables and kind != "ridges"
+
     def reported(self, term: TermEstimate) -> TermEstimate:
         """Without what means nothing under this solver."""
         return term

@@ -123,12 +123,12 @@ class Distribution:
             return {**self.values, SCALE: self.values[SCALE] / weight**power}
         return self.values
 
-    def moved(self, change: Array | float) -> "Distribution":
-        """With this much added to the mean's standardised predictor."""
-        mean = self.response.mean
-        predictor = self.predictors[MEAN] + mean.unit * change
-        values = {**self.values, MEAN: mean.value(predictor)}
-        return Distribution(self.response, {**self.predictors, MEAN: predictor}, values)
+    def moved(self, change: Array | float, name: str = MEAN) -> "Distribution":
+        """With this much added to one parameter's standardised predictor."""
+        parameter = self.response[name]
+        predictor = self.predictors[name] + parameter.unit * change
+        values = {**self.values, name: parameter.value(predictor)}
+        return Distribution(self.response, {**self.predictors, name: predictor}, values)
 
     def log_density(self, y: Array) -> Array:
         return self.response.family.log_density(y, self.values)

@@ -86,6 +86,9 @@ class Autocorrelation:
         best = optimize.minimize_scalar(deviance, bounds=(low, _BOUNDS[1]), method="bounded").x
         return float(best - now) if gaps.any() else 0.0
 
+    def forget(self) -> None:
+        self.memory[:] = 0, 1
+
     def take(self, step: float) -> None:
         last, gain = self.memory
         gain = np.clip(gain / np.clip(1 - step / last, 0.5, 4), 1, _MOST_GAIN) if last else 1.0

@@ -26,6 +26,7 @@ from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.newton.autocorrelation import Autocorrelation
 from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.posterior import Fit, Posterior
+from fastr_spark.train.newton.safeguard import Safeguard, marginal_loss
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -111,6 +112,10 @@ class Newton(Solver):
         self.stretch = 1.0
         self.corrections = Corrections()
         self.serial = Autocorrelation(self.design) if state.spec.serial else None
+        self.safeguard = Safeguard(
+            [prior.precisions for prior in all_sides(self.priors)],
+            [self.design.autocorrelation, *(each.covariance for each in self.correlated)],
+        )
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
 
@@ -127,7 +132,7 @@ class Newton(Solver):
             if isinstance(each, BlockPass) and each.levels:
                 each.levels.keeps_covariances = is_last or schedule.may_converge
             tally = self._gather(each, with_held_out)
-            prior = GlobalPrior.of(self.state, self.priors)
+            prior, constants = GlobalPrior.of(self.state, self.priors), dict(self.state.constants)
             step = self.last_step = each.step(tally, prior, may_overshoot)
             change += (
                 step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
@@ -141,6 +146,12 @@ class Newton(Solver):
             change += self._rescale(step, tally) ** 2 / 100
         serial_step = self.serial.step(self.feed, self.posterior.edf) if self.serial else 0.0
         change += serial_step**2 / 100
+        jacobian = self.serial.log_jacobian if self.serial else 0.0
+        train_loss = tally.train_loss - jacobian / self.problem.feed.total_rows
+        if not (self.state.spec.factorized or self.prior_means or is_last):
+            loss = marginal_loss(self.problem, each, prior, step) - jacobian
+            if not self._accepts(loss, step, constants):
+                return train_loss, tally.validation_loss
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
@@ -160,7 +171,20 @@ class Newton(Solver):
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
                 self.last_step = None
-        return tally.train_loss, tally.validation_loss
+        return train_loss, tally.validation_loss
+
+    def _accepts(self, loss: float, step: Step, constants: dict[str, float]) -> bool:
+        """If not, the last update is halved, and the next ones start from plain steps."""
+        doubt = 0.0 if self.state.spec.is_quadratic else abs(step.decrement)
+        if self.safeguard.accepts(loss, doubt, sum(self.posterior.edf.values()), constants):
+            return True
+        self.state.constants.update(self.safeguard.halve(constants))
+        for each in self.smoothers:
+            each.forget()
+        if self.serial:
+            self.serial.forget()
+        self.last_step = None
+        return False
 
     def _gather(self, each: Pass, with_held_out: bool) -> Tally:
         """A pass's sums, after halving the step before it for as long as that one did harm."""

@@ -76,7 +76,10 @@ def build_features(
         centre = total / levels
         table.features = np.column_stack([np.ones(len(raw)), raw - centre]).astype(np.float32)
         table.feature_weights = np.zeros((len(centre) + 1, table.block.width))
-        unseen[name] = np.concatenate([[1.0], -centre])
+        # Scoring adds a new level's attributes. Whom it will meet is unknown, not nobody, so in
+        # that it is the mean level.
+        attributes = np.arange(len(centre)) < sum(basis.size for basis in table.block.attributes)
+        unseen[name] = np.concatenate([[1.0], np.where(attributes, -centre, 0)])
     return unseen
 
 

@@ -10,6 +10,9 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.train.priors.side import SidePrior
 
 _BOUNDS = (1e-4, 1e12)
+# Two penalties on the same weights are added up. Further apart than this, rounding in the sum
+# swamps the weaker one, and the updates follow the rounding.
+_WIDEST_RATIO = 1e9
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,18 @@ class Smoother:
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
 
+    def ceilings(self) -> Array:
+        """The most that each penalty weight may be, given the others: (penalties,)."""
+        prior = self.prior
+        most = np.full(len(prior.precisions), _BOUNDS[1])
+        diagonals = [(weight, np.diag(each.matrix)) for weight, each in prior.weighted()]
+        for number, (_, own) in enumerate(diagonals):
+            for weight, other in diagonals:
+                if weight > 0 and own @ other > 0:
+                    allowed = _WIDEST_RATIO * weight * other.max() / own.max()
+                    most[number] = min(most[number], max(allowed, _BOUNDS[0]))
+        return most
+
     def gradient(self, moments: SideMoments) -> tuple[Array, Array, Array]:
         """For each log weight: its plain step, the degrees of freedom that it governs, and its
         penalty. The marginal likelihood's derivative is half the last two's difference."""
@@ -80,7 +95,7 @@ class Smoother:
         # A penalty that leaves nothing has nothing more to do, and its ratio is rounding.
         step[(degrees < 1e-3) & (penalties < 1e-3) & (step > -0.05)] = 0
         step[(prior.precisions <= _BOUNDS[0]) & (step < 0)] = 0
-        step[(prior.precisions >= _BOUNDS[1]) & (step > 0)] = 0
+        step[(prior.precisions >= self.ceilings() / 2) & (step > 0)] = 0
         return step, degrees, penalties
 
     def distance(self, moments: SideMoments) -> float:
@@ -101,6 +116,9 @@ class Smoother:
         _, degrees, penalties = self.gradient(moments)
         return float(degrees[number] - penalties[number]) / 2
 
+    def forget(self) -> None:
+        self.memory[:] = [[0], [1]]
+
     def update(self, moments: SideMoments) -> None:
         prior, step = self.prior, self.gradient(moments)[0]
         last, gain = self.memory
@@ -110,4 +128,6 @@ class Smoother:
         last[:] = step
         change = np.exp(np.clip(gain * step, -self.longest, self.longest))
         in_use = prior.precisions > 0
-        prior.precisions[:] = np.clip(prior.precisions * change, *_BOUNDS) * in_use
+        prior.precisions[:] = (
+            np.clip(prior.precisions * change, _BOUNDS[0], self.ceilings()) * in_use
+        )

@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fastr_spark.errors import DivergenceError
+from fastr_spark.train.newton.safeguard import Safeguard
+from fastr_spark.train.newton.solver import Newton
+from fastr_spark.train.priors.smoothing import Smoother
 from tests.local import fit, rmse
 from tests.truth import EQUATION_4, ratings
 
@@ -161,3 +165,59 @@ def test_other_links_give_the_group_means(solver, family, link):
     data = pd.DataFrame({"group": group.astype(str), "y": y.astype(float)})
     found = fit(data, "y ~ group", family=f"{family}(link={link})", solver=solver).predict(data)
     assert found == pytest.approx(data.groupby("group")["y"].transform("mean"), rel=near(solver))
+
+
+def test_tweedies_power_does_not_creep_where_the_labels_lie_far_from_1():
+    random = np.random.default_rng(0)
+    x, exposure = random.random(3000), random.uniform(0.1, 1, 3000)
+    root = np.sqrt(300 * np.exp(x))
+    claims = random.poisson(root * exposure / 75)
+    y = np.where(claims > 0, random.gamma(np.maximum(claims, 1), 75 * root / exposure), 0)
+    rows = pd.DataFrame({"x": x, "y": y, "w": exposure})
+    model = fit(rows, "y ~ x", family="tweedie", weight="w", precision=True)
+    assert model.estimates.converged and model.sweeps < 10
+    assert model.summary().parameters["power"] == pytest.approx(1.5, abs=0.05)
+
+
+def test_an_update_that_does_harm_is_taken_back(monkeypatch):
+    rows, formula = ratings(1000), "y ~ s(t) + fac(user)"
+    expected, update, calls = fit(rows, formula), Smoother.update, []
+
+    def erring(self, moments):
+        update(self, moments)
+        if self.name.startswith("fac") and len(calls) < 4 and not calls.append(1):
+            self.prior.precisions *= 1e4 if len(calls) == 4 else 1
+
+    monkeypatch.setattr(Smoother, "update", erring)
+    verdicts, accepts = [], Safeguard.accepts
+    monkeypatch.setattr(
+        Safeguard, "accepts", lambda *given: verdicts.append(accepts(*given)) or verdicts[-1]
+    )
+    model = fit(rows, formula)
+    assert verdicts[:5] == [True] * 4 + [False]
+    assert model.predict(rows) == pytest.approx(expected.predict(rows), abs=2e-3)
+
+
+def test_a_fit_that_ends_worse_than_a_constant_is_an_error(monkeypatch):
+    finish = Newton.finish
+
+    def wrecking(self):
+        found = finish(self)
+        self.state.replicated[1] += 3
+        return found
+
+    monkeypatch.setattr(Newton, "finish", wrecking)
+    with pytest.raises(DivergenceError, match="times the deviance of a constant"):
+        fit(ratings(500), "y ~ x")
+
+
+def test_an_unseen_level_has_the_mean_levels_implicit_features():
+    """Users with many rows rate lower, so a user without any would be taken to rate highest."""
+    random = np.random.default_rng(0)
+    counts = random.integers(5, 40, 200)
+    user = np.repeat(np.arange(200), counts)
+    rows = pd.DataFrame({"user": user, "item": random.integers(100, size=len(user))})
+    rows["y"] = random.normal(-np.log(counts[user]), 0.3)
+    model = fit(rows, "y ~ fac(user) + fz(user, item, dim=2, implicit=True)", max_iter=15)
+    found = model.predict(rows.assign(user=-1)).mean()
+    assert found == pytest.approx(-np.log(counts).mean(), abs=0.1)

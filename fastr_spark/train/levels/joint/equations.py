@@ -32,6 +32,7 @@ class LevelEquations:
         largest = max((c.inner.table.block.levels * c.path for c in self.chains), default=1)
         self.panel = int(np.clip(_PANEL_NUMBERS * group.size // largest, 4, 256))
         """How many columns to work on at once."""
+        self.residuals: dict[tuple[int, int], Array] = {}
         wanted = _PROBE_WORK // total_rows // 16 * 16
         self.probes = int(np.clip(wanted, _FEWEST_PROBES, _MOST_PROBES))
 
@@ -77,7 +78,10 @@ class LevelEquations:
         form whose error is the square of x's."""
         found = np.zeros((b.shape[1],) * 2)
         panels = slices(b.shape[1], self.panel) if self.chains else []
-        residuals = np.zeros((self.size - self.first, b.shape[1]))
+        shape = self.size - self.first, b.shape[1]
+        if shape not in self.residuals:
+            self.residuals[shape] = self.rows.scratch.zeros(shape)
+        residuals = self.residuals[shape]
         for part in panels:
             first = self.chains[0].solve(np.ascontiguousarray(b[: self.first, part]))
             if self.others:
