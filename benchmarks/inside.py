@@ -19,7 +19,7 @@ from fastr_spark import FaStR
 from fastr_spark.cli.session import local_session
 from fastr_spark.cluster.launch import run_on_workers
 from fastr_spark.formula.parser import shorthand
-from fastr_spark.ml import fitting
+from fastr_spark.ml import retries
 from fastr_spark.train.feed.sizing import worker_bytes
 from fastr_spark.train.task import Task
 
@@ -107,7 +107,7 @@ def fit(data: str, cap: float | None = None, sweeps: int = 5) -> dict[str, float
     formula = shorthand("y", "user", "item", "ts", False)
     if "kind" in rows.columns:
         formula += " + kind"
-    with mock.patch.object(fitting, "launch", launch):
+    with mock.patch.object(retries, "launch", launch):
         model = FaStR(formula=formula, numWorkers=2, maxIter=sweeps).fit(rows)
     # The first sweep loads the kernels, and the last one also stores the covariances.
     sweep = float(model.summary.history["seconds"][1:-1].median())

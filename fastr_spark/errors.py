@@ -36,6 +36,10 @@ class ClusterError(FaStRError):
     """The cluster cannot run the fit, or lost a part of it."""
 
 
+class LostWorkerError(ClusterError):
+    """A worker died, froze or was cut off. Training can go on from its checkpoint."""
+
+
 class StorageError(FaStRError):
     """A model or table cannot be read or written."""
 

@@ -23,7 +23,7 @@ FIT_PARAMS = {
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
     **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
     "coldStartStrategy": str,
-    **dict.fromkeys(("maxIter", "seed", "batchSize", "patience"), int),
+    **dict.fromkeys(("maxIter", "seed", "batchSize", "patience", "maxRetries"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }
 FIT_SWITCHES = ("implicit", "auto")

@@ -1,4 +1,4 @@
-"""Spark lets a job wait for ever for its task slots. This cancels one that does."""
+"""Spark lets a job wait for ever, for its task slots or for a frozen task. This cancels it."""
 
 import threading
 import time
@@ -12,30 +12,43 @@ from pyspark.sql import SparkSession
 from fastr_spark.errors import ClusterError
 from fastr_spark.frames.sessions import is_classic, setting
 
-MEETING_SETTING = "spark.fastr.meetingSeconds"
-_MEETING_SECONDS = 90
 _LONGEST_QUEUE_SECONDS = 7200
 
 
 def meeting_seconds(spark: SparkSession) -> float:
     """How long workers wait for each other."""
-    text = setting(spark, MEETING_SETTING, str(_MEETING_SECONDS))
+    return _seconds(spark, "spark.fastr.meetingSeconds", 90)
+
+
+def silence_seconds(spark: SparkSession) -> float:
+    """How long a worker may give no sign of life."""
+    return _seconds(spark, "spark.fastr.silenceSeconds", 60)
+
+
+def _seconds(spark: SparkSession, name: str, default: int) -> float:
+    text = setting(spark, name, str(default))
     with suppress(ValueError):
         if 0 < float(text) < float("inf"):
             return float(text)
-    raise ClusterError(f"{MEETING_SETTING} must be a number of seconds above 0, not {text!r}.")
+    raise ClusterError(f"{name} must be a number of seconds above 0, not {text!r}.")
 
 
 class Deadline:
     """Cancels the jobs that this thread starts in the block, unless `is_safe()` in time.
 
     While other jobs keep finishing tasks, the cluster is only busy, and the time starts anew.
+    Once they are safe, they are cancelled if `is_lost()`.
     """
 
     def __init__(
-        self, spark: SparkSession, seconds: float, is_safe: Callable[[], bool] = lambda: False
+        self,
+        spark: SparkSession,
+        seconds: float,
+        is_safe: Callable[[], bool] = lambda: False,
+        is_lost: Callable[[], bool] = lambda: False,
     ) -> None:
         self.seconds, self.is_safe, self.passed = seconds, is_safe, False
+        self.is_lost = is_lost
         self._tag, self._ended = f"fastr-{uuid.uuid4().hex}", threading.Event()
         self._context: Any = spark.sparkContext if is_classic(spark) else None
         self._calls: tuple[Callable[[str], Any], ...]
@@ -62,7 +75,7 @@ class Deadline:
         while not self._ended.wait(min(self.seconds / 10, 3)):
             with suppress(Exception):  # A failed look must not end the watch.
                 if self.is_safe():
-                    return
+                    return self._watch_running()
                 if news := self._finished_tasks() - finished:
                     finished, last_change = finished | news, time.monotonic()
             now = time.monotonic()
@@ -70,6 +83,13 @@ class Deadline:
                 self.passed = True
                 self._calls[1](self._tag)
                 return
+
+    def _watch_running(self) -> None:
+        while not self._ended.wait(1):
+            with suppress(Exception):
+                if self.is_lost():
+                    self._calls[1](self._tag)
+                    return
 
     def _finished_tasks(self) -> set[tuple[int, int]]:
         """By active stage that has any."""

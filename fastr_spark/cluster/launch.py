@@ -16,10 +16,12 @@ import pyarrow as pa
 from pyspark import BarrierTaskContext, TaskContext, cloudpickle
 from pyspark.sql import SparkSession
 
-from fastr_spark.cluster.deadline import Deadline, meeting_seconds
+from fastr_spark.cluster.deadline import Deadline, meeting_seconds, silence_seconds
+from fastr_spark.cluster.meeting import Meeting
 from fastr_spark.cluster.preflight import Cluster
-from fastr_spark.cluster.rendezvous import Meeting, process_group, route_to
-from fastr_spark.errors import ClusterError, FaStRError, last_line
+from fastr_spark.cluster.pulse import Monitor, wait_for_original
+from fastr_spark.cluster.rendezvous import process_group, route_to
+from fastr_spark.errors import ClusterError, FaStRError, LostWorkerError, last_line
 from fastr_spark.frames.sessions import setting
 from fastr_spark.imports import collector_paused
 from fastr_spark.model.estimates import Estimates
@@ -32,7 +34,9 @@ _LOST_PEER = (
     "Broken pipe",
     "Read error",
     "closed by peer",
+    "Timed out waiting",
 )
+_FAILED, _LOST_ITS_PEER, _SUCCEEDED = range(3)
 
 
 class _Slots:
@@ -59,7 +63,7 @@ _SLOTS = _Slots()
 
 def launch(spark: SparkSession, cluster: Cluster, task: Task) -> Estimates:
     workers = len(task.files)
-    if cluster.local and workers == 1:
+    if cluster.trains_here(workers):
         from fastr_spark.train.parallel.group import Group
 
         return _train(task, Group())
@@ -91,7 +95,7 @@ def run_on_workers(
     Exceptions come back as rows. Raised in a task, the first one would be masked by the
     "connection closed" that it causes on the other ranks.
     """
-    meeting = Meeting(folder, workers, meeting_seconds(spark))
+    meeting = Meeting(folder, workers, meeting_seconds(spark), silence_seconds(spark))
     driver = setting(spark, "spark.driver.host")
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -101,22 +105,25 @@ def run_on_workers(
         yield pa.record_batch([pa.array([outcome], pa.binary())], ["outcome"])
 
     stage = spark.range(0, workers, 1, workers).mapInArrow(run, "outcome binary", barrier=barrier)
+    monitor = Monitor(meeting)
     # A little later than the workers, who know more about why.
-    with Deadline(spark, 1.2 * meeting.seconds, partial(meeting.has, "met")) as deadline:
+    with Deadline(
+        spark, 1.2 * meeting.seconds, partial(meeting.has, "met"), monitor.has_lost_a_worker
+    ) as deadline:
         try:
             rows = stage.collect()
         except Exception as error:
             if (problem := meeting.failure()) or deadline.passed:
                 raise ClusterError(problem or meeting.why_not_met()) from error
-            raise ClusterError(
-                f"A training worker was lost: {last_line(error)} It may have run out of memory or "
-                "been stopped. With the same workDir, running the fit again resumes from its "
-                "checkpoint."
-            ) from error
+            cause = monitor.problem or meeting.failure("lost-") or last_line(error)
+            raise LostWorkerError(f"A training worker was lost: {cause}") from error
     outcomes = sorted((pickle.loads(row[0]) for row in rows), key=lambda outcome: outcome[:2])
-    if isinstance(outcomes[0][2], BaseException):
-        raise outcomes[0][2]
-    return outcomes[0][2]
+    kind, _, result = outcomes[0]
+    if kind == _LOST_ITS_PEER:
+        raise LostWorkerError(f"A training worker was lost: {last_line(result)}") from result
+    if kind == _FAILED:
+        raise result
+    return result
 
 
 def _own_host(context: TaskContext, driver: str) -> str:
@@ -135,18 +142,21 @@ def _run_rank(meeting: Meeting, driver: str, work: Callable[[Any], Any]) -> byte
     assert context is not None
     rank, gpus = context.partitionId(), context.resources().get("gpu")
     if context.attemptNumber():
+        wait_for_original(meeting, rank)
         # Raised, so that Spark ends the stage and with it the ranks that still wait.
         raise ClusterError(f"Worker {rank} ended early, and cannot rejoin the others.")
     try:
         host = _own_host(context, driver)
         with process_group(meeting, rank, host, gpus.addresses[0] if gpus else None) as group:
             result = work(group)
-        return bytes(cloudpickle.dumps((2, rank, result if rank == 0 else None)))
+        return bytes(cloudpickle.dumps((_SUCCEEDED, rank, result if rank == 0 else None)))
     except Exception as error:
         lost_peer = any(text in str(error) for text in _LOST_PEER)
         if not isinstance(error, FaStRError):
             error.add_note(f"On worker {rank}:\n{traceback.format_exc()}")
-        outcome = cloudpickle.dumps((int(lost_peer), time.time(), _portable(error)))
+        outcome = cloudpickle.dumps(
+            (_LOST_ITS_PEER if lost_peer else _FAILED, time.time(), _portable(error))
+        )
     # The other ranks wait until this one's sockets close, which the traceback was preventing.
     gc.collect()
     return bytes(outcome)

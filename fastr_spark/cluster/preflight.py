@@ -19,7 +19,7 @@ from fastr_spark.frames.sessions import is_classic, is_local, setting
 from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
 
-_REGISTERING_SECONDS = 20
+_REGISTERING_SECONDS, _NOTICING_SECONDS = 20, 2
 # An autoscaling cluster may have to boot its first machine.
 _MEETINGS_FOR_A_FIRST_EXECUTOR = 6
 _DATABRICKS_TAG = "spark.databricks.clusterUsageTags."
@@ -43,6 +43,10 @@ class Cluster:
     @property
     def threads(self) -> int:
         return max(int(self.task_cpus), 1)
+
+    def trains_here(self, workers: int) -> bool:
+        """In the driver's own process."""
+        return self.local and workers == 1
 
     def workers(self, rows: int, wanted: int | None) -> int:
         if wanted and self.elastic and wanted > self.slots:
@@ -71,6 +75,16 @@ def describe(spark: SparkSession, wanted: int | None) -> Cluster:
             "numWorkers, or give Spark more cores (locally, a master such as local[4])."
         )
     return Cluster(slots, cpus, local)
+
+
+def after_a_loss(spark: SparkSession, cluster: Cluster, workers: int) -> Cluster:
+    """What is left of the cluster, once it has had a moment to replace an executor."""
+    if cluster.local or not _shows_slots(spark):
+        return cluster
+    time.sleep(_NOTICING_SECONDS)
+    slots = _slots(spark, cluster.task_cpus, workers)
+    # With none left, one worker waits for the next executor.
+    return replace(cluster, slots=max(min(slots, cluster.slots), 1))
 
 
 def _least_executors(spark: SparkSession) -> int | None:
@@ -171,7 +185,8 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
         if not sees:
             raise ClusterError(
                 f"The executors do not see {folder.parent}. Set workDir to a place that all "
-                "machines share: a mount such as /Volumes/..., or a URI."
+                "machines share: a mount such as /Volumes/..., or a URI. If they run as another "
+                "user, let a group that both are in write to it."
             )
     requested = executor_rooms(partial(setting, spark), cluster.task_cpus)
     # There, each executor is a container of its own.

@@ -1,90 +1,31 @@
 """From Spark tasks that run at the same time to a torch process group."""
 
 import gc
-import json
 import os
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import psutil
 
+from fastr_spark.cluster.meeting import INTERFACE, OPEN_PORTS, Meeting
+from fastr_spark.cluster.pulse import Pulse
 from fastr_spark.errors import ClusterError
 from fastr_spark.imports import collector_paused
-from fastr_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from fastr_spark.train.parallel.group import Group
 
 _Result = TypeVar("_Result")
 _LOOPBACK = "127.0.0.1"
-_INTERFACE = "GLOO_SOCKET_IFNAME"
-# A dead peer closes its sockets and is noticed at once. This is for a peer that is only slow.
+# For a peer that is alive but never comes. The module `pulse` notices every other kind of loss.
 _PEER_TIMEOUT = timedelta(hours=2)
-
-
-@dataclass(frozen=True)
-class Meeting:
-    """A new shared folder, in which `size` workers find each other within `seconds`.
-
-    Spark's `allGather` is for barrier stages alone, takes a second, and before Spark 3.5.3 leaves
-    a thread behind that keeps `spark-submit` from ever ending.
-    """
-
-    folder: Location
-    size: int
-    seconds: float = 90.0
-
-    def post(self, name: str, message: Any) -> None:
-        (self.folder / f"{name}.json").publish(json.dumps(message))
-
-    def has(self, name: str) -> bool:
-        return (self.folder / f"{name}.json").exists()
-
-    def absent(self) -> list[int]:
-        names = self.folder.children()
-        return [rank for rank in range(self.size) if f"host-{rank}.json" not in names]
-
-    def failure(self) -> str | None:
-        """Why a worker gave up, if one did."""
-        for name in self.folder.children():
-            if name.startswith("failed-"):
-                with suppress(OSError, ValueError):
-                    return str((self.folder / name).read_json())
-        return None
-
-    def collect(self, names: Sequence[str], deadline: float) -> list[Any]:
-        files = [f"{name}.json" for name in names]
-        while not set(files) <= self.folder.children().keys():
-            if problem := self.failure():
-                raise ClusterError(problem)
-            if time.monotonic() > deadline:
-                raise ClusterError(self.why_not_met())
-            time.sleep(0.05 if self.folder.is_local else 0.5)
-        return [(self.folder / file).read_json() for file in files]
-
-    def why_not_met(self) -> str:
-        absent = self.absent()
-        if not absent:
-            return f"The {self.size} workers started, but did not connect in time. {_OPEN_PORTS}"
-        return (
-            f"Only {self.size - len(absent)} of {self.size} workers reported within "
-            f"{self.seconds:.0f} seconds. The others got no task slot, or do not see "
-            f"{self.folder}. Free the cluster of other jobs, lower numWorkers, or wait longer by "
-            "raising the Spark setting spark.fastr.meetingSeconds."
-        )
-
-
-_OPEN_PORTS = (
-    f"Executors must reach each other on any TCP port; {_INTERFACE} picks the network interface."
-)
 
 
 @contextmanager
@@ -94,19 +35,20 @@ def process_group(
     """`host` is this rank's machine as the others can find it, and `gpu` its address there."""
     deadline = time.monotonic() + meeting.seconds
     # Importing torch takes seconds, which the wait for the others can share.
-    introduced = _in_background(partial(_introduce, meeting, rank, host, deadline))
+    pulses: list[Pulse] = []
+    introduced = _in_background(partial(_introduce, meeting, rank, host, deadline, pulses))
     with collector_paused():
         import torch
         import torch.distributed as dist
 
         from fastr_spark.train.parallel.group import Group
-    chosen_by_user = _INTERFACE in os.environ
+    chosen_by_user = INTERFACE in os.environ
     try:
         try:
             address, leader, listener = introduced.result()
             if not chosen_by_user and (interface := _interface(address)):
                 # Left alone, gloo goes by the host name, which often resolves to loopback.
-                os.environ[_INTERFACE] = interface
+                os.environ[INTERFACE] = interface
             # However long the import took, connecting gets its chance.
             seconds = max(deadline - time.monotonic(), meeting.seconds / 5)
             connect = partial(_connect, meeting.size, rank, leader, listener, seconds)
@@ -117,7 +59,7 @@ def process_group(
             raise
         except (OSError, RuntimeError) as error:
             said = str(error).partition("\n")[0] or f"no answer in {meeting.seconds:.0f} seconds"
-            problem = f"Worker {rank} on {host} cannot connect to the others: {said}. {_OPEN_PORTS}"
+            problem = f"Worker {rank} on {host} cannot connect to the others: {said}. {OPEN_PORTS}"
             problem = meeting.failure() or problem
             meeting.post(f"failed-{rank}", problem)
             raise ClusterError(problem) from error
@@ -136,8 +78,10 @@ def process_group(
         finally:
             group.leave()
     finally:
+        for pulse in pulses:
+            pulse.stop()
         if not chosen_by_user:
-            os.environ.pop(_INTERFACE, None)
+            os.environ.pop(INTERFACE, None)
         if dist.is_initialized():
             # A DDP module in a reference cycle would keep gloo's threads alive past this point.
             gc.collect()
@@ -159,19 +103,27 @@ def _in_background(work: Callable[[], _Result]) -> "Future[_Result]":
 
 
 def _introduce(
-    meeting: Meeting, rank: int, host: str, deadline: float
+    meeting: Meeting, rank: int, host: str, deadline: float, pulses: list[Pulse]
 ) -> tuple[str, tuple[str, int], socket.socket | None]:
-    """This rank's address, where rank 0 listens, and on rank 0 the listening socket."""
+    """This rank's address, where rank 0 listens, and on rank 0 the listening socket. This
+    rank's pulse is added to `pulses` as soon as it beats."""
     meeting.post(f"host-{rank}", host)
     hosts = meeting.collect([f"host-{each}" for each in range(meeting.size)], deadline)
     others = [each for each in hosts if each != host]
     address, listener = route_to(others[0]) if others else _LOOPBACK, None
+    # Our own sockets, which listen on this one address rather than on all.
+    listen = partial(
+        socket.create_server,
+        (address, 0),
+        family=socket.AF_INET6 if ":" in address else socket.AF_INET,
+    )
+    pulses.append(Pulse(meeting, rank, listen()))
     if rank == 0:
-        # Our own socket, so that rank 0 listens on this one address rather than on all.
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        listener = socket.create_server((address, 0), family=family)
+        listener = listen()
         meeting.post("leader", [address, listener.getsockname()[1]])
-    (leader,) = meeting.collect(["leader"], deadline + 5)
+    names = ["leader", *(f"pulse-{each}" for each in range(meeting.size))]
+    leader, *addresses = meeting.collect(names, deadline + 5)
+    pulses[0].watch(addresses)
     return address, leader, listener
 
 

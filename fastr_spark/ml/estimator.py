@@ -56,11 +56,14 @@ class FaStR(
         if isinstance(initial, str):
             initial = FaStRModel.load(initial)
         workers, work_dir = self._value("numWorkers"), self._value("workDir")
+        retries = self._value("maxRetries")
 
         def fit(rows: DataFrame, own: Request, is_trial: bool) -> Fitted:
             if is_trial:
-                return fitting.fit(rows, own, 1 if workers == 1 else None, work_dir, None, True)
-            return fitting.fit(rows, own, workers, work_dir, initial and initial._fitted)
+                return fitting.fit(
+                    rows, own, 1 if workers == 1 else None, work_dir, None, retries, True
+                )
+            return fitting.fit(rows, own, workers, work_dir, initial and initial._fitted, retries)
 
         horizon = self._value("horizon")
         if not (horizon or (self._value("auto") and not self._is_for_clicks())):

@@ -10,7 +10,6 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from fastr_spark.cluster import preflight
-from fastr_spark.cluster.launch import launch
 from fastr_spark.cluster.progress import watching
 from fastr_spark.errors import ConvergenceWarning, FitWarning
 from fastr_spark.frames.levels import attach_ids
@@ -21,13 +20,14 @@ from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.frames.staging import stage
 from fastr_spark.log import logger
 from fastr_spark.ml import warm_start
+from fastr_spark.ml.retries import train_with_retries
 from fastr_spark.model import estimates as stored
 from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.feed.sizing import largest_term, worker_bytes
 from fastr_spark.train.settings import Settings
-from fastr_spark.train.task import Task
+from fastr_spark.train.task import Task, WarmStart
 
 # Released checkpoints are found by a hash of this very spelling.
 _ROLES_TEXT = (
@@ -47,6 +47,7 @@ def fit(
     wanted_workers: int | None,
     work_dir: str | None,
     initial: Fitted | None,
+    retries: int,
     is_trial: bool = False,
 ) -> Fitted:
     """A trial says nothing, since it is not the model that the user gets."""
@@ -66,7 +67,7 @@ def fit(
         staging = workspace.staging
         with timed("check"):
             cluster = preflight.describe(spark, wanted_workers)
-            stays_here = cluster.local and (wanted_workers or 1) == 1
+            stays_here = cluster.trains_here(wanted_workers or 1)
             rooms = preflight.probe(spark, cluster, staging, stays_here)
         with timed("index"):
             snapshot = Snapshot.take(frame, request.columns, staging / "input")
@@ -83,16 +84,28 @@ def fit(
             initial = None
         spec = warm_start.in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
-        needed = worker_bytes(spec, request.settings.method, workers, findings.rows)
-        preflight.check_memory(needed, largest_term(spec), workers, rooms)
+
+        def check_memory(workers: int) -> None:
+            needed = worker_bytes(spec, request.settings.method, workers, findings.rows)
+            preflight.check_memory(needed, largest_term(spec), workers, rooms)
+
+        def start_for(workers: int) -> WarmStart | None:
+            folder = staging / f"initial-{workers}"
+            return warm_start.stage_initial(prepared, initial, workers, folder) if initial else None
+
+        def for_fewer(task: Task) -> Task:
+            check_memory(len(task.files))
+            return replace(task, warm_start=start_for(len(task.files)))
+
+        check_memory(workers)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
-            start = None
-            if initial:
-                start = warm_start.stage_initial(prepared, initial, workers, staging / "initial")
+            start = start_for(workers)
         if not spec.series:
             snapshot.folder.remove()
         workspace.claim(_identity(prepared, staged.settings, workers, initial))
+        # Without workDir, a checkpoint serves only the retries of this very fit.
+        may_retry = retries and not cluster.trains_here(workers)
         task = Task(
             spec,
             staged.settings,
@@ -101,7 +114,7 @@ def fit(
             findings.rows,
             staging / "shards",
             workspace.progress,
-            workspace.checkpoints,
+            workspace.checkpoints or (staging / "checkpoints" if may_retry else None),
             start,
             cluster.threads,
         )
@@ -113,7 +126,7 @@ def fit(
         unit = request.settings.method.unit
         progress = watching(workspace.progress, unit, staged.settings.max_iter)
         with timed("train"), nullcontext() if is_trial else progress:
-            estimates = launch(spark, cluster, task)
+            estimates, task = train_with_retries(spark, cluster, task, retries, for_fewer)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
                 name: pool.submit(attach_ids, index, task.output / name, workspace.tables / name)
@@ -128,7 +141,7 @@ def fit(
             request.text,
             findings.rows,
             findings.dropped,
-            workers,
+            len(task.files),
             seconds,
             schemas,
         )

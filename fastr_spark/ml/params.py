@@ -131,6 +131,12 @@ class FaStRParams(Params):
     numWorkers = _param("numWorkers", "Training processes; chosen from the data if unset.", _COUNT)
     workDir = _param("workDir", "A folder that the driver and all executors share.", os.fspath)
 
+    maxRetries = _param(
+        "maxRetries",
+        "How often a fit that lost a worker starts again from its checkpoint.",
+        _within(TypeConverters.toInt, "0 or more", lambda n: n >= 0),
+        2,
+    )
     excludeTerms = _param(
         "excludeTerms",
         "Terms to leave out of predictions, as for the population.",

@@ -19,6 +19,7 @@ _NOTES = "notes"
 
 class Ranks(Protocol):
     rank: int
+    size: int
 
     def sum(self, values: float) -> Array: ...
 
@@ -33,6 +34,9 @@ def copy_into(targets: dict[str, Array], sources: dict[str, Array]) -> None:
 class Resumable(Protocol):
     def arrays(self) -> dict[str, Array]:
         """Restored by writing into them."""
+
+    def is_sharded(self, name: str) -> bool:
+        """Whether that array has a line for each of this rank's levels."""
 
     def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
         """The arrays of an earlier release, as this one lays them out."""
@@ -51,8 +55,10 @@ class Checkpoints:
         self.next_due = 0.0
         self.latest: int | None = None
 
-    def _file(self, folder: Location, iteration: int) -> Location:
-        return folder / f"iteration-{iteration}-rank-{self.group.rank}.npz"
+    def _file(self, folder: Location, iteration: int, rank: int | None = None) -> Location:
+        return (
+            folder / f"iteration-{iteration}-rank-{self.group.rank if rank is None else rank}.npz"
+        )
 
     def save(self, iteration: int, solver: Resumable) -> None:
         """Skips its turn while writing would take over a twentieth of the time."""
@@ -65,7 +71,11 @@ class Checkpoints:
             np.savez(_Unseekable(stream), **arrays)
         self.group.sum(0)
         if self.group.rank == 0:
-            marker = {"format_version": FORMAT_VERSION, "iteration": iteration}
+            marker = {
+                "format_version": FORMAT_VERSION,
+                "iteration": iteration,
+                "workers": self.group.size,
+            }
             (self.folder / MARKER).publish(json.dumps(marker))
         self.group.sum(0)
         if self.latest is not None:
@@ -81,11 +91,10 @@ class Checkpoints:
         try:
             marker = (self.folder / MARKER).read_json()
             if marker["format_version"] == FORMAT_VERSION:
-                with self._file(self.folder, marker["iteration"]).open() as stream:
-                    stored = solver.upgraded(dict(np.load(stream, allow_pickle=False)))
+                stored = solver.upgraded(self._load(self.folder, marker, solver))
                 if all(stored[name].shape == array.shape for name, array in arrays.items()):
                     iteration = int(marker["iteration"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile):
             iteration = 0
         if self.group.max(iteration == 0):
             return 0
@@ -93,6 +102,33 @@ class Checkpoints:
         solver.restore(json.loads(stored[_NOTES].tobytes()))
         self.latest = iteration
         return iteration
+
+    def _load(
+        self, folder: Location, marker: dict[str, int], solver: Resumable
+    ) -> dict[str, Array]:
+        """This rank's arrays. After a change in the number of workers, every file has some."""
+        rank, size = self.group.rank, self.group.size
+        earlier, iteration = marker.get("workers", size), marker["iteration"]
+        if earlier == size:
+            with self._file(folder, iteration).open() as stream:
+                return dict(np.load(stream, allow_pickle=False))
+        found = {n: np.empty_like(a) for n, a in solver.arrays().items() if solver.is_sharded(n)}
+        filled = dict.fromkeys(found, 0)
+        for owner in range(earlier):
+            with self._file(folder, iteration, owner).open() as stream:
+                stored = np.load(stream, allow_pickle=False)
+                for name in stored:
+                    if name in filled:
+                        lines = stored[name]
+                        codes = owner + earlier * np.arange(len(lines))
+                        own = codes % size == rank
+                        found[name][codes[own] // size] = lines[own]
+                        filled[name] += int(own.sum())
+                    elif owner == 0:
+                        found[name] = stored[name]
+        if any(count != len(found[name]) for name, count in filled.items()):
+            raise ValueError("The files do not hold every level.")
+        return found
 
 
 class _Unseekable(io.RawIOBase):

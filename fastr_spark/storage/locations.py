@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -198,7 +199,9 @@ class Location:
         if self.is_local and target.is_local:
             with suppress(OSError):
                 os.makedirs(target.parent.path, exist_ok=True)
-                return os.link(self.path, target.path)
+                # A link would keep its group, where a new file takes that of its place.
+                if os.stat(self.path).st_gid == _group_of_new_files(target.parent.path):
+                    return os.link(self.path, target.path)
         with self.open() as source, target.create() as stream:
             shutil.copyfileobj(source, stream, _COPY_BYTES)
 
@@ -221,10 +224,24 @@ class Location:
             else:
                 filesystem.delete_file(path)
 
+    def create_private_folder(self) -> None:
+        """On a mounted disk, only its owner may enter it. So may the group, if the folder around it
+        is one that a group alone writes to, as for executors that run as another user."""
+        if self.is_local:
+            os.makedirs(self.parent.path or "/", exist_ok=True)
+            writers = os.stat(self.parent.path or "/").st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+            with suppress(FileExistsError):
+                os.mkdir(self.path, 0o770 if writers == stat.S_IWGRP else 0o700)
+
     def remove_if_empty(self) -> None:
         if self.is_local:
             with suppress(OSError):
                 os.rmdir(self.path)
+
+
+def _group_of_new_files(folder: str) -> int:
+    found = os.stat(folder)
+    return found.st_gid if found.st_mode & stat.S_ISGID else os.getegid()
 
 
 @cache

@@ -43,6 +43,7 @@ class Workspace:
 
     def __enter__(self) -> "Workspace":
         with suppress(OSError):  # The first real write says what is wrong with the folder.
+            self.folder.create_private_folder()
             _OWNED.add(self.folder)
             for name in filter(_RUN.fullmatch, self.root.children()):
                 if _is_abandoned(self.root / name):
@@ -53,7 +54,9 @@ class Workspace:
         self.staging.remove()
         if failure or not self.tables.exists():
             release(self.folder)
-        if not failure and self.checkpoints:
+        if self.checkpoints and failure:
+            self.checkpoints.remove_if_empty()
+        elif self.checkpoints:
             self.checkpoints.remove()
         for folder, progress in self.predecessors.items():
             # One that has moved on in the meantime is alive, and cleans up after itself.
@@ -71,6 +74,7 @@ class Workspace:
             return
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:32]
         self.checkpoints = self.root / f"checkpoint-{fingerprint}"
+        self.checkpoints.create_private_folder()
         for name in filter(_RUN.fullmatch, self.root.children()):
             staging = self.root / name / "staging"
             if (staging / f"{_FINGERPRINT}-{fingerprint}").exists():

@@ -18,6 +18,7 @@ from fastr_spark.model.families import CLICKS
 from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.train import export
 from fastr_spark.train.checks.cautions import cautions
+from fastr_spark.train.checks.constant_model import ConstantModel
 from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.feed.sizing import feed_rows
@@ -46,7 +47,11 @@ def train(task: Task, group: Group) -> Estimates:
         resumed_from = run.iterate()
         found = solver.finish()
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
-        tally, variances, pairs = export.measure_terms(solver, (sizes, statistics))
+        constant = ConstantModel(solver)
+        tally, variances, pairs = export.measure_terms(solver, (sizes, statistics, constant))
+        if task.spec.response.family_name != CLICKS:  # Its scores only rank.
+            constant.enforce()
+        loss = tally.train_loss - found.log_jacobian / task.rows
         autocorrelation, summed = (
             solver.design.autocorrelation.item(),
             statistics.finish(tally, found),
@@ -60,13 +65,13 @@ def train(task: Task, group: Group) -> Estimates:
         export.write_tables(solver.state, task.output)
         if solver.ends_at_last_iteration:
             run.history[-1] = replace(
-                run.history[-1], train_loss=tally.train_loss, validation_loss=tally.validation_loss
+                run.history[-1], train_loss=loss, validation_loss=tally.validation_loss
             )
         return Estimates(
             solver=task.settings.solver,
             converged=bool(solver.converged),
             history=tuple(run.history),
-            loss=tally.train_loss,
+            loss=loss,
             constants=dict(solver.state.constants),
             terms=export.term_estimates(solver, found, variances),
             precisions={
@@ -143,6 +148,9 @@ class _Run:
 
     def arrays(self) -> dict[str, Array]:
         return self.solver.arrays()
+
+    def is_sharded(self, name: str) -> bool:
+        return self.solver.is_sharded(name)
 
     def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
         return self.solver.upgraded(stored)

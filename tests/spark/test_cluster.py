@@ -1,8 +1,13 @@
 """Barrier stages, spark-submit on a standalone cluster, lost processes, and Spark Connect."""
 
 import json
+import os
 import shutil
+import signal
+import socket
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +16,16 @@ import pyspark
 import pytest
 
 import fastr_spark
-from fastr_spark import FaStR
+from fastr_spark import FaStR, LocalModel
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.launch import run_on_workers
-from fastr_spark.errors import ClusterError
+from fastr_spark.cluster.meeting import Meeting
+from fastr_spark.cluster.pulse import Pulse, wait_for_original
+from fastr_spark.errors import ClusterError, LostWorkerError
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 from tests import standalone
-from tests.frames import predictions
+from tests.frames import predictions, setting
 from tests.local import rmse
 from tests.standalone import alive, started, wait_until
 from tests.truth import EQUATION_4, ratings
@@ -97,6 +104,61 @@ def test_a_fit_clears_a_dead_attempts_folder_but_not_a_finished_ones(tmp_path):
     assert (dead.folder.exists(), finished.tables.exists()) == (False, True)
 
 
+@pytest.mark.ci
+def test_a_silent_worker_is_noticed_but_a_busy_one_is_not(spark, tmp_path):
+    def busy(group):
+        time.sleep(14 * group.rank)
+        return float(group.sum(1.0))
+
+    def frozen(group):
+        if group.rank == group.size - 1:
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return group.sum(1.0)
+
+    with setting(spark, "spark.fastr.silenceSeconds", 10):
+        assert run_on_workers(spark, 2, Location.of(tmp_path / "busy"), busy) == 2
+        with pytest.raises(LostWorkerError, match="no answer from worker 1|no sign of life"):
+            run_on_workers(spark, 2, Location.of(tmp_path / "frozen"), frozen)
+
+
+def test_a_second_attempt_at_a_task_waits_while_the_first_lives(tmp_path):
+    meeting = Meeting(Location.of(tmp_path), 1)
+    pulse = Pulse(meeting, 0, socket.create_server(("127.0.0.1", 0)))
+    with ThreadPoolExecutor(1) as pool:
+        copy = pool.submit(wait_for_original, meeting, 0)
+        waited = not wait([copy], 1.5).done
+        pulse.stop()
+        copy.result(30)
+    assert waited
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["killed", "frozen", "executor"])
+def test_a_fit_finishes_by_itself_after_a_loss(ratings_frame, tmp_path, loss):
+    DATA.to_parquet(tmp_path / "rows.parquet")
+    fit = ["--input", "rows.parquet", "--formula", EQUATION_4, "--workers", 2, "--tol", 0]
+    fit += ["--max-iter", 60, "--model", "model", "--summary", "summary.json"]
+    log = tmp_path / "driver.log"
+    with standalone.cluster(tmp_path) as (url, nodes):
+        command = ["bash", standalone.SPARK_HOME / "bin" / "spark-submit", "--master", url]
+        command += ["--conf", "spark.ui.enabled=false", ROOT / "jobs" / "fit.py", *fit]
+        with started(command, log, cwd=tmp_path) as driver:
+            wait_until(lambda: len(list(tmp_path.glob("*/fit-*/staging/progress/0*"))) >= 3, 300)
+            worker = max(python_workers(nodes[:1]), key=lambda each: each.memory_info().rss)
+            if loss == "executor":
+                for each in [nodes[0], *nodes[0].children(recursive=True)]:
+                    each.kill()
+            else:
+                worker.suspend() if loss == "frozen" else worker.kill()
+            wait_until(lambda: "goes on from its checkpoint" in log.read_text(), 120)
+            assert driver.wait(300) == 0, log.read_text()[-3000:]
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["resumed_from"] >= 1 and summary["workers"] == (1 if loss == "executor" else 2)
+    unbroken = FaStR(formula=EQUATION_4, maxIter=60, tol=0.0).fit(ratings_frame)
+    found = LocalModel.load(tmp_path / "model").predict(DATA)
+    assert np.abs(found - predictions(unbroken, ratings_frame)).max() < 1e-3 * found.std()
+
+
 def python_workers(nodes):
     return [
         each
@@ -159,7 +221,7 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
             wait_until(lambda: not python_workers(nodes), 60)
             return code, json.loads((tmp_path / "summary.json").read_text())
 
-        with submit("fit", *fit) as driver:
+        with submit("fit", *fit, "--max-retries", 0) as driver:
             wait_until(lambda: training() >= 2, 300)
             max(python_workers(nodes), key=lambda each: each.memory_info().rss).kill()
             code, summary = outcome(driver, seconds=60)

@@ -18,6 +18,7 @@ from pyspark.ml import PipelineModel
 from fastr_spark import FaStR, FaStRModel
 from fastr_spark.cluster import memory, preflight, rendezvous
 from fastr_spark.cluster.launch import run_on_workers
+from fastr_spark.cluster.meeting import Meeting
 from fastr_spark.errors import ClusterError
 from fastr_spark.ml import persistence
 from fastr_spark.storage.locations import Location
@@ -215,7 +216,7 @@ def test_tasks_that_share_a_gpu_meet_without_nccl(tmp_path, monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
-    meeting = rendezvous.Meeting(Location.of(tmp_path), 1)
+    meeting = Meeting(Location.of(tmp_path), 1)
     with rendezvous.process_group(meeting, 0, "localhost", gpu="0") as group:
         assert (group.device, torch.distributed.get_backend(group.handle)) == ("cuda:0", "gloo")
 
@@ -249,7 +250,7 @@ def test_workers_without_slots_give_up(spark, tmp_path, barrier):
 @pytest.mark.parametrize("listens", [False, True])
 def test_a_worker_that_cannot_connect_says_so(tmp_path, listens):
     """Rank 0's port is closed, or is open and never answers."""
-    meeting = rendezvous.Meeting(Location.of(tmp_path), 2, seconds=1.5)
+    meeting = Meeting(Location.of(tmp_path), 2, seconds=1.5)
     with socket.socket() as mute:
         mute.bind(("127.0.0.1", 0))
         if listens:

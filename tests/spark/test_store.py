@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from fastr_spark.formula.terms import Variable
 from fastr_spark.frames import files
 from fastr_spark.storage import models, schema
 from fastr_spark.storage.locations import Location
+from fastr_spark.storage.workspace import Workspace
 from tests.frames import predictions
 from tests.local import make_task
 from tests.spark.test_contract import EDGES, TERMS, make
@@ -234,3 +236,23 @@ def test_databricks_paths_have_a_spelling_for_each_side(monkeypatch):
         ("/Volumes/c/s/v", "/Volumes/c/s/v", "dbfs:/Volumes/c/s/v"),
     ):
         assert (Location.of(text).path, Location.of(text).spark_path) == (local, for_spark)
+
+
+@pytest.mark.parametrize(("around", "mode"), [(0o1777, 0o700), (0o755, 0o700), (0o775, 0o770)])
+def test_staged_rows_and_checkpoints_are_private(tmp_path, around, mode):
+    tmp_path.chmod(around)
+    before = os.umask(0)
+    try:
+        with Workspace(str(tmp_path)) as workspace:
+            workspace.claim("a fit")
+            assert [each.stat().st_mode & 0o777 for each in tmp_path.iterdir()] == [mode] * 2
+    finally:
+        os.umask(before)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="Only root may give a folder any group.")
+def test_a_saved_model_takes_the_group_of_its_destination(ratings_model, tmp_path):
+    os.chown(tmp_path, -1, 4321)
+    tmp_path.chmod(0o2770)
+    ratings_model.save(tmp_path / "model")
+    assert {each.stat().st_gid for each in tmp_path.rglob("*")} == {4321}

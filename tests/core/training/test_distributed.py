@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from fastr_spark import switches
-from fastr_spark.cluster.rendezvous import Meeting, process_group
+from fastr_spark.cluster.meeting import Meeting
+from fastr_spark.cluster.rendezvous import process_group
 from fastr_spark.model.arrays import LABEL
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.batches import select
