@@ -257,6 +257,7 @@ def test_a_worker_that_cannot_connect_says_so(tmp_path, listens):
             mute.listen()
         meeting.post("host-0", "localhost")
         meeting.post("leader", mute.getsockname())
+        meeting.post("pulse-0", mute.getsockname())
         with (
             pytest.raises(ClusterError, match="Worker 1 on localhost cannot connect.*TCP port"),
             rendezvous.process_group(meeting, 1, "localhost"),

@@ -18,8 +18,8 @@ class ConstantModel:
 
     def __init__(self, solver: Solver) -> None:
         self.state, self.solver_name = solver.state, solver.settings.solver
-        self.sums = np.zeros(3)
-        """The fit's deviance, the constant's, and the weight."""
+        self.sums = np.zeros(4)
+        """The fit's deviance, the constant's, the weight, and the rows that the constant misses."""
 
     def add(self, rows: Columns, at: Distribution, label: Array, weights: Array) -> None:
         mean, family = at.response.mean, at.response.family
@@ -27,10 +27,13 @@ class ConstantModel:
         own = family.deviance(label, at.values)
         null = family.deviance(label, {**at.values, MEAN: constant})
         scaled = np.where(weights > 0, np.stack([own, null]) / family.dispersion(at.values), 0)
-        self.sums += *(scaled @ weights), weights.sum()
+        missed = (weights > 0) & ~np.isclose(label, constant, rtol=1e-6, atol=0)
+        self.sums += *(scaled @ weights), weights.sum(), missed.sum()
 
     def enforce(self) -> None:
-        own, null, weight = self.state.group.sum(self.sums)
+        own, null, weight, missed = self.state.group.sum(self.sums)
+        if not missed:  # The labels do not vary, so their dispersion is no unit for an error.
+            return
         # Where the labels hardly vary, both are rounding.
         if own <= (1 + _MOST_EXCESS) * null + _MOST_EXCESS * weight or np.isnan(null):
             return
