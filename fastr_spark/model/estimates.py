@@ -70,6 +70,17 @@ class TermEstimate:
 
 
 @dataclass(frozen=True)
+class Baseline:
+    """One method's score on rows that a fit held out to choose by."""
+
+    method: str
+    held_out: str
+    metric: str
+    score: float
+    rows: int
+
+
+@dataclass(frozen=True)
 class Estimates:
     solver: str
     converged: bool
@@ -90,6 +101,7 @@ class Estimates:
     """Of errors one step apart, under `ar1`."""
     settings: dict[str, float] = field(default_factory=dict)
     """Those that family clicks chose."""
+    baselines: tuple[Baseline, ...] = ()
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

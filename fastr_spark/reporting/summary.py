@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from fastr_spark.formula.terms import MEAN, key_text
+from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import SCALE
 from fastr_spark.reporting.comparison import criteria
 from fastr_spark.reporting.curves import Coefficient, coefficient_set, coefficients
@@ -114,6 +115,12 @@ class Summary:
             )
         numbers = ("edf", "sd", "concurvity", "statistic", "test_df", "p")
         return pd.DataFrame(rows).astype(dict.fromkeys(numbers, float))
+
+    @property
+    def baselines(self) -> pd.DataFrame:
+        """The held-out score of what `auto` chose, beside those of its rivals. Otherwise empty."""
+        columns = [field.name for field in fields(Baseline)]
+        return pd.DataFrame(map(asdict, self._fitted.estimates.baselines), columns=columns)
 
     @property
     def history(self) -> pd.DataFrame:

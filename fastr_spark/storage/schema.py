@@ -42,7 +42,8 @@ SCHEMA: dict[type, str] = {
     estimates.Statistics: "Statistics rows residual_df scale deviance null_deviance "
     "conditional marginal",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from aliased cautions correlations statistics autocorrelation settings",
+    "resumed_from aliased cautions correlations statistics autocorrelation settings baselines",
+    estimates.Baseline: "Baseline method held_out metric score rows",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"
 _CLASSES = {line.split()[0]: kind for kind, line in SCHEMA.items()}

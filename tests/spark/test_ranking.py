@@ -191,8 +191,12 @@ def test_auto_finds_the_same_day_effect(spark):
     rows["t"] = random.integers(20, size=3000)
     rows["y"] += random.normal(0, 1, (30, 20))[rows["user"], rows["t"]]
     model = FaStR(labelCol="y", userCol="user", itemCol="item", timeCol="t", auto=True, maxIter=10)
-    formula = model.fit(to_spark(spark, rows)).summary.formula
-    assert "fac(user, t)" in formula and "fac(user, item)" not in formula
+    summary = model.fit(to_spark(spark, rows)).summary
+    assert "fac(user, t)" in summary.formula and "fac(user, item)" not in summary.formula
+    scores = summary.baselines.set_index(["held_out", "method"])["score"]
+    assert scores["random rows"].idxmin() == "chosen terms"
+    early, late = rows["y"][rows["t"] <= 17], rows["y"][rows["t"] > 17]
+    assert scores["last stretch", "overall mean"] == pytest.approx(rmse(late, early.mean()))
 
 
 def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):

@@ -27,10 +27,17 @@ class Fold:
     held_out: DataFrame
 
 
-def choose(
-    fit: Fit, candidates: Sequence[Candidate], folds: Sequence[Fold]
-) -> tuple[str, list[Fitted]]:
-    """The chosen formula, and the trial fits that led to it, one a fold."""
+@dataclass(frozen=True)
+class Choice:
+    text: str
+    fits: list[Fitted]
+    """The trials that led to it, one a fold. They still have the terms that were `dropped`."""
+    dropped: list[str]
+    first: list[Fitted]
+    """The trials of the first candidate."""
+
+
+def choose(fit: Fit, candidates: Sequence[Candidate], folds: Sequence[Fold]) -> Choice:
     trials = [[fit(each.text, fold.training) for fold in folds] for each in candidates]
     losses = [
         np.sum(
@@ -50,7 +57,7 @@ def choose(
         logger.info("Chose %s", chosen.text)
     if dropped := [term for term, kept in needed.items() if not kept]:
         logger.info("These did not help on the held-out rows: %s", ", ".join(dropped))
-    return chosen.text, trials[best]
+    return Choice(chosen.text, trials[best], dropped, trials[0])
 
 
 def _losses(fitted: Fitted, rows: DataFrame, terms: Sequence[str]) -> Array:

@@ -1,5 +1,6 @@
 """The course of a fit with `auto` or `horizon`: trials on held-out rows, then all rows."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,15 +15,20 @@ from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Varia
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
+from fastr_spark.ml.auto.baselines import LEVEL_MEANS, OVERALL_MEAN, rating_baselines
 from fastr_spark.ml.auto.candidates import Candidate, Panel, for_forecasts, for_ratings
 from fastr_spark.ml.auto.choice import Fold, choose
 from fastr_spark.ml.auto.horizon import calibrated, horizon_steps, last_stretches
 from fastr_spark.model.columns.inputs import TIME_KINDS
+from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.series import Horizon
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import release
 
+_CHOSEN, _PLAIN = "chosen terms", "plain shorthand"
+_AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
+_CLEARLY_WORSE = 1.01
 _TRIAL_SWEEPS = 10
 _HELD_OUT_ONE_IN, _FOLDS, _LEAST_STEPS = 10, 2, 6
 
@@ -58,19 +64,38 @@ class Course:
 
     def ratings(self, keys: list[str], time: str | None, implicit: bool) -> Fitted:
         with self._trials() as made:
-            candidates = for_ratings(self._panel(keys, time), implicit)
-            text = candidates[0].text
-            if len(candidates) > 1 or candidates[0].optional:
-                # Spark 3.5 allows no * in a filter.
-                row = F.struct(*map(column, self.rows.columns))
-                draw = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
-                held = F.pmod(draw, F.lit(_HELD_OUT_ONE_IN)) == 0
-                text, _ = choose(
-                    lambda text, rows: self._trial(rows, self.with_formula(text), made),
-                    candidates,
-                    [Fold(self.rows.where(~held), self.rows.where(held))],
+
+            def trial(text: str, rows: DataFrame) -> Fitted:
+                return self._trial(rows, self.with_formula(text), made)
+
+            panel = self._panel(keys, time)
+            candidates = for_ratings(panel, implicit)
+            # Spark 3.5 allows no * in a filter.
+            row = F.struct(*map(column, self.rows.columns))
+            draw = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
+            held = F.pmod(draw, F.lit(_HELD_OUT_ONE_IN)) == 0
+            fold = Fold(self.rows.where(~held), self.rows.where(held))
+            choice, plain = choose(trial, candidates, [fold]), candidates[0]
+            models = {
+                _CHOSEN: (choice.fits[0], choice.dropped),
+                _PLAIN: (choice.first[0], [*plain.optional]),
+            }
+            found = rating_baselines(self.request, keys, fold, _AT_RANDOM, models)
+            if time and (last := _last_rows(panel)):
+                texts = {_CHOSEN: choice.text, _PLAIN: plain.start}
+                fits = {text: trial(text, last.training) for text in dict.fromkeys(texts.values())}
+                models = {name: (fits[text], []) for name, text in texts.items()}
+                found += rating_baselines(self.request, keys, last, _AT_THE_END, models)
+            kept = _better_overall(found)
+            if kept == _PLAIN:
+                logger.info(
+                    "Those terms did harm on the last stretch of time. Chose %s", plain.start
                 )
-            return self.fit(self.rows, self.with_formula(text), False)
+            fitted = self.fit(
+                self.rows, self.with_formula(plain.start if kept == _PLAIN else choice.text), False
+            )
+        fitted = replace(fitted, estimates=replace(fitted.estimates, baselines=tuple(found)))
+        return _cautioned(fitted, caution) if (caution := _behind_a_rival(found, kept)) else fitted
 
     def forecasts(
         self, horizon: str | float, along: Serial, chooses_terms: bool, chooses_family: bool
@@ -99,13 +124,13 @@ class Course:
                 count = _FOLDS if known >= 5 * tried else 1
                 folds = last_stretches(_sample(panel), panel.when, last, step, tried, count)
                 folds = [each for each in folds if not each.training.isEmpty()]
-                text, fits = choose(
+                choice = choose(
                     lambda text, rows: self._trial(rows, request(text), made), [candidate], folds
                 )
-                found = calibrated(tried, fits, folds)
+                text, found = choice.text, calibrated(tried, choice.fits, folds)
             fitted = self.fit(self.rows, request(text), False)
         if not found or found.steps < steps:
-            fitted = _cautioned(fitted, steps, found.steps if found else 0)
+            fitted = _cautioned(fitted, _unchecked_bands(steps, found.steps if found else 0))
         assert fitted.spec.series is not None
         series = replace(fitted.spec.series, horizon=replace(found or Horizon(steps), steps=steps))
         return replace(fitted, spec=replace(fitted.spec, series=series))
@@ -120,12 +145,46 @@ def _sample(panel: Panel) -> DataFrame:
     return panel.rows if sample.isEmpty() else sample
 
 
-def _cautioned(fitted: Fitted, steps: int, tried: int) -> Fitted:
+def _last_rows(panel: Panel) -> Fold | None:
+    """Holds out the latest tenth, unless all rows have one time."""
+    start = panel.rows.agg(F.percentile_approx(panel.when, 1 - 1 / _HELD_OUT_ONE_IN)).collect()[0][
+        0
+    ]
+    first, last = panel.span
+    if first == last:
+        return None
+    is_late = panel.when > start if start < last else panel.when == last
+    return Fold(panel.rows.where(~is_late), panel.rows.where(is_late))
+
+
+def _better_overall(found: list[Baseline]) -> str:
+    """The chosen terms stay unless they lose more on later rows than they gain on random ones."""
+    chosen, plain = ([each.score for each in found if each.method == n] for n in (_CHOSEN, _PLAIN))
+    return _PLAIN if len(chosen) > 1 and math.prod(plain) < math.prod(chosen) else _CHOSEN
+
+
+def _behind_a_rival(found: list[Baseline], kept: str) -> str | None:
+    scores = {each.method: each.score for each in found if each.held_out == _AT_THE_END}
+    rival = min((LEVEL_MEANS, OVERALL_MEAN), key=lambda name: scores.get(name, math.inf))
+    if not scores or scores[kept] <= _CLEARLY_WORSE * scores[rival]:
+        return None
+    return (
+        "On the last tenth of the rows, a fit to the earlier ones had an RMSE of "
+        f"{scores[kept]:.4g}, and the {rival} had {scores[rival]:.4g}. So this model suits its own "
+        "time better than the future. To predict later rows, leave timeCol out, or use horizon. "
+        "See summary.baselines."
+    )
+
+
+def _unchecked_bands(steps: int, tried: int) -> str:
     checked = f"checked only {tried} of {steps} steps ahead" if tried else "not checked"
-    caution = (
+    return (
         f"The rows are too few for this horizon: the bands were {checked} on held-out ones, and "
         "may be too narrow. Use more history or more series."
     )
+
+
+def _cautioned(fitted: Fitted, caution: str) -> Fitted:
     warnings.warn(caution, FitWarning, stacklevel=6)
     cautions = (*fitted.estimates.cautions, caution)
     return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
