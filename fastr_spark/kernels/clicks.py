@@ -24,16 +24,17 @@ def solve_click_levels(
     free: Array,
     steps: int,
     vectors: Array,
-) -> float:
+) -> tuple[float, float]:
     """Move `vectors` (levels, K) by `steps` of conjugate gradients towards the least of
 
         sum_r strength_r (1 - z_r x)^2 + x' (gramian * M) x + ridge (x - mean)' penalty (x - mean)
 
     Level i has the rows `bounds[i]` to `bounds[i + 1]`, and `z_r = lines[r, line] *
     others[partner[r]]`. M is `moments[i][line, line]`, or 1 if `moments` is empty, as `means` may
-    be. Columns where `free` is 0 stay. Returns the first sum, from before the move.
+    be. Columns where `free` is 0 stay. Returns the first sum, from before the move, and how far
+    the whole fell.
     """
-    width, loss = len(line), 0.0
+    width, loss, gain = len(line), 0.0, 0.0
     tile, matrix = np.empty((_TILE_ROWS, width), np.float32), np.empty((width, width), np.float32)
     work = np.empty((5, width), np.float32)
     left, direction, product, scale, spread = work[0], work[1], work[2], work[3], work[4]
@@ -78,6 +79,7 @@ def solve_click_levels(
                     for k in range(width):
                         product[k] += along * z[k]
             length, before = size / max(_dot(direction, product), np.float32(1e-35)), size
+            gain += float(length * size)
             size = np.float32(0)
             for k in range(width):
                 x[k] += length * direction[k]
@@ -85,7 +87,7 @@ def solve_click_levels(
                 size += scale[k] * left[k] * left[k]
             for k in range(width):
                 direction[k] = scale[k] * left[k] + size / before * direction[k]
-    return loss
+    return loss, gain
 
 
 @inner

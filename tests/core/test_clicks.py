@@ -56,6 +56,12 @@ def test_time_terms_rank_drifting_tastes_better():
     assert wrong[1] < 0.85 * wrong[0] < 0.4 and varying.estimates.converged
 
 
+def test_converged_means_that_the_objective_has_settled():
+    settled, endless = (fit_clicks(EVENTS, STATIC, max_iter=30, tol=tol) for tol in (1e-4, 0))
+    assert settled.estimates.converged and not endless.estimates.converged
+    assert endless.sweeps == 30
+
+
 def test_many_segments_give_the_same(monkeypatch):
     whole = fit_clicks(EVENTS, VARYING, max_iter=4).predict(EVENTS)
     monkeypatch.setattr(events, "_SEGMENT_NUMBERS", 5000)

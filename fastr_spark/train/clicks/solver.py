@@ -24,7 +24,7 @@ from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import tapered
 
 _STEPS, _LEVELS_AT_ONCE = 3, 1 << 14
-_TRIAL_SWEEPS, _MOST_CLOSING, _LEAST_CLOSING = 6, 12, 4
+_TRIAL_SWEEPS, _LEAST_CLOSING = 6, 4
 _MOST_TRIALS, _LEAST_TRIALS = 13, 4
 NO_MOMENTS, NO_MEANS = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
 
@@ -68,12 +68,13 @@ class AlternatingSquares(Solver):
             [STIFFNESS] if any(each.term.smooth for each in layout.effects) else []
         )
         trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, int(self.events))
-        self.closing_sweeps = tapered(_MOST_CLOSING, _LEAST_CLOSING, int(self.events))
+        self.least_gain = 10 * self.settings.tol
+        """Of the items' pass, as a share of the objective that weights of zero have."""
         self.search = Search.along(
             start, names + ([RANK] if self.settings.chooses_rank else []), trials
         )
         self.left, self.closing = _TRIAL_SWEEPS, False
-        """The sweeps that remain of this trial, or of the closing ones."""
+        """The sweeps that remain of this trial, or that the closing must take at least."""
         self.best = {name: scratch.keep(array) for name, array in state.arrays().items()}
 
     def _start(self, rank: int) -> None:
@@ -128,21 +129,22 @@ class AlternatingSquares(Solver):
         partners = items if name == self.layout.user else self.weight_of_users
         return float(settings[RIDGE] * noise * partners / (users * items) ** 0.5)
 
-    def _solve(self, events: Events, settings: dict[str, float]) -> float:
-        """One side, given the other. Returns this rank's loss on the events from before."""
+    def _solve(self, events: Events, settings: dict[str, float]) -> Array:
+        """One side, given the other. Returns this rank's loss on the events from before, and how
+        far the objective fell."""
         layout, name, table = self.layout, events.name, events.table
         other = self.state.tables[layout.partner(name)]
         gramian = (settings[UNSEEN] * self.gramian(other.block.name)).astype(np.float32)
         weights = ridges(
             events.counts, self.events / table.block.levels, self._ridge(name, settings)
         )
-        penalty, loss = layout.penalty(settings[STIFFNESS]), 0.0
+        penalty, sums = layout.penalty(settings[STIFFNESS]), np.zeros(2)
         for segment in events.segments:
             levels, rows = segment.levels, segment.rows
             vectors, means = layout.vectors(name, table.weights[levels]), NO_MEANS
             if table.features.shape[1]:
                 means = layout.vectors(name, table.features[levels] @ table.feature_weights)
-            loss += kernels.solve_click_levels(
+            sums += kernels.solve_click_levels(
                 events.ends[levels.start : levels.stop + 1] - rows.start,
                 segment.route.inverse,
                 events.lines[rows],
@@ -166,15 +168,14 @@ class AlternatingSquares(Solver):
             )
             ridge = gram[0, 0] / table.block.levels * np.eye(len(gram))
             table.feature_weights[:, columns] = np.linalg.solve(gram + ridge, right)
-        return loss
+        return sums
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         """The losses are the events' mean squared error, and 1 less the held-out gain."""
         search, out_of_time = self.search, iteration > self.settings.max_iter - _LEAST_CLOSING
         if not self.closing and (search.is_over or (out_of_time and search.quality is not None)):
             copy_into(self.state.arrays(), self.best)
-            left = self.settings.max_iter - iteration + 1
-            self.closing, self.left = True, min(self.closing_sweeps, left)
+            self.closing, self.left = True, _LEAST_CLOSING
         settings = search.best if self.closing else search.settings
         self._use(self.settings.returns_held_out and (self.closing or out_of_time))
         # From the best trial's weights, a few sweeps would flatter every weaker penalty.
@@ -185,10 +186,10 @@ class AlternatingSquares(Solver):
         ):
             self._start(int(settings[RANK]))
         self._solve(self.users, settings)
-        loss = float(self.group.sum(self._solve(self.items, settings))) / self.events
+        loss, gain = (self.group.sum(self._solve(self.items, settings)) / self.events).tolist()
         self.left -= 1
         if self.closing or self.left:
-            self.converged = not self.left
+            self.converged = self.closing and self.left <= 0 and gain < self.least_gain
             return loss, None
         quality = None if self.with_held_out else self.quality.measure()
         if search.judge(quality or 0.0):
