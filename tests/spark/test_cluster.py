@@ -8,6 +8,7 @@ import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -133,27 +134,35 @@ def test_a_second_attempt_at_a_task_waits_while_the_first_lives(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["killed", "frozen", "executor"])
+@pytest.mark.parametrize("loss", ["killed", "frozen", "executor", "link"])
 def test_a_fit_finishes_by_itself_after_a_loss(ratings_frame, tmp_path, loss):
+    if loss == "link" and (os.geteuid() or not shutil.which("ip")):
+        pytest.skip("Network namespaces need root and iproute2.")
+    network = standalone.network() if loss == "link" else nullcontext([standalone.Host()] * 3)
     DATA.to_parquet(tmp_path / "rows.parquet")
     fit = ["--input", "rows.parquet", "--formula", EQUATION_4, "--workers", 2, "--tol", 0]
     fit += ["--max-iter", 60, "--model", "model", "--summary", "summary.json"]
     log = tmp_path / "driver.log"
-    with standalone.cluster(tmp_path) as (url, nodes):
+    with network as hosts, standalone.cluster(tmp_path, hosts) as (url, nodes):
         command = ["bash", standalone.SPARK_HOME / "bin" / "spark-submit", "--master", url]
         command += ["--conf", "spark.ui.enabled=false", ROOT / "jobs" / "fit.py", *fit]
-        with started(command, log, cwd=tmp_path) as driver:
+        with hosts[0].start(command, log, cwd=tmp_path) as driver:
             wait_until(lambda: len(list(tmp_path.glob("*/fit-*/staging/progress/0*"))) >= 3, 300)
             worker = max(python_workers(nodes[:1]), key=lambda each: each.memory_info().rss)
             if loss == "executor":
                 for each in [nodes[0], *nodes[0].children(recursive=True)]:
                     each.kill()
+            elif loss == "link":
+                hosts[1].ip("link", "set", "wire", "down")
             else:
                 worker.suspend() if loss == "frozen" else worker.kill()
+            since = time.monotonic()
             wait_until(lambda: "goes on from its checkpoint" in log.read_text(), 120)
+            print(f"Noticed after {time.monotonic() - since:.0f} seconds.")
             assert driver.wait(300) == 0, log.read_text()[-3000:]
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["resumed_from"] >= 1 and summary["workers"] == (1 if loss == "executor" else 2)
+    assert summary["resumed_from"] >= 1
+    assert summary["workers"] == (1 if loss in ("executor", "link") else 2)
     unbroken = FaStR(formula=EQUATION_4, maxIter=60, tol=0.0).fit(ratings_frame)
     found = LocalModel.load(tmp_path / "model").predict(DATA)
     assert np.abs(found - predictions(unbroken, ratings_frame)).max() < 1e-3 * found.std()
