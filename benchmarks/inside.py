@@ -20,7 +20,7 @@ from fastr_spark.cli.session import local_session
 from fastr_spark.cluster.launch import run_on_workers
 from fastr_spark.formula.parser import shorthand
 from fastr_spark.ml import retries
-from fastr_spark.train.feed.sizing import worker_bytes
+from fastr_spark.train.feed.sizing import worker_needs
 from fastr_spark.train.task import Task
 
 # The shorthand's row meets 1 + 4 + 10 + 12 of a level's 51 weights.
@@ -72,7 +72,7 @@ def _observed(task: Task, cap: float | None, group: Any) -> tuple[Any, dict[str,
         found["disk GB"] = max(found["disk GB"], _scratch_bytes() / 1e9)
         close(self)
 
-    found["predicted GB"] = worker_bytes(task.spec, task.settings.method, 2, task.rows) / 1e9
+    found["predicted GB"] = worker_needs(task.spec, task.settings.method, 2, task.rows).memory / 1e9
     if cap:
         resource.setrlimit(resource.RLIMIT_DATA, (int(cap * 1e9 * found["predicted GB"]), -1))
     with ExitStack() as patches:

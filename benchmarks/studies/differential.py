@@ -8,14 +8,14 @@ from unittest import mock
 import pandas as pd
 
 from benchmarks.common import OUTPUT, rscript, show, verdict
-from fastr_spark.train.levels import plan
+from fastr_spark.train.levels import joining
 from tests.designs import differences, draw
 from tests.local import fit
 
 
 def compare(seed: int, folder: Path) -> dict[str, Any]:
     design = draw(seed)
-    with mock.patch.object(plan, "joined_keys", lambda spec, rows: []):
+    with mock.patch.object(joining, "joined_keys", lambda spec, rows: []):
         model = fit(design.rows, design.formula, family=design.our_family)
     found = differences(model, pd.read_csv(folder / f"{seed}-peer.csv"))
     limit = 0.05 if design.family == "gaussian" else 0.1

@@ -1,14 +1,19 @@
-"""How much memory a worker may use where it runs."""
+"""How much memory and local disk a worker may use where it runs."""
 
 import os
 import re
 import resource
+import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import psutil
+
+from fastr_spark.storage.workspace import local_folder
+from fastr_spark.train.feed.sizing import Needs
 
 _MEBIBYTE = 1 << 20
 _UNITS = {"b": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40, "": _MEBIBYTE}
@@ -16,13 +21,19 @@ _UNITS = {"b": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40, "": _M
 
 @dataclass(frozen=True)
 class Room:
-    """Memory that up to `slots` workers may have to share."""
+    """Memory or disk that up to `slots` workers may have to share."""
 
     size: float
     slots: int
     advice: str
     firm: bool = True
     """If not, a worker may go past it for as long as the JVM leaves its heap unused."""
+    holds: Literal["memory", "disk", "both"] = "memory"
+    """It holds both where the local disk is a file system in memory."""
+
+    def taken_by(self, needs: Needs) -> float:
+        sizes = {"memory": needs.memory, "disk": needs.disk, "both": needs.memory + needs.disk}
+        return sizes[self.holds]
 
     def share(self, workers: int) -> float:
         return self.size / max(min(workers, self.slots), 1)
@@ -35,9 +46,20 @@ def machine_rooms(slots: int, task_cpus: float, whole_cluster: bool) -> list[Roo
     rooms = [Room(psutil.virtual_memory().total, slots, "Use more or larger machines")]
     if (limit := container_limit()) < rooms[0].size:
         rooms.append(Room(limit, slots, "Raise the container's memory limit, or add containers"))
+    folder = local_folder()
+    if _is_in_memory(folder):
+        rooms = [replace(each, holds="both") for each in rooms]
+    advice = "Point spark.local.dir at a larger disk, add machines"
+    rooms.append(Room(shutil.disk_usage(folder).free, slots, advice, holds="disk"))
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         rooms.append(Room(limit, 1, "Raise or unset spark.executor.pyspark.memory"))
     return rooms
+
+
+def _is_in_memory(folder: str) -> bool:
+    place = Path(folder).resolve()
+    mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
+    return bool(mounts) and max(mounts, key=lambda m: len(m.mountpoint)).fstype == "tmpfs"
 
 
 def container_limit(root: Path = Path("/")) -> float:

@@ -18,6 +18,7 @@ from fastr_spark.errors import ClusterError, last_line
 from fastr_spark.frames.sessions import is_classic, is_local, setting
 from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
+from fastr_spark.train.feed.sizing import Needs
 
 _REGISTERING_SECONDS, _NOTICING_SECONDS = 20, 2
 # An autoscaling cluster may have to boot its first machine.
@@ -139,7 +140,7 @@ def _slots(spark: SparkSession, cpus: float, awaited: int) -> int:
 
 
 def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: bool) -> list[Room]:
-    """Check that executors have the package and see `folder`. Returns their memory's limits."""
+    """Check that executors have the package and see `folder`. Returns the room that they have."""
     marker = folder / f"probe-{uuid.uuid4().hex}"
     try:
         marker.publish("")
@@ -195,13 +196,14 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
     return [replace(room, slots=min(room.slots, slots)) for room in rooms] + requested
 
 
-def check_memory(needed: float, largest: str, workers: int, rooms: Sequence[Room]) -> None:
-    """`needed` is one worker's estimate in bytes, and `largest` names the term that takes most."""
+def check_room(needs: Needs, largest: str, workers: int, rooms: Sequence[Room]) -> None:
+    """`largest` names the term that takes most."""
     for room in sorted(rooms, key=lambda room: (not room.firm, room.share(workers))):
-        if needed > room.share(workers):
+        if (needed := room.taken_by(needs)) > room.share(workers):
+            what = "local disk" if room.holds == "disk" else "memory"
             message = (
-                f"Each of {workers} workers would need about {needed / 1e9:.1f} GB, and can "
-                f"{'have' if room.firm else 'count on'} {room.share(workers) / 1e9:.1f} GB. "
+                f"Each of {workers} workers would need about {needed / 1e9:.1f} GB of {what}, and "
+                f"can {'have' if room.firm else 'count on'} {room.share(workers) / 1e9:.1f} GB. "
                 f"{room.advice}, or shrink {largest}, the largest term, by a lower k or dim."
             )
             if room.firm:

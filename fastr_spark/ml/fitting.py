@@ -25,7 +25,7 @@ from fastr_spark.model import estimates as stored
 from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.workspace import Workspace
-from fastr_spark.train.feed.sizing import largest_term, worker_bytes
+from fastr_spark.train.feed.sizing import largest_term, worker_needs
 from fastr_spark.train.settings import Settings
 from fastr_spark.train.task import Task, WarmStart
 
@@ -85,19 +85,19 @@ def fit(
         spec = warm_start.in_units_of(prepared.spec, initial.spec) if initial else prepared.spec
         prepared = replace(prepared, spec=spec)
 
-        def check_memory(workers: int) -> None:
-            needed = worker_bytes(spec, request.settings.method, workers, findings.rows)
-            preflight.check_memory(needed, largest_term(spec), workers, rooms)
+        def check_room(workers: int) -> None:
+            needs = worker_needs(spec, request.settings.method, workers, findings.rows)
+            preflight.check_room(needs, largest_term(spec), workers, rooms)
 
         def start_for(workers: int) -> WarmStart | None:
             folder = staging / f"initial-{workers}"
             return warm_start.stage_initial(prepared, initial, workers, folder) if initial else None
 
         def for_fewer(task: Task) -> Task:
-            check_memory(len(task.files))
+            check_room(len(task.files))
             return replace(task, warm_start=start_for(len(task.files)))
 
-        check_memory(workers)
+        check_room(workers)
         with timed("stage"):
             staged = stage(prepared, workers, initial is not None, staging / "rows")
             start = start_for(workers)

@@ -101,6 +101,25 @@ class Block:
         return self.width - self.linear_width
 
     @cached_property
+    def described_sides(self) -> list[Side]:
+        """The sides whose prior mean is a regression on the key's features."""
+        asking = [
+            side
+            for side in self.sides
+            if side.term.implicit or any(each.key == self.key for each in side.term.attributes)
+        ]
+        parameters = {side.term.parameter for side in asking}
+        return [
+            side
+            for side in self.sides
+            if side in asking
+            or (
+                (side.term.shape.kind == "constant" and not side.term.factorized)
+                and side.term.parameter in parameters
+            )
+        ]
+
+    @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The pairs of linear weights that can meet in a row: the covariances worth keeping."""
         meet = np.zeros((self.linear_width, self.linear_width), bool)

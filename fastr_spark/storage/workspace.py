@@ -151,3 +151,9 @@ def _is_abandoned(folder: Location) -> bool:
         ours = found.keys() & {_OWNER, "staging", "tables"}
         return bool(ours and times) and time.time() - max(times) > _ABANDONED_SECONDS
     return False
+
+
+def local_folder() -> str:
+    """For a worker's scratch files. Spark clears its own, even after a worker is killed."""
+    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    return folder if os.path.isdir(folder) else tempfile.gettempdir()

@@ -133,8 +133,9 @@ class Tally:
         loss, weight = self.losses[1]
         return float(loss / weight) if weight else None
 
-    def constant_steps(self) -> dict[str, float]:
-        """Fisher scoring, kept within each parameter's bounds."""
+    def constant_steps(self, is_exact: bool = True) -> dict[str, float]:
+        """Within each parameter's bounds. Sums over a sample get only Fisher scoring, since a long
+        step would follow their noise."""
         steps, response = {}, self.state.spec.response
         if response.family.own_steps and self.free:
             now = np.array(
@@ -148,7 +149,7 @@ class Tally:
                 n: response[n].bounded(each) - self.state.constants[n]
                 for n, each in targets.items()
             }
-        if self.is_joint and (joint := self._joint_steps()):
+        if is_exact and self.is_joint and (joint := self._joint_steps()):
             return joint
         for name, (score, information, _) in zip(self.free, self.scores, strict=True):
             step = score / max(information, 1e-300)
@@ -176,11 +177,15 @@ class Tally:
 
         information = self.observed + np.triu(self.observed, 1).T
         is_free = np.abs(bounded(_DIFFERENCE * np.sign(scores))) > _DIFFERENCE / 2
-        if not (is_free.all() and np.isfinite(information).all()):
+        information = information[is_free][:, is_free]
+        if not (is_free.any() and np.isfinite(information).all()):
             return {}
-        if np.linalg.eigvalsh(information)[0] <= 0 or np.any(np.abs(scores) > np.diag(information)):
+        if np.linalg.eigvalsh(information)[0] <= 0:
             return {}
-        steps = np.linalg.solve(information, scores)
+        if np.any(np.abs(scores[is_free]) > np.diag(information)):
+            return {}
+        steps = np.zeros(len(now))
+        steps[is_free] = np.linalg.solve(information, scores[is_free])
         steps /= max(np.abs(steps).max(), 1)
         # All stop where the first meets its bound, and so stay on the ridge.
         share = np.min(

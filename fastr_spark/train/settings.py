@@ -7,6 +7,8 @@ from typing import Any
 
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.levels.joining import joined_keys, solves_jointly
+from fastr_spark.train.levels.joint.sizes import joint_bytes
 
 
 class Method(ABC):
@@ -28,6 +30,10 @@ class Method(ABC):
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         """The memory of one level, without its features."""
 
+    @abstractmethod
+    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
+        """The memory and the local disk that a worker takes beside its tables and its rows."""
+
 
 class _Newton(Method):
     unit, shuffles, home = "sweep", False, ("fastr_spark.train.newton.solver", "Newton")
@@ -45,6 +51,18 @@ class _Newton(Method):
         # A joint pass maps its matrices from disk, and works on a few lines of each at once.
         return 8 * (6 * block.width + 2 * len(block.pairs[0])) + 96
 
+    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
+        joined = joined_keys(spec, rows)
+        tables = spec.tables
+        replicated = spec.shared.width + sum(tables[n].levels * tables[n].width for n in joined)
+        plain = [n for n, each in tables.items() if not each.factor_width and n not in joined]
+        memory, disk = 200.0 * replicated**2, 0.0
+        if solves_jointly(spec, plain):
+            slots = sum(each.basis.slots for each in spec.effects)
+            found = joint_bytes([tables[n] for n in plain], replicated, slots, workers, rows)
+            memory, disk = memory + found[0], found[1]
+        return memory, disk
+
 
 class _Adam(Method):
     unit, shuffles, home = "epoch", True, ("fastr_spark.train.adam.solver", "Adam")
@@ -54,6 +72,9 @@ class _Adam(Method):
 
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.
+
+    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
+        return 200.0 * spec.shared.width**2, 0.0
 
 
 class _AlternatingSquares(Method):
@@ -66,6 +87,15 @@ class _AlternatingSquares(Method):
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         lines = sum(basis.size for basis in {side.effect.basis for side in block.sides})
         return 4 * (2 * block.width + lines**2) + 48
+
+    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
+        lines = sum(basis.size for basis in {effect.basis for effect in spec.effects})
+        # Each side keeps its events. They lie on disk, but some of their copies do not.
+        events, width = rows / workers, max(block.width for block in spec.tables.values())
+        kept = 2 * events * (21 + 4 * lines)
+        vectors = 4 * width * 3 * max(b.levels for b in spec.tables.values())
+        memory = min(kept, switches.SCRATCH_BYTES) + 48 * events + min(vectors, 1 << 28) + 100e6
+        return memory, max(kept - switches.SCRATCH_BYTES, 0)
 
 
 FOR_CLICKS = "als"

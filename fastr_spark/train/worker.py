@@ -1,7 +1,6 @@
 """One worker's whole part in a fit."""
 
 import json
-import os
 import tempfile
 import time
 from dataclasses import asdict, replace
@@ -16,6 +15,7 @@ from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import Estimates, Progress
 from fastr_spark.model.families import CLICKS
 from fastr_spark.storage.checkpoints import Checkpoints
+from fastr_spark.storage.workspace import local_folder
 from fastr_spark.train import export
 from fastr_spark.train.checks.cautions import cautions
 from fastr_spark.train.checks.constant_model import ConstantModel
@@ -33,12 +33,8 @@ from fastr_spark.train.task import Task
 
 def train(task: Task, group: Group) -> Estimates:
     """Fit, and write this rank's table shards. Every rank returns the same estimates."""
-    # Spark clears its own local folders, even after a worker is killed.
-    local = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
     with (
-        tempfile.TemporaryDirectory(
-            prefix="fastr-", dir=local if os.path.isdir(local) else None
-        ) as scratch,
+        tempfile.TemporaryDirectory(prefix="fastr-", dir=local_folder()) as scratch,
         threadpool_limits(task.threads),
         np.errstate(all="ignore"),
     ):

@@ -8,8 +8,8 @@ from scipy import integrate, linalg, optimize, stats
 from fastr_spark import switches
 from fastr_spark.reporting.curves import coefficients
 from fastr_spark.storage.cells import unpack
-from fastr_spark.train.levels import plan
-from fastr_spark.train.levels.joint import equations, joint_pass, krylov, scratch
+from fastr_spark.train.levels import joining
+from fastr_spark.train.levels.joint import equations, krylov, scratch, sizes
 from fastr_spark.train.parallel.group import Group
 from tests.designs import differences, draw
 from tests.local import fit, key_values, reference, staged_inputs
@@ -19,7 +19,7 @@ PEERS = reference("designs")
 
 @pytest.fixture(autouse=True)
 def all_keys_sharded(monkeypatch):
-    monkeypatch.setattr(plan, "joined_keys", lambda spec, rows: [])
+    monkeypatch.setattr(joining, "joined_keys", lambda spec, rows: [])
 
 
 def assert_agrees(seed):
@@ -37,16 +37,16 @@ def test_random_designs_agree_with_lme4_and_mgcv(seed):
 
 @pytest.mark.parametrize("seed", [4, 10, 41])
 def test_so_do_keys_among_the_replicated_weights(seed, monkeypatch):
-    monkeypatch.setattr(plan, "joined_keys", plan.affordable_keys)
+    monkeypatch.setattr(joining, "joined_keys", joining.affordable_keys)
     assert_agrees(seed)
 
 
 def test_so_do_many_segments_and_panels_on_disk(monkeypatch):
     monkeypatch.setattr(switches, "SCRATCH_BYTES", 0)
     monkeypatch.setattr(scratch, "_FILE_BYTES", 50_000)
-    monkeypatch.setattr(joint_pass, "_SEGMENT_NUMBERS", 0)
-    monkeypatch.setattr(equations, "_PANEL_NUMBERS", 0)
-    monkeypatch.setattr(equations, "_MOST_PROBES", 32)
+    monkeypatch.setattr(sizes, "SEGMENT_NUMBERS", 0)
+    monkeypatch.setattr(sizes, "_PANEL_NUMBERS", 0)
+    monkeypatch.setattr(equations, "MOST_PROBES", 32)
     assert_agrees(6)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fastr_spark.reporting.curves import coefficients
-from fastr_spark.train.levels import plan
+from fastr_spark.train.levels import joining
 from tests.local import REFERENCE, fit, reference, rmse
 
 FACTS = pd.read_csv(REFERENCE / "facts.csv", index_col="name")["value"]
@@ -25,7 +25,7 @@ FAMILIES = {
 def either_plan(request, monkeypatch):
     """Small data would never reach the code that millions of levels take."""
     if request.param == "all keys sharded":
-        monkeypatch.setattr(plan, "joined_keys", lambda spec, rows: [])
+        monkeypatch.setattr(joining, "joined_keys", lambda spec, rows: [])
 
 
 @pytest.mark.parametrize("label", ["gaussian", "bernoulli", "poisson", "gamma", *FAMILIES])

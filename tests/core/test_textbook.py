@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from fastr_spark.train.levels import plan
+from fastr_spark.train.levels import joining
 from tests.local import fit
 from tests.textbook import MODELS, assert_as_in_r, fact, read
 
@@ -28,7 +28,7 @@ def test_a_model_runs_as_typed(number):
 
 @pytest.mark.parametrize("number", [1, 9, 15, 19, 20, 28])
 def test_and_so_with_every_key_sharded(number, monkeypatch):
-    monkeypatch.setattr(plan, "joined_keys", lambda spec, rows: [])
+    monkeypatch.setattr(joining, "joined_keys", lambda spec, rows: [])
     summary, predictor = fit_model(number)
     assert_as_in_r(number, summary, predictor)
     assert summary.aic == pytest.approx(fitted(number)[0].aic, abs=0.3)

@@ -15,7 +15,7 @@ from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import FAMILIES
 from fastr_spark.model.series import Horizon, Series, quantile_by_moments
 from fastr_spark.scoring.forecast import future_times
-from fastr_spark.train.levels import plan
+from fastr_spark.train.levels import joining
 from tests.local import fit, rmse
 
 AXIS = Input(Variable("t"), "float")
@@ -34,7 +34,7 @@ def serial_rows(groups=12, steps=60, correlation=0.7):
 
 @pytest.mark.parametrize("keys", ["", "+ fac(g)", "+ fac(g) + fac(h)"])
 def test_ar1_is_generalised_least_squares_at_the_reml_correlation(keys, monkeypatch):
-    monkeypatch.setattr(plan, "joined_keys", lambda spec, rows: [])
+    monkeypatch.setattr(joining, "joined_keys", lambda spec, rows: [])
     rows = serial_rows()
     model = fit(rows, f"y ~ t + x + ar1(t, by=g) {keys}")
     t, y, x = (

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,9 +10,12 @@ import threading
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from pyspark.ml import PipelineModel
 
@@ -23,7 +27,10 @@ from fastr_spark.errors import ClusterError
 from fastr_spark.ml import persistence
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
+from fastr_spark.train.feed.sizing import Needs, worker_needs
+from fastr_spark.train.settings import METHODS
 from tests.frames import predictions, setting
+from tests.local import make_task
 from tests.runtimes.run import pins
 
 ROOT = Path(__file__).parent.parent.parent
@@ -166,23 +173,38 @@ def test_a_worker_gets_one_machines_memory_at_most(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 4)
     monkeypatch.setattr(memory, "container_limit", lambda: 2e9)
     rooms = memory.machine_rooms(slots=400, task_cpus=1, whole_cluster=False)
-    preflight.check_memory(1.9e9, "fac(a)", 1, rooms)
-    preflight.check_memory(0.4e9, "fac(a)", 400, rooms)
+    preflight.check_room(Needs(1.9e9), "fac(a)", 1, rooms)
+    preflight.check_room(Needs(0.4e9), "fac(a)", 400, rooms)
     for needed, workers in ((2.1e9, 1), (0.6e9, 400)):
         with pytest.raises(ClusterError, match="container's memory limit"):
-            preflight.check_memory(needed, "fac(a)", workers, rooms)
+            preflight.check_room(Needs(needed), "fac(a)", workers, rooms)
+
+
+def test_the_joint_solvers_matrices_are_counted(monkeypatch, tmp_path):
+    rows = pd.DataFrame({"a": range(2000), "b": np.arange(2000) // 7, "y": np.arange(2000.0)})
+    rows["kind"] = (rows["a"] % 1000).astype(str)
+    spec = make_task(rows, "y ~ kind + fac(a) + fac(b)", tmp_path)[0].spec
+    spec = replace(spec, indexes=tuple(replace(each, levels=500_000) for each in spec.indexes))
+    needs = worker_needs(spec, METHODS["newton"], 1, 5_000_000)
+    assert 3 * 8e9 < needs.disk < 4 * 8e9 and needs.memory < 4e9
+    monkeypatch.setattr(memory, "container_limit", lambda: 5e9)
+    for free, in_memory, lacking in ((9e9, False, "local disk"), (99e9, True, "memory")):
+        monkeypatch.setattr(shutil, "disk_usage", lambda _, free=free: SimpleNamespace(free=free))
+        monkeypatch.setattr(memory, "_is_in_memory", lambda _, answer=in_memory: answer)
+        with pytest.raises(ClusterError, match=f"GB of {lacking}"):
+            preflight.check_room(needs, "fac(a)", 1, memory.machine_rooms(1, 1, True))
 
 
 def test_yarns_overhead_bounds_a_worker(caplog):
     settings = {"spark.master": "yarn", "spark.executor.memory": "8g", "spark.executor.cores": "2"}
     rooms = memory.executor_rooms(settings.get, 1)
-    preflight.check_memory(1e9, "fac(a)", 2, rooms)
+    preflight.check_room(Needs(1e9), "fac(a)", 2, rooms)
     assert "can count on 0.4 GB. Raise spark.executor.memoryOverhead" in caplog.text
     with pytest.raises(ClusterError, match="can have 4.7 GB"):
-        preflight.check_memory(5e9, "fac(a)", 2, rooms)
+        preflight.check_room(Needs(5e9), "fac(a)", 2, rooms)
     caplog.clear()
     roomy = memory.executor_rooms((settings | {"spark.executor.memoryOverhead": "2048"}).get, 1)
-    preflight.check_memory(1e9, "fac(a)", 2, roomy)
+    preflight.check_room(Needs(1e9), "fac(a)", 2, roomy)
     assert not caplog.text
 
 

@@ -71,7 +71,9 @@ class StudentT(Gaussian):
         z = (y - at[MEAN]) / scale
         influence = (df + 1) * z / (df + z * z)
         if parameter == MEAN:
-            return influence / scale, (df + 1) / (df + 3) / scale**2
+            # On average this is the expected information, but a wild label has next to none. With
+            # the same for every row, a level whose rows all lie far off would never reach them.
+            return influence / scale, (df + 1) ** 2 / ((df + 3) * (df + z * z) * scale**2)
         return (influence * z - 1) / scale, 2 * df / (df + 3) / scale**2
 
     def start(self, mean: float, variance: float) -> dict[str, float]:

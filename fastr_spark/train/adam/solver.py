@@ -183,7 +183,7 @@ class Adam(Solver):
 
     def _judge(self, held_out: Tally) -> None:
         """Keep the best epoch, and halve the step after each one that brings nothing."""
-        for name, step in held_out.constant_steps().items():
+        for name, step in held_out.constant_steps(is_exact=False).items():
             self.state.constants[name] += step
         if self.stopping.judge(held_out.train_loss) > 0:
             self.best_constants = dict(self.state.constants)

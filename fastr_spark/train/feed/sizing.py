@@ -1,4 +1,6 @@
-"""How much memory a worker needs."""
+"""How much memory and local disk a worker needs."""
+
+from dataclasses import dataclass
 
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
@@ -8,6 +10,14 @@ from fastr_spark.train.stopping import patience_for
 _MOST_BATCH_ROWS = 1 << 20
 _LIBRARY_BYTES = 0.7e9
 """With what compiling the kernels takes."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """One worker's, in bytes."""
+
+    memory: float
+    disk: float = 0.0
 
 
 def feed_rows(spec: ModelSpec, numbers: int | None = None) -> int:
@@ -46,7 +56,7 @@ def copies_best_sweep(spec: ModelSpec, rows: int) -> bool:
     return spec.factorized and patience_for(rows) > 1
 
 
-def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> float:
+def worker_needs(spec: ModelSpec, method: Method, workers: int, rows: int) -> Needs:
     blocks, share = list(spec.tables.values()), rows / workers
     tables = sum(block.levels * level_bytes(spec, block, method) for block in blocks) / workers
     if copies_best_sweep(spec, rows):
@@ -57,8 +67,11 @@ def worker_bytes(spec: ModelSpec, method: Method, workers: int, rows: int) -> fl
     moving = min(share, _MOST_BATCH_ROWS) * (4 * row + 64)
     spills = sum(spill_bytes(spec, block, workers) for block in blocks)
     lookups = 3 * 4 * min(_looked_up(spec, int(share)), switches.LOOKUP_NUMBERS)
-    matrices = sum(200 * block.width**2 for block in (spec.shared, *blocks))
-    return _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices
+    matrices = sum(200 * block.width**2 for block in blocks)
+    working, disk = method.working_bytes(spec, workers, rows)
+    memory = _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices + working
+    is_sorted_on_disk = share * row > switches.KEPT_ROW_BYTES and not method.shuffles
+    return Needs(memory, disk + (share * row if is_sorted_on_disk else 0))
 
 
 def largest_term(spec: ModelSpec) -> str:

@@ -1,6 +1,6 @@
 """Solving for the level weights.
 
-Every method is a `Pass` (`passes.py`), and `plan.py` picks the methods for a model:
+Every method is a `Pass` (`passes.py`), and `joining.py` and `plan.py` pick them for a model:
 
 | Keys | Method | Where |
 |---|---|---|

@@ -12,7 +12,7 @@ from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.design import Design, pass_chunks, row_weights
 
 _BOUNDS = (-0.95, 0.98)
-_GAP_BINS, _MOST_GAIN = 160, 4.0
+_GAP_BINS, _MOST_GAIN, _LEAST_MOVE = 160, 4.0, 1e-3
 
 
 class Autocorrelation:
@@ -24,6 +24,9 @@ class Autocorrelation:
         self.memory = np.array([0.0, 1.0])
         """The last plain step, and the gain on it."""
         self.log_jacobian = 0.0
+        self.bounds, self.harmful_moves = _BOUNDS, 0
+        self.last_move: tuple[float, float] | None = None
+        """Of the correlation, and of the log scale with it."""
 
     def _sums(self, feed: Feed) -> Array:
         """(5, bins of gaps): the rows, their gaps, and `e e`, `e b` and `b b` for the residuals e
@@ -76,24 +79,46 @@ class Autocorrelation:
         others = variance * sum(each for label, each in edf.items() if label not in slow)
         self.log_jacobian = -0.5 * log_determinant
 
+        def log_scale(correlation: float) -> float:
+            squares, information, _ = terms(correlation)
+            return float(0.5 * np.log(max(squares + missing * information + others, 1e-300)))
+
         def deviance(correlation: float) -> float:
-            squares, information, log_determinant = terms(correlation)
-            total = max(squares + missing * information + others, 1e-300)
-            return float(rows.sum() * np.log(total) + log_determinant)
+            return float(2 * rows.sum() * log_scale(correlation) + terms(correlation)[2])
+
+        self.log_scale = log_scale
 
         # A negative correlation means nothing between whole steps.
         low = _BOUNDS[0] if np.allclose(gaps[gaps < 4], np.round(gaps[gaps < 4])) else 0.0
         best = optimize.minimize_scalar(deviance, bounds=(low, _BOUNDS[1]), method="bounded").x
-        return float(best - now) if gaps.any() else 0.0
+        return float(np.clip(best, *self.bounds) - now) if gaps.any() else 0.0
 
     def forget(self) -> None:
         self.memory[:] = 0, 1
 
-    def take(self, step: float) -> None:
+    def take(self, step: float) -> float:
+        """Returns how far the log of the scale must move with it."""
         last, gain = self.memory
         gain = np.clip(gain / np.clip(1 - step / last, 0.5, 4), 1, _MOST_GAIN) if last else 1.0
         self.memory[:] = step, gain
-        now = self.design.autocorrelation
-        now[:] = np.clip(
-            now + np.clip(gain * step, -max(abs(step), 0.1), max(abs(step), 0.1)), *_BOUNDS
-        )
+        now, longest = self.design.autocorrelation.item(), max(abs(step), 0.1)
+        moved = float(np.clip(now + np.clip(gain * step, -longest, longest), *self.bounds))
+        self.design.autocorrelation[:] = moved
+        self.last_move = moved - now, self.log_scale(moved) - self.log_scale(now)
+        return self.last_move[1]
+
+    def take_back(self) -> tuple[float, float] | None:
+        """Returns the move that was undone, if there was one to speak of."""
+        move, self.last_move = self.last_move, None
+        if move is None or abs(move[0]) < _LEAST_MOVE:
+            return None
+        self.design.autocorrelation[:] -= move[0]
+        return move
+
+    def bar(self, move: float) -> None:
+        """The step only approximates the likelihood, and may keep pointing past its best. So once
+        it has misled twice, the correlation goes half as far as a harmful `move` at most."""
+        self.harmful_moves += 1
+        if self.harmful_moves > 1:
+            (low, high), middle = self.bounds, self.design.autocorrelation.item() + move / 2
+            self.bounds = (low, middle) if move > 0 else (middle, high)

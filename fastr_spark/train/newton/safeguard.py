@@ -6,7 +6,7 @@ restricted marginal likelihood. An update that did harm is halved, until it does
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +20,9 @@ from fastr_spark.train.solver import Problem
 # and crossed keys have a random determinant, so small rises prove nothing.
 _SLACK, _SLACK_A_DEGREE = 0.5, 0.01
 _MOST_HALVINGS = 4
+# A swing that keeps less than this share of its size soon dies by itself.
+_LEAST_SWING = 0.5
+_LEAST_SHARE, _RECOVERY = 0.25, 1.1
 
 
 def marginal_loss(problem: Problem, only: Pass, prior: GlobalPrior, step: Step) -> float:
@@ -73,3 +76,28 @@ class Safeguard:
         for now, kept in zip(self.others, self.kept[len(self.weights) :], strict=True):
             now[...] = (now + kept) / 2
         return {name: (each + self.constants[name]) / 2 for name, each in constants.items()}
+
+
+@dataclass
+class Swing:
+    """Steps by the expected information overshoot where rows, such as outliers, have far more.
+    The fit then swings between two points, by too little to count as harm."""
+
+    losses: list[float] = field(default_factory=list)
+    """Of the sweeps since a step was last shortened."""
+
+    most: float = 1.0
+    """Falls with each late swing, and recovers slowly."""
+
+    def share(self, loss: float, is_late: bool) -> float:
+        """Of the next step. After a swing it is Aitken's, which ends in the middle."""
+        self.losses = [*self.losses[-3:], loss]
+        changes, self.most = np.diff(self.losses), min(_RECOVERY * self.most, 1)
+        if len(changes) < 3 or np.any(changes[1:] * changes[:-1] >= 0):
+            return self.most
+        ratio = float(-changes[-1] / changes[-2])
+        if ratio < _LEAST_SWING:
+            return self.most
+        share, self.losses = self.most / (1 + min(ratio, 2)), []
+        self.most = max(self.most / 2, _LEAST_SHARE) if is_late else self.most
+        return share

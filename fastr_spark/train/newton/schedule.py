@@ -78,6 +78,10 @@ class Schedule:
             return "keep"
         return "go back" if self.frozen and -gain * weight > _SIGNIFICANT_LOSS else "go on"
 
+    def waits_for_weights(self, distance: float) -> bool:
+        """Whether the penalty weights are settled, and only the predictor may still move."""
+        return not self.factorized and distance < 50 * self.tol
+
     def converged(
         self, change: float, train_loss: float, was_frozen: bool, distance: float
     ) -> bool:
@@ -86,7 +90,7 @@ class Schedule:
         last, self.last_loss = self.last_loss, train_loss
         self.closing += was_frozen
         if not self.factorized:
-            return last is not None and change < self.tol and distance < 50 * self.tol
+            return last is not None and change < self.tol and self.waits_for_weights(distance)
         moved = float("inf") if last is None else abs(last - train_loss)
         if self._is_judged:
             return self.closing >= self.closing_sweeps and moved < self.stopping.least_gain

@@ -15,7 +15,7 @@ from fastr_spark.storage.checkpoints import copy_into
 from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.feed.sizing import copies_best_sweep
-from fastr_spark.train.levels import plan
+from fastr_spark.train.levels import joining, plan
 from fastr_spark.train.levels.by_level.block_pass import BlockPass
 from fastr_spark.train.levels.global_system import (
     GlobalPrior,
@@ -26,7 +26,7 @@ from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.newton.autocorrelation import Autocorrelation
 from fastr_spark.train.newton.conclusion import conclude
 from fastr_spark.train.newton.posterior import Fit, Posterior
-from fastr_spark.train.newton.safeguard import Safeguard, marginal_loss
+from fastr_spark.train.newton.safeguard import Safeguard, Swing, marginal_loss
 from fastr_spark.train.newton.schedule import Schedule
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
@@ -43,6 +43,8 @@ _MOST_HALVINGS = 12
 _MOST_LEVERAGE = 0.98
 _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
+# Most fits are over by then. One that is not may be going round in a circle.
+_USUAL_SWEEPS = 20
 
 
 class Newton(Solver):
@@ -50,7 +52,9 @@ class Newton(Solver):
 
     @staticmethod
     def new_model(spec: ModelSpec, group: Group, rows: int) -> AdditiveModel:
-        return AdditiveModel(spec, group, with_variances=True, joined=plan.joined_keys(spec, rows))
+        return AdditiveModel(
+            spec, group, with_variances=True, joined=joining.joined_keys(spec, rows)
+        )
 
     @staticmethod
     def feed_rows(batch_size: int | None, usual: int) -> int:
@@ -116,6 +120,9 @@ class Newton(Solver):
             [prior.precisions for prior in all_sides(self.priors)],
             [self.design.autocorrelation, *(each.covariance for each in self.correlated)],
         )
+        self.suspect: tuple[float, float] | None = None
+        """A move of `ar1` that was taken back, to see whether it did the harm."""
+        self.swing = Swing()
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
 
@@ -124,7 +131,8 @@ class Newton(Solver):
         with_held_out = schedule.with_held_out(iteration)
         if with_held_out != self.had_held_out:
             self.last_step, self.had_held_out = None, with_held_out
-        is_last, change = iteration == self.settings.max_iter, 0.0
+        is_last, change, steps = iteration == self.settings.max_iter, 0.0, []
+        is_late = iteration > _USUAL_SWEEPS
         may_overshoot = (
             self.dense and 1 < iteration <= _HURRIED_SWEEPS and not (was_frozen or is_last)
         )
@@ -134,6 +142,7 @@ class Newton(Solver):
             tally = self._gather(each, with_held_out)
             prior, constants = GlobalPrior.of(self.state, self.priors), dict(self.state.constants)
             step = self.last_step = each.step(tally, prior, may_overshoot)
+            steps.append(step)
             change += (
                 step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
             )
@@ -142,6 +151,14 @@ class Newton(Solver):
                 self.last_step = None
         self.posterior = Posterior(self.problem, self.passes, prior, self.prior_means)
         self.corrections = self._corrections()
+        # Only now, since the penalties' update needs the whole step's weights.
+        response = self.state.spec.response
+        may_swing = not each.quadratic and (
+            is_late or response.link != response.family.canonical_link
+        )
+        if may_swing and (share := self.swing.share(tally.train_loss, is_late)) < 1:
+            for taken in steps:
+                taken.move_to(share)
         if each.quadratic and not self.state.spec.factorized:
             change += self._rescale(step, tally) ** 2 / 100
         serial_step = self.serial.step(self.feed, self.posterior.edf) if self.serial else 0.0
@@ -155,30 +172,52 @@ class Newton(Solver):
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
-        distances = [
-            each.distance(self.posterior.moments[each.name])
-            for each in self.tuners(with_factors=False)
-        ]
+        moments, tuners = self.posterior.moments, self.tuners(with_factors=False)
+        distance = max((each.distance(moments[each.name]) for each in tuners), default=0)
         self.converged = schedule.converged(
-            max(change, 0) ** 0.5, tally.train_loss, was_frozen, max(distances, default=0)
+            max(change, 0) ** 0.5, tally.train_loss, was_frozen, distance
         )
         if not (self.converged or is_last):
             self._steer_factors(iteration)
             if self.serial:
-                self.serial.take(serial_step)
-            for smoother in self.tuners(schedule.factors_move(iteration + 1)):
-                smoother.update(self.posterior.moments[smoother.name])
+                self._move_scale(self.serial.take(serial_step))
+            # Along a flat ridge, long steps of settled penalties would keep the weights moving.
+            if not (is_late and schedule.waits_for_weights(distance)):
+                self._tune(iteration, is_late)
             if verdict == "go back":
                 copy_into(self.guarded, self.best)
                 self.last_step = None
         return train_loss, tally.validation_loss
 
+    def _tune(self, iteration: int, is_late: bool) -> None:
+        for tuner in self.tuners(self.schedule.factors_move(iteration + 1)):
+            tuner.update(self.posterior.moments[tuner.name])
+        for smoother in self.smoothers:
+            smoother.is_late = is_late
+
+    def _move_scale(self, change: float) -> None:
+        constants, scale = self.state.constants, self.state.spec.response[SCALE]
+        if SCALE in constants and not scale.fixed:
+            constants[SCALE] = scale.bounded(constants[SCALE] + change)
+
     def _accepts(self, loss: float, step: Step, constants: dict[str, float]) -> bool:
-        """If not, the last update is halved, and the next ones start from plain steps."""
+        """If not, `ar1`'s last move is taken back, or else the whole update is halved. The next
+        ones start from plain steps."""
         doubt = 0.0 if self.state.spec.is_quadratic else abs(step.decrement)
+        if not self.state.spec.response.family.has_likelihood:
+            # Pearson's scale does not claim to improve the objective.
+            doubt += self.problem.survey.weight * abs(step.constants.get(SCALE, 0.0))
+        suspect, self.suspect = self.suspect, None
         if self.safeguard.accepts(loss, doubt, sum(self.posterior.edf.values()), constants):
+            if self.serial and suspect:
+                self.serial.bar(suspect[0])
             return True
-        self.state.constants.update(self.safeguard.halve(constants))
+        self.suspect = self.serial.take_back() if self.serial else None
+        if self.suspect:
+            self.state.constants.update(constants)
+            self._move_scale(-self.suspect[1])
+        else:
+            self.state.constants.update(self.safeguard.halve(constants))
         for each in self.smoothers:
             each.forget()
         if self.serial:
@@ -289,7 +328,7 @@ class Newton(Solver):
         """A released checkpoint may have joined more keys to the replicated weights."""
         state, values = self.state, stored[GLOBAL]
         end = len(state.replicated)
-        for name in plan.affordable_keys(state.spec, self.problem.feed.total_rows):
+        for name in joining.affordable_keys(state.spec, self.problem.feed.total_rows):
             if name in state.sharded and end < len(values):
                 block = state.spec.tables[name]
                 rows = values[end : (end := end + block.levels * block.width)]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.layout import Block, ModelSpec, Side
+from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.level_noise import level_noise
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.design import row_weights
@@ -19,25 +19,6 @@ from fastr_spark.train.parallel.tables import Table
 SINGULAR_VECTORS = 20
 _SPARE_VECTORS = 12
 _POWER_PASSES = 16
-
-
-def described_sides(block: Block) -> list[Side]:
-    """The sides whose prior mean is a regression on the key's features."""
-    asking = [
-        side
-        for side in block.sides
-        if side.term.implicit or any(each.key == block.key for each in side.term.attributes)
-    ]
-    parameters = {side.term.parameter for side in asking}
-    return [
-        side
-        for side in block.sides
-        if side in asking
-        or (
-            (side.term.shape.kind == "constant" and not side.term.factorized)
-            and side.term.parameter in parameters
-        )
-    ]
 
 
 def implicit_pairs(spec: ModelSpec) -> list[tuple[str, str]]:
@@ -55,7 +36,7 @@ def build_features(
     feed: Feed, state: AdditiveModel, seed: int, with_held_out: bool
 ) -> dict[str, Array]:
     """Fill the tables' features. Returns, by table, those of a level that was never seen."""
-    described = [name for name, table in state.tables.items() if described_sides(table.block)]
+    described = [name for name, table in state.tables.items() if table.block.described_sides]
     parts: dict[str, list[Array]] = {name: [] for name in described}
     unseen = {}
     for name in parts:

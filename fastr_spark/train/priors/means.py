@@ -7,7 +7,6 @@ from fastr_spark.model.layout import Block
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.tables import Table
-from fastr_spark.train.priors.features import described_sides
 from fastr_spark.train.priors.gaussian import BlockPrior
 
 _LEVELS_AT_ONCE = 1 << 15
@@ -15,7 +14,7 @@ _LEVELS_AT_ONCE = 1 << 15
 
 def described_columns(block: Block) -> Array:
     return np.array(
-        [s.start + n for s in described_sides(block) for n in range(s.effect.width)], np.intp
+        [s.start + n for s in block.described_sides for n in range(s.effect.width)], np.intp
     )
 
 
@@ -24,7 +23,7 @@ class PriorMeans:
 
     def __init__(self, table: Table, prior: BlockPrior, group: Group) -> None:
         self.table, self.group = table, group
-        described = described_sides(table.block)
+        described = table.block.described_sides
         self.priors = [each for each in prior.sides if each.side in described]
         self.ridges = np.outer(
             [100 * p.precisions[0] for p in self.priors], np.ones(table.features.shape[1])

@@ -13,6 +13,7 @@ _BOUNDS = (1e-4, 1e12)
 # Two penalties on the same weights are added up. Further apart than this, rounding in the sum
 # swamps the weaker one, and the updates follow the rounding.
 _WIDEST_RATIO = 1e9
+_LEAST_TURN, _LEAST_GAIN, _RECOVERY = 0.02, 0.25, 1.25
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,10 @@ class Smoother:
     the step grows, up to `most_gain` times, for as long as it keeps its direction."""
 
     def __init__(self, prior: SidePrior, most_gain: float = 1.0, most_factor: float = 2.0) -> None:
-        self.prior, self.most_gain, self.longest = prior, most_gain, np.log(most_factor)
+        self.prior, self.longest = prior, np.log(most_factor)
+        self.most_gain, self.allowed = most_gain, np.full(len(prior.precisions), most_gain)
+        self.is_late = False
+        """If so, a turn of a weight lowers the gain that it is `allowed`, which recovers slowly."""
         self.name = prior.side.name
         self.memory = np.stack([np.zeros(len(prior.precisions)), np.ones(len(prior.precisions))])
         """The last plain step, and the gain on it."""
@@ -123,8 +127,12 @@ class Smoother:
         prior, step = self.prior, self.gradient(moments)[0]
         last, gain = self.memory
         shrinkage = np.divide(step, last, out=np.zeros_like(step), where=last != 0)
+        if self.is_late:
+            turned = (shrinkage < 0) & (np.abs(gain * last) > _LEAST_TURN)
+            self.allowed = np.minimum(_RECOVERY * self.allowed, self.most_gain)
+            self.allowed[turned] = np.maximum(gain[turned] / 2, _LEAST_GAIN)
         # The secant rule: a gain that shrank the step to a share r needs 1 / (1 - r) times more.
-        gain[:] = np.clip(gain / np.clip(1 - shrinkage, 0.5, 4), 1, self.most_gain)
+        gain[:] = np.clip(gain / np.clip(1 - shrinkage, 0.5, 4), 1, self.allowed)
         last[:] = step
         change = np.exp(np.clip(gain * step, -self.longest, self.longest))
         in_use = prior.precisions > 0

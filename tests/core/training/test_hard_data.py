@@ -8,6 +8,7 @@ from fastr_spark.errors import DivergenceError
 from fastr_spark.train.newton.safeguard import Safeguard
 from fastr_spark.train.newton.solver import Newton
 from fastr_spark.train.priors.smoothing import Smoother
+from tests import awkward
 from tests.local import fit, rmse
 from tests.truth import EQUATION_4, ratings
 
@@ -196,6 +197,29 @@ def test_an_update_that_does_harm_is_taken_back(monkeypatch):
     model = fit(rows, formula)
     assert verdicts[:5] == [True] * 4 + [False]
     assert model.predict(rows) == pytest.approx(expected.predict(rows), abs=2e-3)
+
+
+AWKWARD = {
+    "a level of Student's t lies far off": 102,
+    "outliers make steps of gamma swing": 128,
+    "Pearson's scale moves against the objective": 178,
+    "the step of ar1 misleads": 200,
+    "two penalties trade along a ridge": 257,
+}
+
+
+@pytest.mark.parametrize("trouble", AWKWARD)
+def test_an_awkward_fit_converges(trouble):
+    case = awkward.draw(AWKWARD[trouble])
+    model = case.fit()
+    assert model.estimates.converged and awkward.deviance_over_constants(case, model) < 0.5
+
+
+def test_two_penalties_on_the_same_weights_stay_within_reach(monkeypatch):
+    monkeypatch.setattr("fastr_spark.train.priors.smoothing._WIDEST_RATIO", 10.0)
+    line = DATA.assign(y=50 * DATA["x"] + np.random.default_rng(0).normal(size=1200))
+    smooth, null = fit(line, "y ~ trend(x)").estimates.precisions["trend(x)#0"]
+    assert 1e-5 < smooth / null < 1e5
 
 
 def test_a_fit_that_ends_worse_than_a_constant_is_an_error(monkeypatch):

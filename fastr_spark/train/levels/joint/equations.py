@@ -14,10 +14,10 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.levels.joint.krylov import Krylov
 from fastr_spark.train.levels.joint.rows import WorkingRows
+from fastr_spark.train.levels.joint.sizes import MOST_PROBES, panel_columns
 from fastr_spark.train.parallel.group import Group
 
-_PANEL_NUMBERS = 1 << 23
-_PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 1 << 23, 32, 256
+_PROBE_WORK, _FEWEST_PROBES = 1 << 23, 32
 _PROBE_TOLERANCE = 1e-2
 
 
@@ -30,11 +30,10 @@ class LevelEquations:
         self.others = list(range(1, len(self.chains)))
         self.krylov = Krylov(self._schur_product, self._precondition, group)
         largest = max((c.inner.table.block.levels * c.path for c in self.chains), default=1)
-        self.panel = int(np.clip(_PANEL_NUMBERS * group.size // largest, 4, 256))
-        """How many columns to work on at once."""
+        self.panel = panel_columns(largest, group.size)
         self.residuals: dict[tuple[int, int], Array] = {}
         wanted = _PROBE_WORK // total_rows // 16 * 16
-        self.probes = int(np.clip(wanted, _FEWEST_PROBES, _MOST_PROBES))
+        self.probes = int(np.clip(wanted, _FEWEST_PROBES, MOST_PROBES))
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[start:end] for start, end in zip(self.ends, self.ends[1:], strict=False)]

@@ -10,7 +10,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.levels.global_system import GlobalPrior
-from fastr_spark.train.levels.joint import laplace
+from fastr_spark.train.levels.joint import laplace, sizes
 from fastr_spark.train.levels.joint.chain import Chain, Link
 from fastr_spark.train.levels.joint.equations import LevelEquations
 from fastr_spark.train.levels.joint.integration import has_one_number_a_level, integrates_levels
@@ -26,7 +26,6 @@ from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.priors.means import described_columns
 from fastr_spark.train.solver import Problem
 
-_SEGMENT_NUMBERS = 1 << 24
 _COUPLING_TOLERANCE, _STEP_TOLERANCE = 1e-5, 1e-3
 _OBSERVED_TURNS = 3
 # Below this posterior variance a level's likelihood is as good as Gaussian.
@@ -192,11 +191,15 @@ class JointPass(Pass):
         self.for_update[link.name] = posterior.total, np.array([[found.means @ found.means]])
         # The information splits into what varies within levels, and what they share.
         own, precision = np.maximum(link.front[:, 0], 1e-100), link.prior.matrix()[0, 0]
-        means = self.right[:, :-1] / own
         shared = precision * np.maximum(
             1 - precision * found.variances[:, None], 0.1 * link.inverse[:, 0] * own
         )
-        taken, between = group.sum_all(means.T @ (means * own), means.T @ (means * shared))
+        taken, between = np.zeros((2, *self.conditional.shape))
+        for levels in slices(len(own), max(sizes.SEGMENT_NUMBERS // 4 // len(taken), 1)):
+            means = self.right[levels, :-1] / own[levels]
+            taken += means.T @ (means * own[levels])
+            between += means.T @ (means * shared[levels])
+        taken, between = group.sum_all(taken, between)
         within = (self.conditional - taken) * (found.curvature / self.curvature)
         self.reduced = within + between
         return tally
@@ -293,6 +296,6 @@ def _in_segments(feed: Feed, chains: Sequence[Chain], shared: int) -> Feed:
         return sum(met) * max(shared + 1, 16, *(each.path for each in chains))
 
     rows = min(feed.batch_rows, 1 << 18)
-    while rows > 256 and numbers(rows) > _SEGMENT_NUMBERS:
+    while rows > 256 and numbers(rows) > sizes.SEGMENT_NUMBERS:
         rows //= 2
     return feed.in_batches_of(rows)
