@@ -55,7 +55,8 @@ SCRATCH_BYTES = 1 << 27
 # Solving for the levels. The sides differ by rounding, and by the random draws of crossed keys.
 
 ROWS_A_WORKER = 500_000
-"""By default a fit gets a worker for each so many rows. Fewer do not repay starting one."""
+"""By default a fit gets a worker for each so many rows. Fewer do not repay starting one. The
+filters of forecasts get a task for as many."""
 
 SINGLE_PRECISION_ROWS = 500_000
 """Past this a key with factors sums its matrices in float32, which is twice as fast."""
@@ -103,8 +104,8 @@ ADAM_HELD_OUT_ROWS = 500
 """From here on `adam` stops by held-out rows. Fewer rows are all needed to learn from."""
 
 TRIAL_ROWS = 500_000
-"""Past this a forecast tries its terms on a sample of whole series."""
+"""Past this a forecast learns what series share, and sets its bands, on a sample of them."""
 
 FEW_SERIES = 2000
-"""More series get a coarser shared trend and no recent season, since each meets every shared
-weight."""
+"""Under `newton`, more series get a coarser shared trend and no recent season, since each meets
+every shared weight."""

@@ -63,7 +63,9 @@ THREE_KEYS = trained(
 KEYS = through_spark(DATA.assign(user=DATA["user"].astype(str)), formula="y ~ x + fac(user)")
 PANEL = pd.DataFrame({"g": np.arange(112) // 14, "t": np.arange(112) % 14})
 PANEL["y"] = PANEL["g"] + 0.2 * PANEL["t"] + np.random.default_rng(0).normal(0, 0.1, 112)
-FORECAST = through_spark(PANEL, labelCol="y", userCol="g", timeCol="t", horizon=3, maxIter=10)
+FORECAST = through_spark(
+    PANEL, labelCol="y", userCol="g", timeCol="t", horizon=3, maxIter=10, family="gaussian"
+)
 
 # The work, the moved values, and how far the results may differ.
 SAME, ROUNDING = 1e-6, 2e-3

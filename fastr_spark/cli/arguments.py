@@ -3,12 +3,13 @@
 import argparse
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from fastr_spark.cli.reading import INPUT_FORMATS
 from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.ml.auto.backtest import GROUPINGS
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.reporting.output import FORMATS, MODES
 from fastr_spark.scoring.ranking.recommend import ORDERS
@@ -16,13 +17,19 @@ from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
 from fastr_spark.version import __version__
 
-FIT_PARAMS = {
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+FIT_PARAMS: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(
         ("formula", "labelCol", "userCol", "itemCol", "timeCol", "family", "link"), str
     ),
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
     **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
-    "coldStartStrategy": str,
+    **dict.fromkeys(("coldStartStrategy", "holidays"), str),
+    **dict.fromkeys(("keyCols", "covariateCols"), _names),
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience", "maxRetries"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }
@@ -44,10 +51,6 @@ class _Parser(argparse.ArgumentParser):
         raise FaStRError(f"{message}. See {self.prog} --help.")
 
 
-def _names(text: str) -> tuple[str, ...]:
-    return tuple(name.strip() for name in text.split(","))
-
-
 def _types(text: str) -> dict[str, str]:
     pairs = dict(each.rpartition("=")[::2] for each in _names(text))
     if "" in pairs or not set(pairs.values()) <= set(TYPES):
@@ -55,7 +58,9 @@ def _types(text: str) -> dict[str, str]:
     return pairs
 
 
-def _add_param(parser: argparse.ArgumentParser, name: str, kind: type = str) -> None:
+def _add_param(
+    parser: argparse.ArgumentParser, name: str, kind: Callable[[str], Any] = str
+) -> None:
     flag = "--" + re.sub("([A-Z])", r"-\1", name).lower()
     flags = (
         [flag, flag.removesuffix("-col")] if name in FIT_PARAMS and name.endswith("Col") else [flag]
@@ -102,6 +107,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         "recommend": "list the best items for users",
         "similar": "list the nearest levels by their factors",
         "fold-in": "add the new levels of some rows to a model",
+        "update": "let a model learn from newer rows",
         "report": "write one HTML page about a model",
         "demo": "fit the 336,776 New York flights of 2013",
     }
@@ -136,6 +142,14 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     _add_input(backtest, "all rows")
     _add_output(backtest, "--output", required=False)
     backtest.add_argument("--folds", type=int, default=3, help="the number of origins")
+    backtest.add_argument("--by", choices=GROUPINGS, default="step", help="what a row stands for")
+    forecast.add_argument(
+        "--by",
+        type=lambda text: _names(text) if text else (),
+        nargs="?",
+        const=(),
+        help="sum the series for each value of these columns, or without any sum them all",
+    )
     _add_input(forecast, "covariates over the horizon", required=False)
     _add_output(forecast, "--output")
     forecast.add_argument("--chart", help="also write a fan chart to this PNG file")
@@ -172,8 +186,9 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     _add_input(similar, "the levels")
     _add_output(similar, "--output")
     similar.add_argument("--key", required=True, help="their column")
-    _add_input(parsers["fold-in"], "labelled rows")
-    parsers["fold-in"].add_argument("--output", help="the new model's folder; --model by default")
+    for parser in (parsers["fold-in"], parsers["update"]):
+        _add_input(parser, "labelled rows")
+        parser.add_argument("--output", help="the new model's folder; --model by default")
     recommend.add_argument(
         "--time", help="a number or an ISO date, if the input has no time column"
     )

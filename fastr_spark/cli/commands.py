@@ -3,6 +3,7 @@
 import json
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import date, datetime
@@ -21,10 +22,12 @@ from fastr_spark.ml.auto.backtest import backtest
 from fastr_spark.ml.estimator import FaStR
 from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.model import FaStRModel
+from fastr_spark.ml.update import update
 from fastr_spark.model.families import CLICKS
 from fastr_spark.reporting import output
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
+from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace, release
 
@@ -96,13 +99,16 @@ class Commands:
         estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
         request = estimator._request(self.spark, rows=None)
         time = {args.timeCol: "axis"} if args.timeCol else {}
+        time |= dict.fromkeys(args.covariateCols or (), "term")
         return estimator, time | uses_in_formula(request.formula, request.roles)
 
     def backtest(self) -> dict[str, Any]:
         estimator, uses = self._estimator()
-        table = backtest(estimator, self._read(self.args.input, uses), self.args.folds)
+        table = backtest(
+            estimator, self._read(self.args.input, uses), self.args.folds, self.args.by
+        )
         print(table.to_string(index=False))
-        steps = table.to_dict("records")
+        steps = json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
         written = self._write(self.spark.createDataFrame(table)) if self.args.output else None
         return {"steps": steps, "output": written}
 
@@ -112,7 +118,7 @@ class Commands:
         uses = uses_in_model(model._fitted, with_label=False)
         future = self._read(args.input, uses) if args.input else None
         written = self._write(
-            model.forecast(future).drop(model._value("quantilesCol") or "quantiles")
+            model.forecast(future, args.by).drop(model._value("quantilesCol") or "quantiles")
         )
         if args.chart:
             from fastr_spark.reporting.plots import png
@@ -172,15 +178,22 @@ class Commands:
         return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
 
     def fold_in(self) -> dict[str, Any]:
+        return self._grow(fold_in)
+
+    def update(self) -> dict[str, Any]:
+        return self._grow(update)
+
+    def _grow(self, learn: Callable[[Fitted, DataFrame, str], Fitted]) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         rows = self._read(args.input, uses_in_model(model._fitted, with_label=True))
-        grown = FaStRModel(fold_in(model._fitted, rows, str(self.work_dir))).setParams(
+        grown = FaStRModel(learn(model._fitted, rows, str(self.work_dir))).setParams(
             **model._given()
         )
         try:
             grown.write().overwrite().save(args.output or args.model)
         finally:
-            release(grown._fitted.folder.parent)
+            if grown._fitted is not model._fitted:
+                release(grown._fitted.folder.parent)
         return {"levels": grown.summary.levels}
 
     def similar(self) -> dict[str, Any]:

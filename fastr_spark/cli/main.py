@@ -104,7 +104,7 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
         return Location.of(args.work_dir)
     # Executors can reach the output's folder, and may not reach this machine's /tmp.
     writes_rows = args.command in _WRITING_ROWS and args.output and not output_table(args.output)
-    if args.command not in ("fit", "fold-in") and not writes_rows:
+    if args.command not in ("fit", "fold-in", "update") and not writes_rows:
         return Location.of(tempfile.gettempdir())
     beside = args.output if writes_rows else args.model
     place = locate(spark, beside)
@@ -113,7 +113,7 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
 
 def _uses_tables(args: Namespace) -> bool:
     sources = filter(None, (getattr(args, name, None) for name in ("input", "exclude", "items")))
-    writes_table = args.command not in ("report", "demo", "fold-in") and output_table(
+    writes_table = args.command not in ("report", "demo", "fold-in", "update") and output_table(
         getattr(args, "output", None)
     )
     return bool(writes_table) or any(

@@ -196,15 +196,15 @@ def probe(spark: SparkSession, cluster: Cluster, folder: Location, in_process: b
     return [replace(room, slots=min(room.slots, slots)) for room in rooms] + requested
 
 
-def check_room(needs: Needs, largest: str, workers: int, rooms: Sequence[Room]) -> None:
-    """`largest` names the term that takes most."""
+def check_room(needs: Needs, cure: str, workers: int, rooms: Sequence[Room]) -> None:
+    """`cure` says how the fit could need less."""
     for room in sorted(rooms, key=lambda room: (not room.firm, room.share(workers))):
         if (needed := room.taken_by(needs)) > room.share(workers):
             what = "local disk" if room.holds == "disk" else "memory"
             message = (
                 f"Each of {workers} workers would need about {needed / 1e9:.1f} GB of {what}, and "
                 f"can {'have' if room.firm else 'count on'} {room.share(workers) / 1e9:.1f} GB. "
-                f"{room.advice}, or shrink {largest}, the largest term, by a lower k or dim."
+                f"{room.advice}, or {cure}."
             )
             if room.firm:
                 raise ClusterError(message)

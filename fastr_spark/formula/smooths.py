@@ -26,14 +26,14 @@ _PENALTY = ("df", "lam")
 _SPLINE = ("k", "bs", "period", "by", "fx", "m", *_PENALTY)
 _CURVES = (*SMOOTHS, SEASON, TREND)
 _TREND_KNOTS, _MOST_STEPS_A_SEASON = 20, 24
-CALLS = {
+CALLS: dict[str, tuple[Sequence[int], tuple[str, ...]]] = {
     "s": ((1, 2), _SPLINE),
     "te": ((1, 2), _SPLINE),
     "ti": ((1, 2), _SPLINE),
     SEASON: ((1,), ("period", "k", "by", *_PENALTY)),
     TREND: ((1,), ("k", "by", *_PENALTY)),
     "mrf": ((1,), ("graph", *_PENALTY)),
-    "fac": ((1, 2, 3), ("attributes", *_PENALTY)),
+    "fac": (range(1, limits.KEY_COLUMNS + 1), ("attributes", *_PENALTY)),
     "vc": ((1,), ("by", "times", *_PENALTY)),
     "fz": ((2, 3), ("dim", "implicit", "attributes", *_PENALTY)),
     "vf": ((1,), ("by", "dim", "penalty", *_PENALTY)),
@@ -277,8 +277,8 @@ class CallReader(VariableReader):
             parts.append(f"times={shape.times}")
         term = Term(parameter, f"{node.text}({', '.join(parts)})", shape, (by,) if by else ())
         if node.text == "vc":
-            if len(parts) == 1 or len(by) > 3 or not term.penalised:
-                self.fail("vc() needs by= with up to three keys, or a smooth and times=.", node)
+            if len(parts) == 1 or len(by) > limits.KEY_COLUMNS or not term.penalised:
+                self.fail("vc() needs by= with its keys, or a smooth and times=.", node)
         else:
             if inner.is_call(TREND):
                 self.fail("vf() takes no trend(). Write vc(trend(t), by=(a, b)).", inner)

@@ -12,7 +12,7 @@ INTERCEPT = "intercept"
 STATISTICS = ("mean", "sd", "min", "max")
 SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
-SEASON, TREND = "season", "trend"
+SEASON, TREND, HOLIDAY = "season", "trend", "holiday"
 SEASONS = {
     "day": ("hour", 24.0, 24),
     "week": ("day_of_week", 7.0, 7),

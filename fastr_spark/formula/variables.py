@@ -8,7 +8,7 @@ from typing import NoReturn
 from fastr_spark.errors import FormulaError, suggestion
 from fastr_spark.formula import hints
 from fastr_spark.formula.syntax import COMPARISONS, Node
-from fastr_spark.formula.terms import CALENDAR_PERIODS, STATISTICS, Expression, Variable
+from fastr_spark.formula.terms import CALENDAR_PERIODS, HOLIDAY, STATISTICS, Expression, Variable
 
 _ONE_ARGUMENT = ("log1p", "log2", "log10", "sqrt", "exp", "abs", "sin", "cos", "floor", "ceiling")
 _ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, "log", *STATISTICS), 1) | {
@@ -17,7 +17,7 @@ _ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, "log", *STATISTICS), 1) | {
     "ifelse": 3,
 }
 _PLAIN = ("I", "as.numeric", "as.double")
-FACTORS = ("factor", "as.factor", "as.character", "relevel")
+FACTORS = ("factor", "as.factor", "as.character", "relevel", HOLIDAY)
 FUNCTIONS = (*_ARGUMENTS, *_PLAIN, *FACTORS, "scale", *CALENDAR_PERIODS)
 _TRUTH = {"true": True, "t": True, "false": False, "f": False}
 
@@ -56,7 +56,7 @@ class VariableReader:
                 hint = hints.OPTIONS.get(name) or suggestion(name, options)
                 self.fail(f"{node.text}() has no option {name!r}. {hint}", value)
         if len(node.items) not in counts:
-            wanted = " or ".join(map(str, counts))
+            wanted = " or ".join(map(str, counts)) if len(counts) < 4 else f"1 to {counts[-1]}"
             self.fail(
                 f"{node.text}() takes {wanted} before its options, not {len(node.items)}.", node
             )
@@ -103,7 +103,12 @@ class VariableReader:
 
     def key(self, node: Node) -> Variable:
         """Any column's values are levels as they are."""
-        while node.is_call(*FACTORS) and len(node.items) == 1 and not node.options:
+        while (
+            node.is_call(*FACTORS)
+            and node.text != HOLIDAY
+            and len(node.items) == 1
+            and not node.options
+        ):
             node = node.items[0]
         return self.variable(node)
 
@@ -130,6 +135,8 @@ class VariableReader:
 
     def factor(self, node: Node) -> Expression:
         """Its first argument is the value, and the others are levels that come first."""
+        if node.text == HOLIDAY:
+            return Expression("factor", (self.holiday(node),))
         self.check_call(node, (1, 2) if node.text == "relevel" else (1,), ("ref", "levels"))
         inner = node.items[0]
         found = (
@@ -148,6 +155,15 @@ class VariableReader:
         ]
         texts = [Expression("text", value=self.level(each)) for each in first]
         return replace(found, arguments=(found.arguments[0], *texts, *found.arguments[1:]))
+
+    def holiday(self, node: Node) -> Expression:
+        self.check_call(node, (1,), ("country", "days"))
+        country, days = node.options.get("country"), node.options.get("days")
+        if node.items[0].kind != "name" or not country or country.kind != "string":
+            self.fail('Write holiday(t, country="DE"), with a date or timestamp column.', node)
+        span = number(self.integer(node, days, "days", 1, 7) if days else 1)
+        place = Expression("text", value=country.text)
+        return Expression(HOLIDAY, (self.expression(node.items[0]), place, span))
 
     def level(self, node: Node) -> str:
         if node.kind not in ("string", "number"):

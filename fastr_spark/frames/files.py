@@ -6,13 +6,14 @@ They hold only plain columns, so no setting for times or calendars has a say in 
 import json
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from fastr_spark import switches
-from fastr_spark.frames.plain import is_plain, to_plain
+from fastr_spark.frames.plain import is_plain, is_readable, to_plain
 from fastr_spark.frames.sessions import setting
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
@@ -26,8 +27,9 @@ _UNPACKED = {
 }
 
 
-def write(frame: DataFrame, folder: Location, **options: str | int) -> None:
-    frame.write.options(**_UNPACKED, **options).parquet(folder.spark_path)
+def write(frame: DataFrame, folder: Location, by: str | None = None, **options: Any) -> None:
+    """With `by`, into one folder for each value of that column."""
+    frame.write.options(**_UNPACKED, **options).parquet(folder.spark_path, partitionBy=by)
 
 
 def read(
@@ -44,7 +46,7 @@ def _stored_schema(fitted: Fitted, name: str) -> StructType:
 
 def has_plain_ids(fitted: Fitted, name: str) -> bool:
     """Before format 3, a table kept times and collated text as such."""
-    return all(map(is_plain, _stored_schema(fitted, name)))
+    return all(is_plain(each) for each in _stored_schema(fitted, name) if is_readable(each))
 
 
 def level_table(spark: SparkSession, fitted: Fitted, name: str) -> DataFrame:

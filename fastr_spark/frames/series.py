@@ -18,12 +18,11 @@ from fastr_spark.model.columns.plain import kept
 from fastr_spark.model.columns.profile import Profile
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.series import GAP, Series, before
+from fastr_spark.model.timetable import USUAL_GAP
 from fastr_spark.storage.locations import Location
 
 DAY, MONTH = 86400.0, 30.4375
 _MONTHS_A_STEP = (1, 2, 3, 4, 6, 12)
-# Below the median, since series have gaps.
-_USUAL_GAP = 0.3
 _TIME = "series_time"
 
 
@@ -51,7 +50,7 @@ def spacing(
     gaps, gap = frame.select((time - F.lag(time).over(order)).alias(GAP), *changes), F.col(GAP)
     near = [F.when(F.abs(gap / units_a_day(kind) - n * MONTH) < 2.6, gap) for n in _MONTHS_A_STEP]
     step, ties, spreads, *changed = gaps.agg(
-        F.percentile_approx(F.when(gap > 0, gap), _USUAL_GAP),
+        F.percentile_approx(F.when(gap > 0, gap), USUAL_GAP),
         F.count(F.when(gap == 0, 1)),
         F.array(*(F.max(each) - F.min(each) for each in near)),
         *(F.bool_or(name) for name in gaps.columns[1:]),

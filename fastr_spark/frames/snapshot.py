@@ -35,7 +35,7 @@ class Snapshot:
         fields = {each.name: each for each in map(columns.field, names)}
         schema = pa.schema((f"column{n}", plain_type(f)) for n, f in enumerate(fields.values()))
         plain = frame.select(*map(columns.plain, fields)).toDF(*schema.names)
-        files.write(plain, folder, **{"parquet.block.size": _ROW_GROUP_BYTES})
+        files.write(plain, folder, None, **{"parquet.block.size": _ROW_GROUP_BYTES})
         return cls(frame.sparkSession, folder, {n: columns.kind(n) for n in fields}, schema)
 
     @cached_property

@@ -1,5 +1,7 @@
 """The `pyspark.ml` Estimator."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +10,7 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.errors import FaStRError
+from fastr_spark.errors import FaStRError, FitWarning
 from fastr_spark.formula.parser import shorthand, shorthand_for_clicks
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Serial, Variable
@@ -18,6 +20,7 @@ from fastr_spark.frames.preparation import check_schema
 from fastr_spark.frames.request import Request, with_roles
 from fastr_spark.frames.sessions import time_zone
 from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.log import logger
 from fastr_spark.ml import fitting, tracking
 from fastr_spark.ml.auto.course import Course, serial_of
 from fastr_spark.ml.model import FaStRModel
@@ -31,6 +34,8 @@ from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.settings import FOR_CLICKS, Settings
 
+_MODEL_PARAMS = ("formula", "family", "link", "solver")
+"""With any of these, a forecast is the model that they describe."""
 _EVENT = "(event)"
 """The label of clicks that have none. It is 1."""
 
@@ -66,15 +71,11 @@ class FaStR(
             return fitting.fit(rows, own, workers, work_dir, initial and initial._fitted, retries)
 
         horizon = self._value("horizon")
-        if not (horizon or (self._value("auto") and not self._is_for_clicks())):
-            fitted = fit(dataset, request, False)
-        else:
+        if horizon or (self._value("auto") and not self._is_for_clicks()):
             check_schema(dataset, request)
-            with Workspace(work_dir) as workspace:
-                names = self._used_columns(request, dataset)
-                rows = Snapshot.take(dataset, names, workspace.staging / "input").frame
-                course = Course(rows, request, partial(self._request, spark, dataset), fit)
-                fitted = self._forecasts(course, horizon) if horizon else self._ratings(course)
+            fitted = self._by_filters(dataset, request) or self._by_trials(dataset, request, fit)
+        else:
+            fitted = fit(dataset, request, False)
         model: FaStRModel = FaStRModel(fitted).setParams(**self._given())
         # As in MLlib. This estimator's Params are then the model's too, as `transform` takes them.
         model._resetUid(self.uid)
@@ -82,6 +83,47 @@ class FaStR(
             model.setParams(labelCol=request.roles.label)
         tracking.log_fit(model)
         return model
+
+    def _by_filters(self, dataset: DataFrame, request: Request) -> Fitted | None:
+        """None unless the fit is a forecast with only its columns given."""
+        horizon, roles = self._value("horizon"), request.roles
+        is_plain = not any(self.isSet(name) and self._value(name) for name in _MODEL_PARAMS)
+        if not (horizon and is_plain and roles == Roles(roles.label)):
+            return None
+        from fastr_spark.ml.series.fit import TiedRows, Wish, fit_series  # It loads numba.
+
+        wishes = map(self._value, ("holidays", "numWorkers", "workDir"))
+        try:
+            fitted = fit_series(
+                dataset, request, Wish(self._along(request, dataset), horizon, *wishes)
+            )
+        except TiedRows as error:
+            logger.warning(
+                "%s So the fit forecasts a single row, by one model for all series. To forecast "
+                "totals, sum the rows first. If they are different series, name all their keys.",
+                error,
+            )
+            return None
+        for caution in fitted.estimates.cautions:
+            warnings.warn(caution, FitWarning, stacklevel=4)
+        return fitted
+
+    def _by_trials(
+        self,
+        dataset: DataFrame,
+        request: Request,
+        fit: Callable[[DataFrame, Request, bool], Fitted],
+    ) -> Fitted:
+        with Workspace(self._value("workDir")) as workspace:
+            names = self._used_columns(request, dataset)
+            rows = Snapshot.take(dataset, names, workspace.staging / "input").frame
+            with_formula = partial(self._request, dataset.sparkSession, dataset)
+            further = self._resolved("covariateCols", rows), self._value("holidays")
+            course, horizon = (
+                Course(rows, request, with_formula, fit, *further),
+                self._value("horizon"),
+            )
+            return self._forecasts(course, horizon) if horizon else self._ratings(course)
 
     def _forecasts(self, course: Course, horizon: str | float) -> Fitted:
         request, chooses = course.request, not self._value("formula")
@@ -94,7 +136,11 @@ class FaStR(
         return course.ratings(list(filter(None, keys)), time, self._value("implicit"))
 
     def _used_columns(self, request: Request, rows: DataFrame) -> list[str]:
-        return [*request.columns, *filter(None, self._columns(rows))]
+        return [
+            *request.columns,
+            *filter(None, self._columns(rows)),
+            *self._resolved("covariateCols", rows),
+        ]
 
     def write(self) -> MLWriter:
         if isinstance(self._value("initialModel"), FaStRModel):
@@ -102,6 +148,9 @@ class FaStR(
                 "To save this estimator, save its initialModel and give that path instead."
             )
         return super().write()
+
+    def _resolved(self, name: str, rows: DataFrame) -> list[str]:
+        return [resolve(each, rows.columns) for each in self._value(name) or ()]
 
     def _columns(self, rows: DataFrame) -> list[str | None]:
         """The shorthand's user, item and time, as the data spells them."""
@@ -113,7 +162,8 @@ class FaStR(
         if self._value("formula") or not time:
             source = SparkColumns(rows, request.time_zone, request.formula.derived)
             return serial_of(request.formula, source, time)
-        return Serial(Variable(time), tuple(map(Variable, filter(None, keys))))
+        names = self._resolved("keyCols", rows) or filter(None, keys)
+        return Serial(Variable(time), tuple(map(Variable, names)))
 
     def _is_for_clicks(self) -> bool:
         return choose_family(self._value("family"), self._value("link")).family.name == CLICKS
@@ -134,6 +184,29 @@ class FaStR(
         )
         return replace(request, settings=settings)
 
+    def _check_columns(self) -> None:
+        """A Param that the fit would not use is an error, since the user counts on it."""
+        value = self._value
+        for name in filter(value, ("keyCols", "covariateCols", "holidays")):
+            if value("formula"):
+                raise FaStRError(
+                    f"{name} is for fits without a formula. Write its terms into yours."
+                )
+            if (
+                not (value("horizon") or (value("auto") and name != "keyCols"))
+                or self._is_for_clicks()
+            ):
+                raise FaStRError(f"{name} needs horizon{'' if name == 'keyCols' else ' or auto'}.")
+        if value("keyCols") and (value("userCol") or value("itemCol")):
+            raise FaStRError("Give either keyCols, or userCol and itemCol.")
+        if value("holidays") and not value("timeCol"):
+            raise FaStRError("holidays needs timeCol.")
+        names = [value(each) for each in ("labelCol", "userCol", "itemCol", "timeCol")]
+        names = [each.lower() for each in (*names, *(value("keyCols") or ())) if each]
+        for name in value("covariateCols") or ():
+            if name.lower() in names:
+                raise FaStRError(f"{name!r} is the label, the time or a key, and no covariate.")
+
     def _formula_text(self) -> str:
         text, user, item, time = map(self._value, ("formula", "userCol", "itemCol", "timeCol"))
         horizon = self._value("horizon")
@@ -144,12 +217,15 @@ class FaStR(
                 "Give either formula, or userCol, itemCol, timeCol and implicit. In a formula, "
                 "implicit feedback is fz(user, item, implicit=True)."
             )
+        self._check_columns()
         if text:
             return str(text)
-        if horizon:  # The columns that `Course.forecasts` chooses its terms from.
+        if horizon:  # The columns from which the fit chooses its terms.
             if not time:
-                raise FaStRError("horizon needs timeCol, and userCol to tell several series apart.")
-            terms = [f"trend({quote(time)})", *(f"fac({quote(e)})" for e in (user, item) if e)]
+                raise FaStRError("horizon needs timeCol, and keyCols to tell several series apart.")
+            keys = ", ".join(map(quote, self._value("keyCols") or filter(None, (user, item))))
+            terms = [f"trend({quote(time)})", *map(quote, self._value("covariateCols") or ())]
+            terms += [f"fac({keys})"] if keys else []
             return f"{quote(self._value('labelCol'))} ~ " + " + ".join(terms)
         if not (user and item):
             raise FaStRError("Give formula, or labelCol with userCol, itemCol and perhaps timeCol.")

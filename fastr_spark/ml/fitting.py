@@ -26,7 +26,7 @@ from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.feed.sizing import largest_term, worker_needs
-from fastr_spark.train.settings import Settings
+from fastr_spark.train.settings import FILTERS, Settings
 from fastr_spark.train.task import Task, WarmStart
 
 # Released checkpoints are found by a hash of this very spelling.
@@ -53,6 +53,9 @@ def fit(
     """A trial says nothing, since it is not the model that the user gets."""
     spark, seconds = frame.sparkSession, {}
     check_schema(frame, request)
+    if initial and initial.estimates.solver == FILTERS:
+        logger.warning("The fit starts afresh, since initialModel was fitted by the filters.")
+        initial = None
     if initial:
         warm_start.check_initial(frame, request, initial)
     use_own_python(spark)
@@ -87,7 +90,8 @@ def fit(
 
         def check_room(workers: int) -> None:
             needs = worker_needs(spec, request.settings.method, workers, findings.rows)
-            preflight.check_room(needs, largest_term(spec), workers, rooms)
+            cure = f"shrink {largest_term(spec)}, the largest term, by a lower k or dim"
+            preflight.check_room(needs, cure, workers, rooms)
 
         def start_for(workers: int) -> WarmStart | None:
             folder = staging / f"initial-{workers}"

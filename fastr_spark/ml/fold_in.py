@@ -2,6 +2,7 @@
 
 import time
 import uuid
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -13,7 +14,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError
+from fastr_spark.errors import FaStRError, FitWarning
 from fastr_spark.formula.terms import Variable, columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
@@ -21,6 +22,7 @@ from fastr_spark.frames.levels import index_levels, join_levels
 from fastr_spark.frames.scan.parts import Part, Scan
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.ml.update import update
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import LABEL, WEIGHT
 from fastr_spark.model.click_layout import ClickLayout
@@ -31,7 +33,7 @@ from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.series import SERIES
-from fastr_spark.scoring.forecast import series_states
+from fastr_spark.scoring.forecast import series_of, series_states
 from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
@@ -47,6 +49,10 @@ _NEW, _PARTNER = "fastr_new_", "partner"
 def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
     if any(each.term.product_penalty for each in fitted.spec.effects):
         raise FaStRError('foldIn cannot solve for a level under penalty="product". Refit instead.')
+    if fitted.spec.series and fitted.spec.series.horizon:
+        rows = _of_new_series(fitted, rows)
+        if fitted.spec.series.bands:
+            return fitted if rows.isEmpty() else update(fitted, rows, work_dir)
     spark, spec, roles = rows.sparkSession, fitted.spec, fitted.roles.for_scoring(rows.columns)
     amounts = [roles.label, roles.weight, roles.trials]
     names = columns_of([*required_columns(fitted, frozenset()), *amounts], spec.derived)
@@ -76,6 +82,26 @@ def fold_in(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
             )
             _append(grown, SERIES, states.withColumn(stored.CODE, F.lit(1)), workspace)
     return replace(grown, roles=fitted.roles)
+
+
+def _of_new_series(fitted: Fitted, rows: DataFrame) -> DataFrame:
+    """Warns of rows that `foldIn` cannot learn from. The filters must not be given those."""
+    series, source = series_of(fitted), SparkColumns.of(rows, fitted.spec)
+    known = files.level_table(rows.sparkSession, fitted, SERIES)
+    known = known.select(*id_columns(len(series.key)), stored.CODE)
+    marked = join_levels(rows, source.ids(series.key, series.kinds), known, _NEW, "left")
+    is_ignored = F.col(_NEW + stored.CODE).isNotNull()
+    if series.bands:
+        is_ignored |= source.staged(series.time) > 1 + 1e-9
+    if not marked.where(is_ignored).isEmpty():
+        warnings.warn(
+            "foldIn only adds new series, and leaves the forecast's origin where it is. Some of "
+            "these rows belong to known series or lie past that origin, and change nothing. To "
+            f"learn from them, {'use update' if series.bands else 'fit again'}.",
+            FitWarning,
+            stacklevel=4,
+        )
+    return marked.where(~is_ignored).drop(_NEW + stored.CODE) if series.bands else rows
 
 
 def _check(scan: Scan, spec: ModelSpec, roles: Roles, names: Sequence[str]) -> None:

@@ -1,7 +1,7 @@
 """The `pyspark.ml` Model."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Model
@@ -16,6 +16,7 @@ from fastr_spark.ml import persistence
 from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.params import NAMES, FaStRParams
 from fastr_spark.ml.ranking_evaluator import SCORED_BY
+from fastr_spark.ml.update import update
 from fastr_spark.reporting.comparison import comparison
 from fastr_spark.reporting.diagnostics import Findings, check
 from fastr_spark.reporting.effects import TABLES, Effects
@@ -23,13 +24,14 @@ from fastr_spark.reporting.output import read_effects, write_effects
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
-from fastr_spark.scoring.forecast import future_rows
+from fastr_spark.scoring.forecast import future_rows, warn_of_unused
 from fastr_spark.scoring.outputs import OUTPUTS, excluded_labels
 from fastr_spark.scoring.ranges import warn_if_far_ahead
 from fastr_spark.scoring.ranking.metrics import evaluate_ranking
 from fastr_spark.scoring.ranking.recommend import Ranking, recommend
 from fastr_spark.scoring.ranking.similar import similar
 from fastr_spark.scoring.residuals import residuals
+from fastr_spark.scoring.totals import totals
 from fastr_spark.storage.fitted import Face, Fitted
 
 if TYPE_CHECKING:
@@ -70,17 +72,28 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         if not self._has_warned:
             self._has_warned = warn_if_far_ahead(self._fitted, dataset, self._value("timeCol"))
 
-    def forecast(self, future: DataFrame | None = None) -> DataFrame:
+    def forecast(
+        self, future: DataFrame | None = None, by: Sequence[str] | None = None
+    ) -> DataFrame:
         """Every known series over the horizon: its keys, the time, `step`, the prediction, and
         `quantiles`, which are also the columns `q05`, `q50` and so on.
 
-        `future` has the covariates, with the time or the keys that they depend on.
+        `future` has the covariates, with the time or the keys that they depend on. With `by`,
+        the series are summed for each value of those columns, and `by=[]` is the grand total.
         """
         spark = current_session() if future is None else future.sparkSession
         excluded = excluded_labels(self._fitted, self._value("excludeTerms") or ())
         name = self._value("quantilesCol") or "quantiles"
         rows = future_rows(spark, self._fitted, future, excluded)
-        scored = self.transform(rows, {self.quantilesCol: name})
+        by = [by] if isinstance(by, str) else by
+        if future is not None:
+            warn_of_unused(self._fitted, future, by or ())
+        if by is None:
+            scored = self.transform(rows, {self.quantilesCol: name})
+        else:
+            outputs = self._value("predictionCol") or "prediction", name
+            given = self._value("quantileProbabilities"), self._value("excludeTerms") or ()
+            scored = totals(self._fitted, rows, by, outputs, *given)
         names = (
             f"q{100 * each:02g}".replace(".", "_") for each in self._value("quantileProbabilities")
         )
@@ -100,7 +113,10 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return metrics
 
     def residuals(self, dataset: DataFrame, type: str = "deviance") -> DataFrame:
-        """Add the column `residual`: `deviance`, `response`, `pearson` or `quantile`."""
+        """Add the column `residual`: `deviance`, `response`, `pearson` or `quantile`.
+
+        A forecast by the filters also adds `outlier`, which is true for a wild label.
+        """
         return residuals(self._fitted, dataset, type)
 
     def check(self, dataset: DataFrame, timeCol: str | None = None) -> Findings:
@@ -200,7 +216,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     def foldIn(self, rows: DataFrame) -> "FaStRModel":
         """A model that also knows the new levels in these labelled rows. All other weights stay."""
-        model = FaStRModel(fold_in(self._fitted, rows, self._value("workDir")))
+        return self._succeeded_by(fold_in(self._fitted, rows, self._value("workDir")))
+
+    def update(self, rows: DataFrame) -> "FaStRModel":
+        """A model that has also learned from these newer labelled rows. Its forecast starts after
+        them. What all levels share stays as it is."""
+        return self._succeeded_by(update(self._fitted, rows, self._value("workDir")))
+
+    def _succeeded_by(self, fitted: Fitted) -> "FaStRModel":
+        model = FaStRModel(fitted)
         model._resetUid(self.uid)
         model.setParams(**self._given())
         return model

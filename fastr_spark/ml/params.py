@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,7 @@ def _param(
     return Param(Params._dummy(), name, doc, checked)
 
 
-def _within(convert: _Converter, text: str, test: Callable[[Any], bool]) -> _Converter:
+def _within(convert: _Converter, text: str, test: Callable[[Any], object]) -> _Converter:
     def checked(value: Any) -> Any:
         if not test(converted := convert(value)):
             raise ValueError(f"it must be {text}")
@@ -45,6 +46,10 @@ def _model_or_path(value: Any) -> Any:
     return (
         value if isinstance(value, FaStRParams) and hasattr(value, "summary") else os.fspath(value)
     )
+
+
+def _names(value: Any) -> list[str]:
+    return [value] if isinstance(value, str) else TypeConverters.toListString(value)
 
 
 def _horizon(value: Any) -> str | float:
@@ -77,6 +82,21 @@ class FaStRParams(Params):
         "horizon",
         "How far ahead to forecast: '13 weeks', or a number in the time's units.",
         _horizon,
+    )
+    keyCols = _param(
+        "keyCols",
+        "With horizon, in place of userCol and itemCol: the columns that name a series.",
+        _names,
+    )
+    covariateCols = _param(
+        "covariateCols",
+        "With auto or horizon: further columns, known ahead, that the fit may use.",
+        _names,
+    )
+    holidays = _param(
+        "holidays",
+        "With auto or horizon: the country whose holidays count, such as 'DE' or 'US-CA'.",
+        _within(TypeConverters.toString, "a code such as 'DE'", re.compile(r"[\w -]*").fullmatch),
     )
     family = _param("family", "The label's distribution.", default="gaussian")
     link = _param("link", "The mean's link, if not the family's default.")
@@ -140,7 +160,7 @@ class FaStRParams(Params):
     excludeTerms = _param(
         "excludeTerms",
         "Terms to leave out of predictions, as for the population.",
-        lambda terms: [terms] if isinstance(terms, str) else TypeConverters.toListString(terms),
+        _names,
     )
     coldStartStrategy = _param(
         "coldStartStrategy",

@@ -21,7 +21,7 @@ from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
 
 _LONGEST_PARAM = 500
-_FOR_LOCAL_MODELS = ("fsspec", "numpy", "pandas", "pyarrow", "scipy", "tzdata")
+_FOR_LOCAL_MODELS = ("fsspec", "holidays", "numpy", "pandas", "pyarrow", "scipy", "tzdata")
 _FOR_SPARK_MODELS = (*_FOR_LOCAL_MODELS, "matplotlib", "psutil", "pyspark")
 _OLD_TYPES = {"integer": "long", "float": "double", "decimal": "double"}
 _OLD_TYPES |= dict.fromkeys(TIME_KINDS, "datetime")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from fastr_spark.errors import DataError
+from fastr_spark.formula import limits
 from fastr_spark.formula.parser import parse_formula
 from fastr_spark.formula.terms import MEAN, Formula, Margin, Term, Variable, key_text
 from fastr_spark.formula.variables import Data
@@ -26,7 +27,7 @@ from fastr_spark.model.families.response import Response
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
 
 _REMOTE = 20
-_MOST_OWN_SMOOTHS, _MOST_LEVEL_SLOPES = 100, 30
+_MOST_OWN_SMOOTHS = 100
 
 
 def read_formula(
@@ -124,9 +125,9 @@ def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:
         basis, names = coded(term, formula, profile)
         if not term.keys:
             return [Effect(term, basis, names=tuple(names))]
-        if len(names) > _MOST_LEVEL_SLOPES:
+        if len(names) > limits.LEVEL_SLOPES:
             raise DataError(
-                f"{term.name} has over {_MOST_LEVEL_SLOPES} effects a level. Write (1 | g:f)."
+                f"{term.name} has over {limits.LEVEL_SLOPES} effects a level. Write (1 | g:f)."
             )
         by = key_text(term.keys[0])
         terms = [replace(term, name=f"vc({name}, by={by})", origin=term.name) for name in names]

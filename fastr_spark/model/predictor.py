@@ -10,8 +10,10 @@ import numpy as np
 
 from fastr_spark.formula.terms import INTERCEPT, MEAN
 from fastr_spark.model.arrays import Array, Columns
+from fastr_spark.model.bands import LAST_TIME, SIZE, SPREADS
 from fastr_spark.model.bases import Basis, Linear
 from fastr_spark.model.estimates import WEIGHTS, Estimates
+from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
 from fastr_spark.model.series import SERIES, carried
@@ -139,7 +141,22 @@ class Predictor:
         if self.spec.serial:
             etas[MEAN] = etas[MEAN] + self.carry()
         at = self.spec.response.at(etas, offset)
-        return replace(at, values={**at.values, MEAN: self.within_range(at.values[MEAN])})
+        values = {**at.values, MEAN: self.within_range(at.values[MEAN])}
+        if self.spec.series and (bands := self.spec.series.bands) and SERIES in self.levels:
+            variance = bands.variance(*self.for_bands(values[MEAN]))
+            values[SCALE] = np.sqrt(np.maximum(variance, 1e-200))
+        return replace(at, values=values)
+
+    def for_bands(self, mean: Array) -> tuple[Array, Array, Array]:
+        """Under the filters: each row's spreads, its mean over its series's size, and its steps
+        past that series's last row."""
+        series, own = self.spec.series, self.levels[SERIES].weights.astype(np.float64)
+        assert series is not None and series.horizon is not None
+        times = np.append(1.0, series.time.stage(np.array(series.horizon.times)))
+        now, pace = self.columns[series.time.name], max(times[-1] - 1, 1e-9) / (len(times) - 1)
+        ahead = np.interp(now, times, np.arange(len(times))) + np.maximum(now - times[-1], 0) / pace
+        paused = np.maximum(np.minimum(now, 1) - own[:, LAST_TIME], 0) / pace
+        return own[:, SPREADS], mean / own[:, SIZE], ahead + paused
 
     def within_range(self, mean: Array) -> Array:
         """A level's curve is a guess past its own rows, and the sum of such guesses can be a value

@@ -1,6 +1,7 @@
 """Rows that follow each other in time: their step, their correlated errors, and how sure a
 forecast of them is."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,18 @@ from scipy import special
 
 from fastr_spark.formula.terms import Key, Serial
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bands import Bands
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import Family
 
 SERIES = "series"
 """The name of their table. Its weights are a series's last staged time, its last standardised
 residual, and its noise as a multiple of the model's."""
-NEW_SERIES = np.array([-1e30, 0.0, 1.0])
+_NEW_SERIES = np.array([-1e30, 0.0, 1.0])
+HISTORY, OUTLIERS = "history", "outliers"
+"""Further columns of that table under the filters, whose weights the module `bands` lays out."""
+NEW_SERIES_ARRAY, TIMETABLE, POOL = "series/prior_mean", "timetable", "pool/"
+"""The filters' arrays."""
 GAP = "gap"
 """A staged column: the steps since the row before, or 0 for a series's first row."""
 _ROUNDS_WITHIN = 0.15
@@ -33,6 +39,12 @@ class Horizon:
     """On the whole variance of a forecast."""
     growth: float = 1.0
     """Below 1, on the part that the model's terms add. Above, on the noise at the last step."""
+    times: tuple[float, ...] = ()
+    """Those to forecast. A model of format 2 has none, and goes on by even steps."""
+    correlations: tuple[float, ...] = ()
+    """Of errors: between any two series, and then between those that share each part of the key."""
+    bands: Bands | None = None
+    """Under the filters, in place of `stretch` and `growth`."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +61,30 @@ class Series:
     horizon: Horizon | None = None
 
     @property
+    def bands(self) -> Bands | None:
+        return self.horizon.bands if self.horizon else None
+
+    @property
     def term(self) -> str:
         return str(Serial(self.time.variable, self.key))
 
     def steps(self, span: Array) -> Array:
         """In a span of staged time."""
         return whole_steps(span * (self.time.scale / self.step))
+
+
+def new_series(arrays: Mapping[str, Array]) -> Array:
+    """The weights of a series that the fit has not seen."""
+    return arrays.get(NEW_SERIES_ARRAY, _NEW_SERIES)
+
+
+def packed_history(values: Array) -> bytes:
+    """From a series's (1 + covariates, times), without the times before its first label."""
+    return values[:, np.argmax(~np.isnan(values[0])) :].astype("<f4").tobytes()
+
+
+def unpacked_history(cell: bytes, lines: int) -> Array:
+    return np.frombuffer(cell, "<f4").reshape(lines, -1)
 
 
 def whole_steps(steps: Array) -> Array:

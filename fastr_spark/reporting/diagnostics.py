@@ -141,7 +141,8 @@ def time_axes(scorer: Scorer, time: str | None) -> dict[str, Column]:
 def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Finding]:
     """Of each quantile residual with the one before it, along each axis and within each key."""
     spec, axes = scorer.fitted.spec, time_axes(scorer, time)
-    if not axes or spec.serial:  # Then these residuals are meant to correlate.
+    # Under ar1 and the filters, residuals are meant to correlate.
+    if not axes or spec.serial or (spec.series and spec.series.bands):
         return []
     keys = [index.key for index in spec.indexes][:_MOST_KEYS]
     keys += [(each.variable,) for each in spec.inputs if each.levels and not each.variable.helper][

@@ -12,7 +12,7 @@ from fastr_spark.frames.series import units_a_day
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.reporting.plots import BLUE, ORANGE, literal, new_figure
-from fastr_spark.scoring.forecast import SHOWN, future_rows, series_of
+from fastr_spark.scoring.forecast import SHOWN, future_rows, series_of, shown_history
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
@@ -30,7 +30,7 @@ def fan_chart(fitted: Fitted, spark: SparkSession, future: DataFrame | None) -> 
         scored.select(SHOWN, name, time, *wanted.values()).collect(),
         columns=[SHOWN, "name", "time", "mean", "bands"],
     ).sort_values([SHOWN, "time"])
-    is_calendar, history = series.time.kind in TIME_KINDS, fitted.estimates.arrays["history"]
+    is_calendar, history = series.time.kind in TIME_KINDS, shown_history(spark, fitted)
 
     def positions(staged: Array) -> Array:
         return series.time.unstage(staged) / (units_a_day(series.time.kind) if is_calendar else 1)

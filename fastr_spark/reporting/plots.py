@@ -22,7 +22,7 @@ from fastr_spark.model.layout import Effect
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
 from fastr_spark.reporting.effects import Effects
 from fastr_spark.storage.fitted import Fitted
-from fastr_spark.train.settings import METHODS
+from fastr_spark.train.settings import unit_of
 
 _MOST_CURVES = 200
 _MOST_POINTS = 2000
@@ -48,7 +48,7 @@ def plot_history(fitted: Fitted) -> Figure:
     if np.isfinite(held_out).any():
         axes.plot(steps, held_out, ".-", color=ORANGE, label="held-out rows")
     axes.set(
-        xlabel=METHODS[fitted.estimates.solver].unit,
+        xlabel=unit_of(fitted.estimates.solver),
         ylabel="negative log likelihood a row",
     )
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -15,7 +15,7 @@ from fastr_spark.model.families import SCALE
 from fastr_spark.reporting.comparison import criteria
 from fastr_spark.reporting.curves import Coefficient, coefficient_set, coefficients
 from fastr_spark.storage.fitted import Fitted
-from fastr_spark.train.settings import METHODS
+from fastr_spark.train.settings import unit_of
 
 _MOST_PENALTIES = 3
 
@@ -118,7 +118,7 @@ class Summary:
 
     @property
     def baselines(self) -> pd.DataFrame:
-        """The held-out score of what `auto` chose, beside those of its rivals. Otherwise empty."""
+        """The held-out scores of what `auto` or `horizon` chose, and of its rivals."""
         columns = [field.name for field in fields(Baseline)]
         return pd.DataFrame(map(asdict, self._fitted.estimates.baselines), columns=columns)
 
@@ -161,6 +161,10 @@ class Summary:
             tables[f"Level terms{suffix}"] = _shown(own, "term", columns)
         pairs = self.correlations.assign(pair=lambda table: table["term"] + ", " + table["other"])
         tables["Correlations of level effects"] = _shown(pairs, "pair", {"correlation": "Corr"})
+        rivals = self.baselines.assign(
+            name=lambda table: table["method"] + ", " + table["held_out"] + ", " + table["metric"]
+        )
+        tables["Held-out scores"] = _shown(rivals, "name", {"score": "Score"})
         return {title: table for title, table in tables.items() if len(table)}
 
     def _facts(self) -> list[str]:
@@ -202,7 +206,7 @@ class Summary:
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
         head = [f"Family: {self.family}", f"Link function: {self.link}", f"Formula: {self.formula}"]
         tables = self._tables()
-        unit = METHODS[self.solver].unit + "s"
+        unit = unit_of(self.solver) + ("" if self.iterations == 1 else "s")
         state = "converged" if self.converged else "NOT converged"
         foot = [
             *self._facts(),

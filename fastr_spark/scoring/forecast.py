@@ -1,6 +1,7 @@
 """Each series's state at the end of a fit, and its rows over the horizon."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError, FaStRError
+from fastr_spark.errors import DataError, FaStRError, FitWarning
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
@@ -21,7 +22,7 @@ from fastr_spark.model.columns.clocks import python_zone
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import SERIES, Series
+from fastr_spark.model.series import HISTORY, SERIES, TIMETABLE, Series, unpacked_history
 from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.scoring.residuals import labelled, precision
 from fastr_spark.scoring.scorer import Scorer
@@ -112,6 +113,19 @@ def _largest(table: DataFrame, ids: list[str]) -> DataFrame:
     return top.withColumn(SHOWN, F.monotonically_increasing_id())
 
 
+def shown_history(spark: SparkSession, fitted: Fitted) -> Array:
+    """(points, 3), the latest first: a series's number in the chart, a staged time, a label."""
+    series, arrays = series_of(fitted), fitted.estimates.arrays
+    if not series.bands:
+        return arrays["history"]
+    table = _largest(files.level_table(spark, fitted, SERIES), id_columns(len(series.key)))
+    times, found = series.time.stage(arrays[TIMETABLE])[::-1], []
+    for number, cell in table.select(SHOWN, HISTORY).collect():
+        labels = unpacked_history(bytes(cell), 1 + len(covariates(fitted)))[0, ::-1][:_HISTORY]
+        found.append(np.column_stack([np.full(len(labels), number), times[: len(labels)], labels]))
+    return np.concatenate(found)
+
+
 def series_of(fitted: Fitted) -> Series:
     series = fitted.spec.series
     if not series or not series.horizon:
@@ -125,6 +139,8 @@ def series_of(fitted: Fitted) -> Series:
 def future_times(series: Series, time_zone: str) -> Array:
     """In the time's units. Days and months are those of the calendar, on the local clock."""
     assert series.horizon is not None
+    if series.horizon.times:
+        return np.array(series.horizon.times)
     kind, ahead = series.time.kind, np.arange(1, series.horizon.steps + 1)
     last, seconds = series.time.shift + series.time.scale, DAY if kind == "date" else 1.0
     if not series.months and (kind != "timestamp" or series.step % DAY):
@@ -161,6 +177,22 @@ def covariates(fitted: Fitted, excluded: frozenset[str] = frozenset()) -> list[s
     known = {series.time.variable.column, *(each.column for each in series.key)}
     needed = columns_of([*required_columns(fitted, excluded), fitted.roles.trials], spec.derived)
     return [name for name in needed if name not in known]
+
+
+def warn_of_unused(fitted: Fitted, future: DataFrame, others: Sequence[str]) -> None:
+    """Whoever gives a promotion's column expects it to count."""
+    series = series_of(fitted)
+    used = [*covariates(fitted), *others, *fitted.roles.amounts.values(), STEP]
+    used = columns_of(
+        [*used, *(e.column for e in (series.time.variable, *series.key))], fitted.spec.derived
+    )
+    if unused := [name for name in future.columns if not has_column(name, used)]:
+        warnings.warn(
+            f"The model has no term of {', '.join(map(repr, unused))}, so that changes no "
+            "forecast. To use such a column, fit again with it in covariateCols or the formula.",
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 def future_rows(

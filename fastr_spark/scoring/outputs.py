@@ -1,6 +1,7 @@
 """The numbers that scoring gives for some rows, whichever engine looked their levels up."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -18,8 +19,10 @@ from fastr_spark.model.series import SERIES, forecast_variance, quantile_by_mome
 from fastr_spark.storage.fitted import Fitted
 
 OUTPUTS = ("prediction", "linkPrediction", "se", "lower", "upper", "parameters", "quantiles")
+VARIANCE = "variance"
+"""Of the label. Only totals ask for it."""
 _INTERVAL = ("se", "lower", "upper")
-_STEP = 1e-3
+_STEP, _WIDEST_LOG = 1e-3, 2.0
 
 
 class Outputs:
@@ -38,7 +41,7 @@ class Outputs:
         # Ordered and binary labels have no band that a variance could widen.
         is_plain = family.has_levels or family.support.only_ends
         self.horizon = spec.series.horizon if spec.series and not is_plain else None
-        needing = {*_INTERVAL, "quantiles"} if self.horizon else {*_INTERVAL}
+        needing = {*_INTERVAL, "quantiles", VARIANCE} if self.horizon else {*_INTERVAL}
         self.with_errors = fitted.estimates.has_errors and not needing.isdisjoint(wanted)
         shown = list(family.reported(fitted.typical_values())) if "parameters" in wanted else []
         self.parameters = {f"p{number}": name for number, name in enumerate(shown)}
@@ -64,20 +67,24 @@ class Outputs:
         values = dict(at.with_precision(extras[WEIGHT]) if WEIGHT in extras else at.values)
         found = {"prediction": at.mean, "linkPrediction": eta}
         found |= zip(self.parameters, family.reported(values).values(), strict=False)
-        found |= (
-            self._interval(predictor, at)
-            if self.with_errors
-            else dict.fromkeys(_INTERVAL, np.nan * eta)
-        )
+        bands = self.horizon.bands if self.horizon else None
+        found |= dict.fromkeys(_INTERVAL, np.nan * eta)
+        if self.with_errors:
+            found |= self._interval(at, predictor.standard_error(MEAN) / at.response.mean.unit)
+        elif bands and set(_INTERVAL) & set(self.fields):
+            se = bands.error_of_mean(*predictor.for_bands(at.mean))
+            # On the log scale, an error as large as the mean would give an absurd upper end.
+            se = np.minimum(se / at.mean, _WIDEST_LOG) if bands.is_positive else se
+            found |= self._interval(at, se)
+        if VARIANCE in self.fields:
+            found[VARIANCE] = self._variance(predictor, at, extras)
         if family.name == CLICKS:  # A score has no distribution.
             found |= dict.fromkeys(self.quantiles, np.nan * eta)
         elif self.horizon and self.quantiles:
-            noise, unknown, ahead = predictor.forecast_parts(at)
-            noise = noise / extras.get(TRIALS, 1) / extras.get(WEIGHT, 1)
-            variance = forecast_variance(self.horizon, noise, unknown, ahead)
+            given = at.mean, self._variance(predictor, at, extras)
+            quantile = bands.quantile if bands else partial(quantile_by_moments, family)
             for name, probability in self.quantiles.items():
-                quantile = quantile_by_moments(family, probability, at.mean, variance)
-                found[name] = np.maximum(quantile, predictor.least_forecast)
+                found[name] = np.maximum(quantile(probability, *given), predictor.least_forecast)
         else:
             values |= {TRIALS: extras[TRIALS]} if TRIALS in extras else {}
             for name, probability in self.quantiles.items():
@@ -85,8 +92,15 @@ class Outputs:
                 found[name] = family.quantile(probability, values) + 0 * sum(values.values())
         return {name: np.broadcast_to(found[name], eta.shape) for name in self.fields}
 
-    def _interval(self, predictor: Predictor, at: Distribution) -> dict[str, Array]:
-        se = predictor.standard_error(MEAN) / at.response.mean.unit
+    def _variance(self, predictor: Predictor, at: Distribution, extras: Columns) -> Array:
+        if not self.horizon or self.horizon.bands:
+            return at.response.family.variance(at.values)
+        noise, unknown, ahead = predictor.forecast_parts(at)
+        noise = noise / extras.get(TRIALS, 1) / extras.get(WEIGHT, 1)
+        return forecast_variance(self.horizon, noise, unknown, ahead)
+
+    def _interval(self, at: Distribution, se: Array) -> dict[str, Array]:
+        """`se` is that of the standardised predictor."""
         reach = special.ndtri((1 + self.confidence) / 2) * se
         # Around the mean itself, which the label's range may have moved.
         moved = at.mean - at.moved(0.0).mean

@@ -22,7 +22,7 @@ from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import NEW_SERIES, SERIES
+from fastr_spark.model.series import POOL, SERIES, TIMETABLE, new_series
 from fastr_spark.scoring.lookup import UNSEEN, TableLookup
 from fastr_spark.scoring.outputs import keyed_tables
 from fastr_spark.storage.fitted import Fitted
@@ -88,7 +88,8 @@ class Scorer:
         ids = self.source.ids(series.key, series.kinds) if has_key else []
         table = files.level_table(self.joined.sparkSession, fitted, SERIES)
         table = table.select(*id_columns(len(ids)), CODE, WEIGHTS)
-        self.lookups[SERIES] = TableLookup(fitted.folder / SERIES, 0, {WEIGHTS: NEW_SERIES}, False)
+        row = {WEIGHTS: new_series(fitted.estimates.arrays)}
+        self.lookups[SERIES] = TableLookup(fitted.folder / SERIES, 0, row, False)
         self.joined = join_levels(
             self.joined, ids, table if has_key else table.limit(0), self.prefix + SERIES, "left"
         )
@@ -103,7 +104,7 @@ class Scorer:
     def arguments(self, extras: Extras, with_inputs: bool) -> tuple[dict[str, Column], _Unpack]:
         """The columns to pass to Python, and what turns them into a predictor and extras."""
         spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
-        unused = ["pairs/", "rotation/", "history"]
+        unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE]
         if not self.with_errors:
             unused += ["covariance", "conditional"]
         arrays = {n: a for n, a in estimates.arrays.items() if not n.startswith(tuple(unused))}

@@ -9,6 +9,7 @@ from typing import Any
 
 from fastr_spark.formula import terms
 from fastr_spark.model import estimates, layout, series
+from fastr_spark.model.bands import Bands
 from fastr_spark.model.bases import BASES
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.columns.staging import Roles
@@ -33,7 +34,8 @@ SCHEMA: dict[type, str] = {
     layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
     "series label_range",
     series.Series: "Series time key kinds step months serial horizon",
-    series.Horizon: "Horizon steps stretch growth",
+    series.Horizon: "Horizon steps stretch growth times correlations bands",
+    Bands: "Bands anchors power is_positive are_counts tail",
     response.Parameter: "Parameter name link shift unit low high fixed start",
     response.Response: "Response family_name parameters levels",
     estimates.Progress: "Progress iteration train_loss validation_loss seconds rows_per_second",

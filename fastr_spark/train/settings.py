@@ -98,12 +98,17 @@ class _AlternatingSquares(Method):
         return memory, max(kept - switches.SCRATCH_BYTES, 0)
 
 
-FOR_CLICKS = "als"
+FOR_CLICKS, FILTERS = "als", "filters"
 METHODS: dict[str, Method] = {
     "newton": _Newton(),
     "adam": _Adam(),
     FOR_CLICKS: _AlternatingSquares(),
 }
+
+
+def unit_of(solver: str) -> str:
+    """The filters have no `Method`, since they need no workers that talk to each other."""
+    return "run" if solver == FILTERS else METHODS[solver].unit
 
 
 @dataclass(frozen=True)

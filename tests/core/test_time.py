@@ -9,7 +9,7 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import Variable
 from fastr_spark.ml.auto.horizon import horizon_steps
 from fastr_spark.ml.auto.periods import periods_in
-from fastr_spark.model.bases.trend import Trend, _graded
+from fastr_spark.model.bases.trend import Trend, graded
 from fastr_spark.model.columns.clocks import python_zone
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import FAMILIES
@@ -86,7 +86,7 @@ def test_ar1_keeps_level_curves_smooth_and_their_bands_honest():
 
 def test_a_trends_prior_and_drift_are_those_of_its_processes():
     """The variance of the change from the last knot but one to a time past the end."""
-    trend = Trend(AXIS, _graded(0.02, 12), _graded(0.1, 6))
+    trend = Trend(AXIS, graded(0.02, 12), graded(0.1, 6))
     for number, start in enumerate((trend.level_knots[-2], trend.slope_knots[-2])):
         ends = {AXIS.name: np.array([start, 1.3])}
         change = np.diff(trend.dense(ends), axis=0)[0]

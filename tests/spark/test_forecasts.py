@@ -72,15 +72,162 @@ def test_every_series_is_forecast_with_honest_bands(spark, saved):
     assert "season(month" in model.summary.formula and len(model.plot("forecast").axes) == 6
 
 
-def test_the_chosen_formula_gives_the_same_model(spark, saved):
+def test_trend_season_and_level_are_tables_that_add_up_to_the_forecast(spark, saved):
     model, future = FaStRModel.load(saved), to_spark(spark, FUTURE)
-    again = FaStR(formula=model.summary.formula).fit(to_spark(spark, pd.concat([PAST, ODD])))
-    assert predictions(again, future) == pytest.approx(predictions(model, future), abs=5e-3)
-    parts = to_pandas(again.contributions(future)).iloc[:, 3:]
-    assert list(parts.sum(axis=1)) == pytest.approx(predictions(again, future))
-    assert parts["ar1(month, by=shop)"].abs().max() > 0
+    parts = to_pandas(model.contributions(future)).iloc[:, 3:]
+    assert list(np.exp(parts.sum(axis=1))) == pytest.approx(predictions(model, future))
+    curves = to_pandas(model.effects()["curves"])
+    season = curves[curves["term"] == 'season(month, period="year")'].sort_values("x_value")
+    means = np.log(PAST["y"]).groupby(pd.DatetimeIndex(PAST["month"]).month).mean()
+    assert list(season["estimate"]) == pytest.approx(list(means - means.mean()), abs=0.015)
+    assert curves[curves["term"] == "vc(trend(month), by=shop)"]["level"].nunique() == 44
+    scores = model.summary.baselines.query("metric == 'wape'").set_index("method")["score"]
+    assert scores["model"] < scores["seasonal naive"] and "seasonal naive" in str(model.summary)
+    new = to_spark(spark, FUTURE[:6].assign(shop="unseen"))
+    row = model.setParams(seCol="se", lowerCol="low", upperCol="high").transform(new).first()
+    assert 5 < row["low"] < row["prediction"] < row["high"] < 20
+
+
+@pytest.mark.ci
+def test_the_printed_formula_fits_as_a_formula(spark, saved):
+    model, future = FaStRModel.load(saved), to_spark(spark, FUTURE)
+    again = FaStR(formula=model.summary.formula).fit(to_spark(spark, PAST))
+    assert rmse(predictions(again, future), predictions(model, future)) < 0.3
     with pytest.raises(FaStRError, match="without horizon"):
         again.forecast()
+    with pytest.raises(FaStRError, match="update is for a forecast"):
+        again.update(future)
+    assert "<h2>Effects</h2>" in model.report(future)
+
+
+def test_wild_rows_are_flagged(spark):
+    rows = PAST[PAST["shop"] < "s2"].copy()
+    rows.loc[50, "y"] *= 5
+    model = FaStR(labelCol="y", keyCols="shop", timeCol="month", horizon=180).fit(
+        to_spark(spark, rows)
+    )
+    later = FUTURE[:2].assign(y=[FUTURE["y"].iloc[0], 40])
+    found = to_pandas(model.residuals(to_spark(spark, pd.concat([rows, later]))))
+    flagged = found[found["outlier"]]
+    assert {rows["y"][50], 40} <= set(flagged["y"]) and len(flagged) < 12
+
+
+def shop_days():
+    """Four keys, a promotion, and German holidays on which nothing much is sold."""
+    random, days = np.random.default_rng(0), pd.date_range("2022-01-03", "2023-10-15")
+    rows = pd.MultiIndex.from_product([["north", "south"], range(3), ["a", "b"], ["web"], days])
+    rows = rows.to_frame(False, ["region", "store", "dept", "channel", "day"])
+    rows["offer"] = random.random(len(rows)) < 0.2
+    closed = rows["day"].isin(pd.to_datetime(["2022-10-03", "2023-10-03"]))
+    rows["mean"] = (
+        40 * 3.0 ** rows["store"] * np.where(rows["offer"], 1.5, 1) * np.where(closed, 0.2, 1)
+    )
+    rows["mean"] *= np.where(rows["day"].dt.dayofweek == 5, 1.4, 1)
+    return rows.assign(y=random.poisson(rows["mean"]), day=rows["day"].dt.date)
+
+
+SHOP_DAYS, ORIGIN = shop_days(), pd.Timestamp("2023-10-01").date()
+SHOP_KEYS = ["region", "store", "dept", "channel"]
+SHOP_COLUMNS = {"labelCol": "y", "keyCols": SHOP_KEYS, "timeCol": "day", "horizon": "2 weeks"}
+SHOP_COLUMNS |= {"covariateCols": ["offer"], "holidays": "DE"}
+
+
+@pytest.fixture(scope="module")
+def shops(spark):
+    return FaStR(**SHOP_COLUMNS).fit(to_spark(spark, SHOP_DAYS[SHOP_DAYS["day"] <= ORIGIN]))
+
+
+def test_keys_covariates_holidays_and_totals(spark, shops):
+    truth = SHOP_DAYS[SHOP_DAYS["day"] > ORIGIN]
+    future = to_spark(spark, truth[[*SHOP_KEYS, "day", "offer"]])
+    found = truth.merge(to_pandas(shops.forecast(future)))
+    assert len(found) == 12 * 14 and np.abs(found["prediction"] / found["mean"] - 1).max() < 0.2
+    for by in (["region"], []):
+        totals = to_pandas(shops.forecast(future, by=by)).set_index([*by, "day"]).sort_index()
+        sums = found.groupby([*by, "day"])[["prediction", "y", "q95"]].sum()
+        assert list(totals["prediction"]) == pytest.approx(list(sums["prediction"]))
+        assert sums["y"].between(totals["q05"], totals["q95"]).mean() > 0.75
+        assert (totals["q95"] < sums["q95"]).all()
+    with pytest.warns(FitWarning, match="no term of 'mean'"):
+        shops.forecast(to_spark(spark, truth))
+
+
+@pytest.mark.ci
+def test_tasks_give_what_the_driver_gives(spark, shops, monkeypatch):
+    past, future = (to_spark(spark, SHOP_DAYS[(SHOP_DAYS["day"] > ORIGIN) == n]) for n in (0, 1))
+    expected, week = shops.update(future), future.where("day < '2023-10-09'")
+    monkeypatch.setattr("fastr_spark.switches.ROWS_A_WORKER", 3000)
+    monkeypatch.setattr("fastr_spark.ml.series.rows._BLOCK_CELLS", 1500)
+    found = shops.update(week).update(future)
+    assert predictions(found, future) == pytest.approx(predictions(expected, future), rel=1e-4)
+    monkeypatch.setattr("fastr_spark.switches.TRIAL_ROWS", 4000)
+    monkeypatch.setattr("fastr_spark.ml.series.fit._LEAST_SAMPLE", 1)
+    sampled = FaStR(**SHOP_COLUMNS, numWorkers=2).fit(past)
+    assert sampled.summary.workers == 2
+    assert predictions(sampled, future) == pytest.approx(predictions(shops, future), rel=0.15)
+
+
+@pytest.mark.parametrize("keys", [["shop"], []])
+def test_update_moves_the_origin_as_a_refit_would(spark, keys, tmp_path):
+    rows = PAST[PAST["shop"] < ("s2" if keys else "s1")]
+    is_late = (rows["month"] >= MONTHS[57]) | (rows["shop"] == "s1")
+    estimator = FaStR(labelCol="y", keyCols=keys, timeCol="month", horizon="6 months")
+    estimator.fit(to_spark(spark, rows[~is_late])).save(tmp_path / "model")
+    early, late = FaStRModel.load(tmp_path / "model"), to_spark(spark, rows[is_late])
+    found, expected = (
+        to_pandas(each.forecast()).sort_values([*keys, "month"])
+        for each in (early.update(late), estimator.fit(to_spark(spark, rows)))
+    )
+    assert list(found["month"]) == list(expected["month"])
+    assert rmse(found["prediction"], expected["prediction"]) < 0.08
+    with pytest.warns(FitWarning, match="use update"):
+        folded = early.foldIn(late).forecast()
+    assert {each["month"] for each in folded.collect()} == set(MONTHS[57:63])
+
+
+def test_odd_histories_are_forecast(spark):
+    histories = {
+        "one row": [5.0],
+        "two rows": [5.0, 5.0],
+        "zeros": [0.0] * 9,
+        "negative": [-3.0] * 30,
+    }
+    for name, labels in histories.items():
+        rows = to_spark(spark, {"t": np.arange(len(labels)), "y": labels})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            model = FaStR(labelCol="y", timeCol="t", horizon=3).fit(rows)
+        found = to_pandas(model.forecast()).sort_values("t")
+        assert list(found["prediction"]) == pytest.approx(labels[-1:] * 3, abs=1e-4), name
+        assert (found["q05"] <= found["q95"]).all(), name
+
+
+@pytest.mark.ci
+def test_several_rows_at_a_time_get_one_model_for_all_series(spark, caplog):
+    rows = to_spark(spark, PAST[PAST["shop"] < "s2"])
+    model = FaStR(labelCol="y", timeCol="month", horizon="3 months").fit(rows)
+    assert model.summary.solver == "newton" and "repeat a time" in caplog.text
+    assert [each["month"] for each in model.forecast(by=[]).orderBy("month").collect()] == list(
+        MONTHS[60:63]
+    )
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"keyCols": ["shop"], "horizon": None}, "keyCols needs horizon"),
+        ({"keyCols": ["shop"], "userCol": "shop"}, "either keyCols"),
+        ({"covariateCols": ["Y"]}, "no covariate"),
+        (
+            {"holidays": "Atlantis", "userCol": "shop", "horizon": "1 step"},
+            "does not know 'Atlantis'",
+        ),
+    ],
+)
+def test_columns_that_cannot_be_used_are_refused(spark, params, message):
+    rows = to_spark(spark, SHOP_DAYS[:20].rename(columns={"region": "shop"}))
+    with pytest.raises(FaStRError, match=message):
+        FaStR(**{"labelCol": "y", "timeCol": "day", "horizon": 3} | params).fit(rows)
 
 
 def test_the_command_line_forecasts(spark, saved, tmp_path):
@@ -94,6 +241,12 @@ def test_the_command_line_forecasts(spark, saved, tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["status"] == "ok"
     assert sum(len(pd.read_csv(each)) for each in (tmp_path / "out").glob("*.csv")) == 44 * 6
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
+    FUTURE.to_csv(tmp_path / "new.csv", index=False)
+    newer = ["--input", tmp_path / "new.csv", "--output", tmp_path / "newer"]
+    assert main(["update", "--model", *map(str, [saved, *newer])]) == 0
+    assert main(["forecast", "--model", *map(str, [tmp_path / "newer", *flags[:4]]), "--by"]) == 0
+    totals = pd.concat(map(pd.read_csv, (tmp_path / "out").glob("*.csv")))
+    assert len(totals) == 6 and totals["month"].min() == "2021-07-01"
 
 
 @pytest.mark.ci
@@ -105,6 +258,9 @@ def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spa
     table = backtest(estimator, to_spark(spark, rows), folds=1)
     assert list(table["naive_rmse"]) == pytest.approx(list(abs(rows["y"].diff(5))[-3:]))
     assert list(table["step"]) == [1, 2, 3] and table["rmse"].max() < 0.4
+    (whole,) = backtest(estimator, to_spark(spark, rows), 1, by="series").to_dict("records")
+    assert whole["mase"] == pytest.approx(table["mae"].mean() / rows["y"][:57].diff(5).abs().mean())
+    assert whole["wape"] == pytest.approx(table["mae"].sum() / rows["y"][57:].abs().sum())
     model = estimator.fit(to_spark(spark, rows[:57]))
     with pytest.raises(FaStRError, match="needs 'promo'"):
         model.forecast()

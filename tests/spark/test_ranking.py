@@ -187,7 +187,8 @@ def test_a_row_that_cannot_be_scored_does_not_spoil_a_new_level(spark):
 
 
 def test_auto_finds_the_same_day_effect(spark):
-    random, rows = np.random.default_rng(0), ratings(3000, users=30, items=400)
+    # Under the seed of the ratings, the days would follow the users.
+    random, rows = np.random.default_rng(1), ratings(3000, users=30, items=400)
     rows["t"] = random.integers(20, size=3000)
     rows["y"] += random.normal(0, 1, (30, 20))[rows["user"], rows["t"]]
     model = FaStR(labelCol="y", userCol="user", itemCol="item", timeCol="t", auto=True, maxIter=10)
@@ -195,7 +196,8 @@ def test_auto_finds_the_same_day_effect(spark):
     assert "fac(user, t)" in summary.formula and "fac(user, item)" not in summary.formula
     scores = summary.baselines.set_index(["held_out", "method"])["score"]
     assert scores["random rows"].idxmin() == "chosen terms"
-    early, late = rows["y"][rows["t"] <= 17], rows["y"][rows["t"] > 17]
+    is_late = rows["t"] > rows["t"].quantile(0.9, "lower")
+    early, late = rows["y"][~is_late], rows["y"][is_late]
     assert scores["last stretch", "overall mean"] == pytest.approx(rmse(late, early.mean()))
 
 

@@ -1,7 +1,7 @@
 """Running a function over a snapshot's rows: in Spark's tasks, or here if they are few."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
+from pyspark.sql import SparkSession
 
 from fastr_spark import switches
 from fastr_spark.formula.terms import Expression
@@ -17,6 +18,7 @@ from fastr_spark.model.columns.plain import Plain
 from fastr_spark.model.columns.source import Source
 from fastr_spark.storage.locations import Location
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 BATCH_ROWS = 1 << 18
 _ROWS_A_TASK, _MOST_TASKS = 1 << 24, 512
@@ -76,21 +78,27 @@ class Scan:
 
     def map(self, function: Callable[[Part], _Result]) -> list[_Result]:
         """In the order of the rows."""
-        parts = self.parts
+        return map_in_tasks(self.spark, function, self.parts, self.is_here)
 
-        def run(part: Part) -> _Result:
-            with np.errstate(all="ignore"):
-                return function(part)
 
-        def in_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for number in [n for batch in batches for n in batch["id"].to_pylist()]:
-                result = pa.array([pickle.dumps(run(parts[number]))], pa.binary())
-                yield pa.record_batch([result], ["result"])
+def map_in_tasks(
+    spark: SparkSession, function: Callable[[_Item], _Result], items: Sequence[_Item], is_here: bool
+) -> list[_Result]:
+    """One task an item, unless it all `is_here`."""
 
-        if self.is_here:
-            return list(map(run, parts))
-        tasks = self.spark.range(0, len(parts), 1, len(parts)).mapInArrow(in_task, "result binary")
-        return [pickle.loads(row[0]) for row in tasks.collect()]
+    def run(item: _Item) -> _Result:
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    def in_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for number in [n for batch in batches for n in batch["id"].to_pylist()]:
+            result = pa.array([pickle.dumps(run(items[number]))], pa.binary())
+            yield pa.record_batch([result], ["result"])
+
+    if is_here:
+        return list(map(run, items))
+    tasks = spark.range(0, len(items), 1, len(items)).mapInArrow(in_task, "result binary")
+    return [pickle.loads(row[0]) for row in tasks.collect()]
 
 
 def _row_groups(folder: Location) -> dict[tuple[Location, int], int]:

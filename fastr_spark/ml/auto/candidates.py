@@ -1,5 +1,6 @@
 """The terms worth trying, from a few aggregates of the rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,15 +9,19 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark import switches
+from fastr_spark.errors import DataError
 from fastr_spark.formula.parser import shorthand
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Variable
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.series import DAY, Spacing, spacing, units_a_day
+from fastr_spark.ml.auto.horizon import plan_times
 from fastr_spark.ml.auto.periods import calendar_periods, periods_in, season_pair
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.coding import CATEGORY_KINDS
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import Roles
+from fastr_spark.model.timetable import MOST_STEPS, Timetable
 
 _MOST_STEPS = 20_000
 _FINE_TREND, _COARSE_TREND = 60, 20
@@ -72,6 +77,14 @@ class Panel:
     def spacing(self) -> Spacing:
         return spacing(self.rows, self.when, self.kind, self.ids, {})
 
+    def timetable(self, horizon: str | float) -> tuple[Timetable, list[str]]:
+        """As `plan_times` gives it."""
+        latest = self.rows.select(self.when.alias("time")).distinct().orderBy(F.desc("time"))
+        seen = np.array(latest.limit(4 * MOST_STEPS).collect(), float).reshape(-1)[::-1]
+        if not len(seen):
+            raise DataError("No rows are left to fit: the data is empty, or each row has a null.")
+        return plan_times(seen, self.spacing.step, self.kind, self.source.time_zone, horizon)
+
     def count_distinct(self, *groups: list[Column]) -> list[int]:
         """The rows, and then each group of columns' values, roughly."""
         counts = (F.approx_count_distinct(F.xxhash64(*each), 0.02) for each in groups)
@@ -107,21 +120,21 @@ class Panel:
         return bool(both > 0.4 * across and both * both > 0.6 * across * within)
 
 
-def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
-    """Series borrow from all others, and from those of their item. Borrowing from the user too
-    would cross two wide keys, which takes many times as long."""
+def for_forecasts(panel: Panel, may_be_serial: bool, covariates: Sequence[str]) -> str:
+    """The formula where the filters cannot be used. Series borrow from all others, and within their
+    key's last column. A second one would cross two wide keys, which takes many times as long."""
     time, names = str(panel.time), [quote(each) for each in panel.keys]
     listed = ", ".join(names)
     own = listed if len(names) == 1 else f"({listed})"
     _, series, items = panel.count_distinct(panel.ids, panel.ids[-1:]) if names else (0, 1, 1)
-    groups = names[1:] if series > _REPEATS * items else []
+    groups = names[-1:] if series > _REPEATS * items else []
     alone, by_own = ([own], f", by={own}") if names else ([], "")
     knots = _FINE_TREND if series <= switches.FEW_SERIES else _COARSE_TREND
     start = [f"trend({quote(time)}, k={knots})", *(f"fac({e})" for e in (*groups, listed) if e)]
     start += [f"vc(trend({quote(time)}), by={each})" for each in alone]
     if may_be_serial and not panel.spacing.ties:
         start.append(f"ar1({quote(time)}{by_own})")
-    optional = []
+    optional = [*covariates]
     for period, steps in panel.periods.items():
         fine, coarse = season_pair(time, period, steps)
         optional += [fine, *(f"vc({fine}, by={each})" for each in groups)]
@@ -134,15 +147,28 @@ def for_forecasts(panel: Panel, may_be_serial: bool) -> Candidate:
         span = np.format_float_positional(lately, 4, fractional=False, trim="-")
         recency = f"exp(pmin({t} - max({t}), 0)/{span})"
         optional.append(f"vc({season}{by_own}, times={recency})")
-    return Candidate(f"{quote(panel.label)} ~ " + " + ".join(start), tuple(optional))
+    return f"{quote(panel.label)} ~ " + " + ".join([*start, *optional])
 
 
-def for_ratings(panel: Panel, implicit: bool) -> list[Candidate]:
+def covariate_terms(panel: Panel, names: Sequence[str]) -> list[str]:
+    """A number with many values gets a curve, and a category an effect for each level."""
+    if not names:
+        return []
+    _, *counts = panel.count_distinct(*([panel.source.key(Variable(each))] for each in names))
+    forms = (
+        "fac({})" if panel.source.kind(name) in CATEGORY_KINDS else "s({})" if count > 10 else "{}"
+        for name, count in zip(names, counts, strict=True)
+    )
+    return [form.format(quote(name)) for form, name in zip(forms, names, strict=True)]
+
+
+def for_ratings(panel: Panel, implicit: bool, further: Sequence[str]) -> list[Candidate]:
     """Equation 4, with what the shape of the data suggests."""
     (user, item), ids, day = map(quote, panel.keys), panel.ids, _day(panel)
     days = [ids[0], day[1]] if day else ids
     rows, users, items, pairs, visits = panel.count_distinct(ids[:1], ids[1:], ids, days)
-    optional = [f"fac({user}, {item})"] if rows > _REPEATS * pairs else []
+    optional = [*further]
+    optional += [f"fac({user}, {item})"] if rows > _REPEATS * pairs else []
     optional += [f"fac({user}, {day[0]})"] if day and rows > _REPEATS * visits else []
     if panel.time and rows > _REPEATS * pairs:
         for period, steps in panel.periods.items():

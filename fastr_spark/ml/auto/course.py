@@ -2,23 +2,26 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark import switches
 from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.baselines import LEVEL_MEANS, OVERALL_MEAN, rating_baselines
-from fastr_spark.ml.auto.candidates import Candidate, Panel, for_forecasts, for_ratings
+from fastr_spark.ml.auto.candidates import Panel, covariate_terms, for_forecasts, for_ratings
 from fastr_spark.ml.auto.choice import Fold, choose
-from fastr_spark.ml.auto.horizon import calibrated, horizon_steps, last_stretches
+from fastr_spark.ml.auto.horizon import holiday_term, unchecked_bands
+from fastr_spark.ml.auto.stretches import calibrated, last_stretches
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import choose_family
@@ -42,6 +45,8 @@ class Course:
     with_formula: Callable[[str], Request]
     fit: Callable[[DataFrame, Request, bool], Fitted]
     """Its last argument says whether the fit is a trial."""
+    covariates: Sequence[str] = ()
+    holidays: str | None = None
 
     def _panel(self, keys: list[str], time: str | None) -> Panel:
         source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)
@@ -69,17 +74,20 @@ class Course:
                 return self._trial(rows, self.with_formula(text), made)
 
             panel = self._panel(keys, time)
-            candidates = for_ratings(panel, implicit)
+            further = covariate_terms(panel, self.covariates)
+            if time and (
+                holidays := holiday_term(Variable(time), panel.kind, 0, self.holidays, [])
+            ):
+                further.append(holidays)
+            candidates = for_ratings(panel, implicit, further)
             # Spark 3.5 allows no * in a filter.
             row = F.struct(*map(column, self.rows.columns))
             draw = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
             held = F.pmod(draw, F.lit(_HELD_OUT_ONE_IN)) == 0
             fold = Fold(self.rows.where(~held), self.rows.where(held))
             choice, plain = choose(trial, candidates, [fold]), candidates[0]
-            models = {
-                _CHOSEN: (choice.fits[0], choice.dropped),
-                _PLAIN: (choice.first[0], [*plain.optional]),
-            }
+            alone = trial(plain.start, fold.training) if plain.optional else choice.first[0]
+            models = {_CHOSEN: (choice.fits[0], choice.dropped), _PLAIN: (alone, [])}
             found = rating_baselines(self.request, keys, fold, _AT_RANDOM, models)
             if time and (last := _last_rows(panel)):
                 texts = {_CHOSEN: choice.text, _PLAIN: plain.start}
@@ -103,8 +111,8 @@ class Course:
         family, keys = self.request.family, [each.column for each in along.key]
         with self._trials() as made:
             panel = self._panel(keys, along.time.column)
-            step, (first, last) = panel.spacing.step, panel.span
-            steps = horizon_steps(horizon, panel.kind, step)
+            timetable, cautions = panel.timetable(horizon)
+            steps, known = len(timetable.future) // 2, len(timetable.past)
             if chooses_family and panel.spreads_with_its_mean():
                 family = choose_family("quasipoisson", None)
                 logger.info("Chose family quasipoisson, since larger series vary more.")
@@ -115,24 +123,31 @@ class Course:
 
             plain = family.family.name == "gaussian" and family.additive
             plain &= not self.request.roles.weight and self.request.settings.solver == "newton"
-            candidate = (
-                for_forecasts(panel, plain) if chooses_terms else Candidate(self.request.text)
-            )
-            text, found, known = candidate.text, None, round((last - first) / step) + 1
+            text, found = self.request.text, None
+            if chooses_terms:
+                holidays = holiday_term(
+                    along.time, panel.kind, timetable.step, self.holidays, cautions
+                )
+                text = for_forecasts(
+                    panel, plain, [*map(quote, self.covariates), *filter(None, [holidays])]
+                )
+                logger.info("Chose %s", text)
             if known >= _LEAST_STEPS:
                 tried = max(min(steps, known // 4), 1)
                 count = _FOLDS if known >= 5 * tried else 1
-                folds = last_stretches(_sample(panel), panel.when, last, step, tried, count)
+                folds = last_stretches(_sample(panel), panel.when, timetable.past, tried, count)
                 folds = [each for each in folds if not each.training.isEmpty()]
-                choice = choose(
-                    lambda text, rows: self._trial(rows, request(text), made), [candidate], folds
-                )
-                text, found = choice.text, calibrated(tried, choice.fits, folds)
+                fits = [self._trial(each.training, request(text), made) for each in folds]
+                found = calibrated(tried, fits, folds)
             fitted = self.fit(self.rows, request(text), False)
         if not found or found.steps < steps:
-            fitted = _cautioned(fitted, _unchecked_bands(steps, found.steps if found else 0))
+            cautions.append(unchecked_bands(steps, found.steps if found else 0))
+        fitted = reduce(_cautioned, cautions, fitted)
         assert fitted.spec.series is not None
-        series = replace(fitted.spec.series, horizon=replace(found or Horizon(steps), steps=steps))
+        times = tuple(timetable.future[:steps].tolist())
+        series = replace(
+            fitted.spec.series, horizon=replace(found or Horizon(steps), steps=steps, times=times)
+        )
         return replace(fitted, spec=replace(fitted.spec, series=series))
 
 
@@ -173,14 +188,6 @@ def _behind_a_rival(found: list[Baseline], kept: str) -> str | None:
         f"{scores[kept]:.4g}, and the {rival} had {scores[rival]:.4g}. So this model suits its own "
         "time better than the future. To predict later rows, leave timeCol out, or use horizon. "
         "See summary.baselines."
-    )
-
-
-def _unchecked_bands(steps: int, tried: int) -> str:
-    checked = f"checked only {tried} of {steps} steps ahead" if tried else "not checked"
-    return (
-        f"The rows are too few for this horizon: the bands were {checked} on held-out ones, and "
-        "may be too narrow. Use more history or more series."
     )
 
 

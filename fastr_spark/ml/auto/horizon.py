@@ -1,32 +1,21 @@
-"""`horizon`: its steps, the stretches of time to hold out, and the width of the bands."""
+"""`horizon`: the times that it stands for."""
 
 import re
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.errors import DataError, FaStRError, suggestion
+from fastr_spark.formula.terms import Variable
 from fastr_spark.frames.series import MONTH, units_a_day
-from fastr_spark.ml.auto.choice import Fold
-from fastr_spark.model.arrays import LABEL, OFFSET, Array
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import Horizon, forecast_variance, quantile_by_moments
-from fastr_spark.scoring.residuals import labelled, precision
-from fastr_spark.scoring.scorer import Scorer
-from fastr_spark.storage.fitted import Fitted
+from fastr_spark.model.timetable import Timetable, find_timetable
 
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
 _DAYS |= {"month": MONTH, "quarter": 3 * MONTH, "year": 12 * MONTH}
 _TEXT = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?)\s*([a-z]*?)s?\s*", re.IGNORECASE)
-_MOST_STEPS, _MOST_ERRORS = 10_000, 30_000
-_BAND, _LEAST_ERRORS = 0.9, 20
-_STRETCHES = np.exp(np.linspace(np.log(0.2), np.log(20), 47))
-_GROWTHS = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.3, 1.7, 2.3, 3.0, 4.0, 6.0, 9.0)
+_MOST_STEPS = 10_000
 
 
 def read_horizon(value: str | float) -> tuple[float, str]:
@@ -39,18 +28,20 @@ def read_horizon(value: str | float) -> tuple[float, str]:
     return float(match[1]), unit
 
 
-def horizon_steps(value: str | float, kind: str, step: float) -> int:
+def _span(value: str | float, kind: str) -> float:
+    """In the time's units."""
     amount, unit = read_horizon(value)
     if unit in _DAYS and kind not in TIME_KINDS:
         raise FaStRError(
             f"horizon={value!r} needs a date or timestamp, but the time is a number. Give a "
             f"number in its units, as in horizon={amount:g}, or cast the column."
         )
-    steps = (
-        amount
-        if unit == "step"
-        else amount / step * (_DAYS[unit] * units_a_day(kind) if unit else 1)
-    )
+    return amount * (_DAYS[unit] * units_a_day(kind) if unit else 1)
+
+
+def horizon_steps(value: str | float, kind: str, step: float) -> int:
+    amount, unit = read_horizon(value)
+    steps = amount if unit == "step" else _span(value, kind) / step
     if steps > _MOST_STEPS:
         raise FaStRError(
             f"horizon={value!r} is {steps:,.0f} time steps, above the limit of {_MOST_STEPS:,}."
@@ -58,53 +49,62 @@ def horizon_steps(value: str | float, kind: str, step: float) -> int:
     return max(round(steps), 1)
 
 
-def last_stretches(
-    rows: DataFrame, when: Column, last: float, step: float, steps: int, count: int
-) -> list[Fold]:
-    """The latest first. Each trains on all that came before it."""
-    ends = [last + (0.5 - number * steps) * step for number in range(count + 1)]
-    return [
-        Fold(rows.where(when <= start), rows.where((when > start) & (when <= end)))
-        for end, start in pairwise(ends)
-    ]
+def plan_times(
+    seen: Array, gap: float | None, kind: str, zone: str, horizon: str | float
+) -> tuple[Timetable, list[str]]:
+    """From the rows' distinct times and a usual gap. Its future is twice the horizon. It comes with
+    its cautions."""
+    cautions = _coded_dates(seen) if kind not in TIME_KINDS else []
+    unit = units_a_day(kind) if kind in TIME_KINDS else 1.0
+    gap = gap or (float(np.median(np.diff(seen))) if len(seen) > 1 else unit)
+    most = horizon_steps(horizon, kind, gap)
+    found = find_timetable(seen, gap, kind, zone, 2 * most + most // 2 + 2)
+    steps = horizon_steps(horizon, kind, found.pace)
+    if found.pace > 1.05 * found.step and read_horizon(horizon)[1] != "step":
+        end = found.past[-1] + _span(horizon, kind) + found.step / 2
+        steps = max(int(np.searchsorted(found.future, end)), 1)
+    if found.is_uneven:
+        cautions.append(
+            "The times are unevenly spaced and follow no calendar that the fit knows, so it "
+            "forecasts the nearest even ones. Round the times to a day, week or month, or pass "
+            "rows at your own times to transform."
+        )
+    return replace(found, future=found.future[: 2 * min(steps, len(found.future) // 2)]), cautions
 
 
-def calibrated(steps: int, fits: Sequence[Fitted], folds: Sequence[Fold]) -> Horizon | None:
-    """The widths at which 90% bands held on the held-out stretches, both early and late in them."""
-    found = [_errors(fitted, fold.held_out) for fitted, fold in zip(fits, folds, strict=True)]
-    label, mean, noise, unknown, ahead = np.concatenate([np.zeros((0, 5)), *found]).T
-    if len(label) < _LEAST_ERRORS:
+def _coded_dates(seen: Array) -> list[str]:
+    """Numbers such as 202301 jump from one year to the next, and are refused once they have."""
+    for low, base, most in ((19_000, 10, 4), (190_000, 100, 53), (19_000_000, 100, 31)):
+        years, parts = np.divmod(seen, base)
+        if low < seen[0] <= seen[-1] < 1.16 * low and np.all(np.isin(parts, range(1, most + 1))):
+            problem = (
+                f"The times, such as {seen[-1]:.0f}, look like dates written as numbers. Those "
+                "jump at the end of a year or month, so numbers that are no date would be "
+                "forecast. Turn the column into a date, for example with to_date."
+            )
+            if years[0] != years[-1]:
+                raise DataError(problem)
+            return [problem]
+    return []
+
+
+def holiday_term(
+    time: Variable, kind: str, step: float, country: str | None, cautions: list[str]
+) -> str | None:
+    """A row of a week or less is taken to begin at its time. It may add to `cautions`."""
+    if not country:
         return None
-    family, along = fits[0].spec.response.family, (ahead - 1) / max(ahead.max() - 1, 1)
-    ends = np.stack([(1 - along) ** 2, along**2]) + 1e-9
-    ends /= ends.sum(axis=1, keepdims=True)
-
-    def miss(horizon: Horizon) -> float:
-        variance = forecast_variance(horizon, noise, unknown, ahead)
-        low, high = (
-            quantile_by_moments(family, (1 + sign * _BAND) / 2, mean, variance) for sign in (-1, 1)
-        )
-        missed = ends @ ((label >= low) & (label <= high)) - _BAND
-        # Few held-out rows should not move the model's own widths far.
-        moved = np.log(horizon.stretch) ** 2 + np.log(horizon.growth) ** 2
-        return float(missed @ missed + moved * (1e-5 + 0.05 / len(label)))
-
-    return min((Horizon(steps, float(s), g) for s in _STRETCHES for g in _GROWTHS), key=miss)
+    days = round(step / units_a_day(kind)) if kind in TIME_KINDS else 1
+    if days > 7:
+        cautions.append("holidays is not used, since a step of over a week hides single days.")
+        return None
+    span = f", days={days}" if days > 1 else ""
+    return f'holiday({time}, country="{country}"{span})'
 
 
-def _errors(fitted: Fitted, rows: DataFrame) -> Array:
-    """(rows, 5), for a sample: the label, its forecast, and `Predictor.forecast_parts`."""
-    scorer, names = Scorer(fitted, rows, fitted.estimates.has_errors), list("abcde")
-
-    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
-        at = predictor.distribution(given.get(OFFSET))
-        label = given[LABEL]
-        noise, *others = predictor.forecast_parts(at)
-        return dict(
-            zip(names, (label, at.mean, noise / precision(predictor, given), *others), strict=True)
-        )
-
-    scored = scorer.apply(compute, dict.fromkeys(names, "double"), labelled(scorer))
-    table = scored.select(*(scorer.result(name).alias(name) for name in names)).dropna()
-    sample = table.orderBy(F.xxhash64(*names)).limit(_MOST_ERRORS // 2)
-    return np.array(sample.agg(*map(F.collect_list, names)).collect()[0], float).T
+def unchecked_bands(steps: int, tried: int) -> str:
+    checked = f"checked only {tried} of {steps} steps ahead" if tried else "not checked"
+    return (
+        f"The rows are too few for this horizon: the bands were {checked} on held-out ones, and "
+        "may be too narrow. Use more history or more series."
+    )

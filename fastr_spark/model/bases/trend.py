@@ -45,7 +45,7 @@ class Trend(Spline):
         gaps = np.diff(profile.values[margin.variable].points) / axis.scale
         step = max(float(np.median(gaps)) if len(gaps) else 1.0, 1e-3)
         last_slope = max(_SLOPE_STEPS * step, _SLOPE_SPAN)
-        return cls(axis, _graded(step, margin.size), _graded(last_slope, _SLOPE_KNOTS))
+        return cls(axis, graded(step, margin.size), graded(last_slope, _SLOPE_KNOTS))
 
     @property
     def slots(self) -> int:
@@ -117,7 +117,7 @@ class Trend(Spline):
         return np.asarray(met.T @ met > 0)
 
 
-def _graded(step: float, most: int) -> tuple[float, ...]:
+def graded(step: float, most: int) -> tuple[float, ...]:
     """Knots from 0 to 1, whose intervals grow by one factor from a last one of `step`."""
     count = int(np.clip(round(1 / step), 1, max(most - 1, 1)))
     if count == 1 or count * step >= 1 - 1e-6:

@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastr_spark.errors import DataError
-from fastr_spark.formula.terms import CALENDAR_PERIODS, STATISTICS, Expression, Variable
+from fastr_spark.formula.terms import CALENDAR_PERIODS, HOLIDAY, STATISTICS, Expression, Variable
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns import categories
+from fastr_spark.model.columns.holidays import holiday_names
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.plain import Plain
 
@@ -104,6 +105,14 @@ def levels(expression: Expression, source: Operands) -> Plain:
     """What `factor()` makes categories of: a column in its own type, or else doubles."""
     if expression.function == "column":
         return source.category(Variable(str(expression.value)), expression.fitted)
+    if expression.function == HOLIDAY:
+        time, place, span = (each.value for each in expression.arguments)
+        if source.kind(str(time)) not in (*TIME_KINDS, "null"):
+            raise DataError(
+                f"holiday() needs a date or timestamp, and {time!r} is neither. Cast it."
+            )
+        days = source.number(Variable(str(time)), "date")
+        return Plain("string", holiday_names(days, str(place), int(span or 1)))
     numbers = Plain("float", pa.array(evaluate(expression, source)))
     return numbers.as_kind("float", source.time_zone)
 

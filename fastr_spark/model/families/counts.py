@@ -41,8 +41,7 @@ class Binomial(Family):
     def quantile(self, probability: float, at: Values) -> Array:
         trials = self._trials(at)
         return (
-            _count_quantile(partial(self._up_to, at=at), probability, trials + 0 * at[MEAN])
-            / trials
+            count_quantile(partial(self._up_to, at=at), probability, trials + 0 * at[MEAN]) / trials
         )
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
@@ -76,7 +75,7 @@ class Poisson(Family):
 
     def quantile(self, probability: float, at: Values) -> Array:
         bound = at[MEAN] + np.sqrt(self.variance(at) / (1 - probability))
-        return _count_quantile(partial(self._up_to, at=at), probability, bound)
+        return count_quantile(partial(self._up_to, at=at), probability, bound)
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
         return y / at[MEAN] - 1, 1 / at[MEAN]
@@ -119,7 +118,7 @@ def _count_chances(cdf: Callable[[Array], Array], count: Array) -> tuple[Array, 
     return np.where(count > 0, cdf(np.maximum(count - 1, 0)), 0), cdf(count)
 
 
-def _count_quantile(cdf: Callable[[Array], Array], probability: float, bound: Array) -> Array:
+def count_quantile(cdf: Callable[[Array], Array], probability: float, bound: Array) -> Array:
     """The least count up to `bound` whose distribution function reaches the probability."""
     low, high = np.full(np.shape(bound), -1.0), np.ceil(bound)
     for _ in range(64):

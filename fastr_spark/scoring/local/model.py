@@ -15,7 +15,7 @@ from fastr_spark.model.columns.staging import scoring_inputs
 from fastr_spark.model.estimates import WEIGHTS
 from fastr_spark.model.layout import Block
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import NEW_SERIES, SERIES
+from fastr_spark.model.series import SERIES, new_series
 from fastr_spark.scoring.local.pandas_rows import source_of, to_pandas
 from fastr_spark.scoring.local.tables import LocalTable
 from fastr_spark.scoring.outputs import OUTPUTS, Outputs, excluded_labels, keyed_tables
@@ -38,7 +38,11 @@ class LocalModel:
         self._fitted, self._params, spec = fitted, params, fitted.spec
         keys = {n: (b.key, b.kinds, fitted.estimates.unseen_row(n)) for n, b in spec.tables.items()}
         if spec.series:
-            keys[SERIES] = spec.series.key, spec.series.kinds, {WEIGHTS: NEW_SERIES}
+            keys[SERIES] = (
+                spec.series.key,
+                spec.series.kinds,
+                {WEIGHTS: new_series(fitted.estimates.arrays)},
+            )
         self._tables = {
             name: LocalTable(fitted.folder / name, *each) for name, each in keys.items()
         }

@@ -8,8 +8,8 @@ from fastr_spark.train.settings import Method
 from fastr_spark.train.stopping import patience_for
 
 _MOST_BATCH_ROWS = 1 << 20
-_LIBRARY_BYTES = 0.7e9
-"""With what compiling the kernels takes."""
+_LIBRARY_BYTES = 0.85e9
+"""With what compiling the kernels takes, and what earlier tasks have left in the process."""
 
 
 @dataclass(frozen=True)

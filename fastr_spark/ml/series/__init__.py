@@ -1,0 +1,1 @@
+"""A fit with `horizon` and only its columns, and `update`: Spark's side of `train/series`."""

@@ -1,0 +1,22 @@
+"""`update`: a model learns from newer rows, and keeps what all its levels share."""
+
+import warnings
+
+from pyspark.sql import DataFrame
+
+from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.storage.fitted import Fitted
+
+
+def update(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
+    if not (fitted.spec.series and fitted.spec.series.bands):
+        raise FaStRError(
+            "update is for a forecast that was fitted with only its columns and horizon. For this "
+            "model, foldIn adds new levels, and a fit with it as initialModel learns from all rows."
+        )
+    from fastr_spark.ml.series.update import update_series  # It loads numba.
+
+    found = update_series(fitted, rows, work_dir)
+    for caution in found.estimates.cautions[len(fitted.estimates.cautions) :]:
+        warnings.warn(caution, FitWarning, stacklevel=3)
+    return found
