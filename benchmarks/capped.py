@@ -4,6 +4,8 @@ import argparse
 import resource
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -17,18 +19,23 @@ from benchmarks.common import in_new_process, show
 from fastr_spark import FaStR
 from fastr_spark.cli.session import local_session
 from fastr_spark.cluster.launch import run_on_workers
+from fastr_spark.frames.scan.parts import map_in_tasks
 from fastr_spark.ml import retries
+from fastr_spark.ml.series import rows as series_rows
+from fastr_spark.ml.series.rows import bucket_needs
 from fastr_spark.train.feed.sizing import worker_needs
 from fastr_spark.train.task import Task
 
 SIZES = (500_000, 5_000_000)
 SHORTHAND = {"userCol": "a", "itemCol": "b", "timeCol": "t"}
+CURVES = "trend(month) + season(month, k=12) + fac(series) + vc(trend(month), by=series)"
 KINDS: dict[str, dict[str, Any]] = {
     "crossed": {"formula": "y ~ s(t) + kind + fac(a) + fac(b)"},
     "nested": {"formula": "y ~ s(t) + kind + fac(a) + fac(school) + fac(district)"},
     "counts": {"formula": "n ~ s(t) + kind + fac(a)", "family": "poisson"},
     "clicks": {"family": "clicks", **SHORTHAND},
-    "forecasts": {"labelCol": "y", "userCol": "series", "timeCol": "month", "horizon": 6},
+    "forecasts": {"labelCol": "y", "keyCols": ["series"], "timeCol": "month", "horizon": "6 steps"},
+    "ar1": {"formula": f"y ~ {CURVES} + ar1(month, by=series)", "horizon": "6 steps"},
     "adam": {"labelCol": "y", "solver": "adam", **SHORTHAND},
 }
 
@@ -51,10 +58,9 @@ def simulated(spark: SparkSession, count: int) -> DataFrame:
     )
 
 
-def _capped(task: Task, group: Any) -> tuple[Any, dict[str, float]]:
-    from fastr_spark.train.worker import train
-
-    needs = worker_needs(task.spec, task.settings.method, group.size, task.rows)
+@contextmanager
+def _limited(cap: float) -> Iterator[list[int]]:
+    """Yields the sizes of this process so far."""
     sizes, process, is_done = [0], psutil.Process(), threading.Event()
 
     def watch() -> None:
@@ -62,13 +68,26 @@ def _capped(task: Task, group: Any) -> tuple[Any, dict[str, float]]:
             sizes.append(process.memory_info().data)
 
     threading.Thread(target=watch, daemon=True).start()
-    resource.setrlimit(resource.RLIMIT_DATA, (int(needs.memory), -1))
+    resource.setrlimit(resource.RLIMIT_DATA, (int(cap), -1))
     try:
-        estimates = train(task, group)
+        yield sizes
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, (-1, -1))
         is_done.set()
-    return estimates, {"peak GB": float(group.max(max(sizes))) / 1e9, "cap GB": needs.memory / 1e9}
+
+
+def _capped(task: Task, group: Any) -> tuple[Any, dict[str, float]]:
+    from fastr_spark.train.worker import train
+
+    cap = worker_needs(task.spec, task.settings.method, group.size, task.rows).memory
+    with _limited(cap) as sizes:
+        estimates = train(task, group)
+    return estimates, {"peak GB": float(group.max(max(sizes))) / 1e9, "cap GB": cap / 1e9}
+
+
+def _capped_bucket(function: Callable[[int], Any], cap: float, number: int) -> tuple[Any, int]:
+    with _limited(cap) as sizes:
+        return function(number), max(sizes)
 
 
 def fit(kind: str, rows: int) -> dict[str, float]:
@@ -81,9 +100,19 @@ def fit(kind: str, rows: int) -> dict[str, float]:
         found.update(figures)
         return estimates
 
+    def in_tasks(spark: SparkSession, function: Any, items: list[int], is_here: bool) -> Any:
+        """The filters' tasks."""
+        cap = bucket_needs(rows // len(items), 0).memory
+        both = map_in_tasks(spark, partial(_capped_bucket, function, cap), items, False)
+        found.update({"peak GB": max(each[1] for each in both) / 1e9, "cap GB": cap / 1e9})
+        return [each[0] for each in both]
+
     # A fit of clicks must get past its first trial, and each of the others to its last sweep.
     sweeps, started = 10 if kind == "clicks" else 3, time.perf_counter()
-    with mock.patch.object(retries, "launch", launch):
+    with (
+        mock.patch.object(retries, "launch", launch),
+        mock.patch.object(series_rows, "map_in_tasks", in_tasks),
+    ):
         FaStR(**KINDS[kind], numWorkers=2, maxIter=sweeps, maxRetries=0).fit(simulated(spark, rows))
     return found | {"seconds": time.perf_counter() - started}
 

@@ -36,8 +36,9 @@ def main() -> None:
 
     started = time.perf_counter()
     model = FaStR(labelCol="y", userCol="id", timeCol="month", horizon="12 months").fit(rows)
+    fit = time.perf_counter() - started
     model.forecast().write.format("noop").mode("overwrite").save()
-    seconds, plain = time.perf_counter() - started, sum(model.summary.seconds.values())
+    seconds = time.perf_counter() - started
     own = to_pandas(model.forecast().where(F.col("id") < SAMPLE)).sort_values(["id", "step"])
 
     AutoETS(season_length=12).forecast(values[0, :POINTS], STEPS)
@@ -52,7 +53,12 @@ def main() -> None:
     ]
     verdict(f"AutoETS's {peer:.0f} s over our {seconds:.0f} s", peer / seconds, low=10)
     verdict(f"our error of {errors[0]:.3f} over AutoETS's", errors[0] / errors[1], high=1)
-    verdict("with the choice and the forecast, over the last fit", seconds / plain, high=3)
+
+    month = (months[-1] + pd.DateOffset(months=1)).to_datetime64().astype("datetime64[D]")
+    newer = {"id": np.arange(count), "y": values[:, POINTS], "month": np.full(count, month)}
+    new_rows, started = to_spark(spark, newer), time.perf_counter()
+    model.update(new_rows)
+    verdict("an update by one month, over the fit", (time.perf_counter() - started) / fit, high=0.2)
 
 
 if __name__ == "__main__":
