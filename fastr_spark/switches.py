@@ -109,3 +109,7 @@ TRIAL_ROWS = 500_000
 FEW_SERIES = 2000
 """Under `newton`, more series get a coarser shared trend and no recent season, since each meets
 every shared weight."""
+
+DENSE_CATEGORIES = 100
+"""An attribute with more takes turns with the other features, since solving for all of them at
+once costs the cube of their number."""

@@ -166,7 +166,9 @@ class LocalFit:
             parts = {}
             for column, default in self.estimates.unseen_row(name).items():
                 parts[column] = np.vstack([unpack(table[column], len(default)), default])[found]
-            levels[name] = Levels(unseen=found < 0, **parts)
+            if self.spec.memory:
+                parts["memory"] = np.append(table[stored.MEMORY].to_numpy(), [None])[found]
+            levels[name] = Levels(unseen=found < 0, codes=np.where(found < 0, -1, codes), **parts)
         columns = staged_inputs(self.spec, frame)
         return Predictor(self.spec, self.estimates, columns, levels, len(frame))
 

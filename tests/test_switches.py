@@ -17,6 +17,8 @@ from tests.truth import EQUATION_4, ratings
 
 DATA = ratings(600, users=60, items=10)
 BINARY = ratings(600, users=60, items=10, family="bernoulli")
+DESCRIBED = DATA.assign(kind=(DATA["user"] % 6).astype(str))
+DESCRIBED["y"] += DATA["user"] % 6
 SOURCE = str(Path(fastr_spark.__file__).parent)
 
 
@@ -89,6 +91,7 @@ WITHOUT_SPARK = {
     ),
     "T_TEST_LEVELS": (ONE_KEY, 0, 0.02),
     "FULL_EFFORT_ROWS": (GUARDED, 1, 0.5),
+    "DENSE_CATEGORIES": (trained("y ~ fac(user, attributes=kind)", DESCRIBED), 0, 0.02),
     "LOCAL_TABLE_BYTES": (served, 0, SAME),
 }
 WITH_SPARK = {

@@ -117,3 +117,18 @@ def drifting_events(users, items, events, seed=0):
         scores = np.einsum("sr,srd->rd", mix, tastes[:, user[rows]]) @ traits + mix.T @ popularity
         item[rows] = np.argmax(scores + random.gumbel(size=scores.shape), axis=1)
     return pd.DataFrame({"user": user, "item": item, "ts": ts})
+
+
+def habits(users=300, items=50, events=20):
+    """An event is the item after the user's last, the user's own staple, or any. Near the end, the
+    last item becomes a hit."""
+    random, ordinary = np.random.default_rng(0), items - 1
+    times = np.sort(random.random((users, events)), axis=1)
+    chosen = random.integers(ordinary, size=(users, events))
+    for step in range(1, events):
+        kind = random.random(users)
+        causes = [(times[:, step] > 0.85) & (kind > 0.88), kind < 0.4, kind < 0.6]
+        picks = [ordinary, (chosen[:, step - 1] + 1) % ordinary, 7 * np.arange(users) % ordinary]
+        chosen[:, step] = np.select(causes, picks, chosen[:, step])
+    user = np.repeat(np.arange(users), events)
+    return pd.DataFrame({"user": user, "item": chosen.ravel(), "ts": times.ravel()})

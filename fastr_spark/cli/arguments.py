@@ -12,7 +12,7 @@ from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.ml.auto.backtest import GROUPINGS
 from fastr_spark.ml.params import FaStRParams
 from fastr_spark.reporting.output import FORMATS, MODES
-from fastr_spark.scoring.ranking.recommend import ORDERS
+from fastr_spark.scoring.ranking.top_k import ORDERS
 from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
 from fastr_spark.version import __version__

@@ -25,6 +25,7 @@ def uses_in_formula(formula: Formula, roles: Roles) -> dict[str, str]:
             (term.shape.by, "term"),
             *((each, "key") for key in term.keys for each in key),
         ]
+    strongest_last += [(each.time, "axis") for each in formula.remembering]
     if formula.serial:
         strongest_last += [(formula.serial.time, "axis"), *((e, "key") for e in formula.serial.key)]
     for variable, use in sorted(

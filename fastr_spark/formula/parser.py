@@ -11,9 +11,13 @@ from fastr_spark.formula.syntax import Equation, Node, parse_equations, quote
 from fastr_spark.formula.terms import (
     INTERCEPT,
     MEAN,
+    POPULAR,
+    RECENT,
+    REMEMBERING,
     Expression,
     Formula,
     Margin,
+    Remembering,
     Serial,
     Shape,
     Term,
@@ -46,6 +50,7 @@ def parse_formula(
         trials=trials,
         offset=reader.offset(),
         serial=reader.serial,
+        remembering=tuple(reader.remembering.values()),
     )
     variables = [*formula.variables, *(each.variable for each in formula.attributes)]
     for clash in (v for v in variables if not v.computed and v.column in reader.derived):
@@ -67,17 +72,20 @@ def shorthand(label: str, user: str, item: str, time: str | None, implicit: bool
 
 
 def shorthand_for_clicks(label: str | None, user: str, item: str, time: str | None) -> str:
-    """The rank is the most that the fit may choose."""
+    """The rank is the most that the fit may choose, and it may drop any term."""
     user, item = quote(user), quote(item)
-    terms = [f"fz({user}, {item}, dim=64)"]
+    terms = [f"fz({user}, {item}, dim=128)"]
+    when = f"{quote(time)}, " if time else ""
     if time:
         curve = f"s({quote(time)}, k=8)"
         terms += [f"vc({curve}, by={item})", f"vf({curve}, by=({user}, {item}), dim=8)"]
+        terms.append(f"recent({when}by=({user}, {item}))")
+    terms += [f"again({when}by=({user}, {item}))", f"popular({when}by={item})"]
     return f"{quote(label) if label else ''} ~ {' + '.join(terms)}".strip()
 
 
 def _is_special(node: Node) -> bool:
-    return node.is_call(*CALLS, "offset", "ar1") or node.is_operator("|", "||")
+    return node.is_call(*CALLS, *REMEMBERING, "offset", "ar1") or node.is_operator("|", "||")
 
 
 class _Reader(CallReader):
@@ -87,6 +95,7 @@ class _Reader(CallReader):
         self.offsets: list[Node] = []
         self.bars = 0
         self.serial: Serial | None = None
+        self.remembering: dict[str, Remembering] = {}
 
     def outcome(self, left: Node | None) -> tuple[str | None, str | None]:
         """The label and the trials."""
@@ -128,10 +137,26 @@ class _Reader(CallReader):
                     self.fail("A model takes one ar1(), in the formula of the mean.", node)
                 by = node.options["by"].listed if "by" in node.options else ()
                 self.serial = Serial(self.variable(node.items[0]), self.distinct(by, as_keys=True))
+            elif node.is_call(*REMEMBERING):
+                self.remember(node)
             elif node.kind == "operator":
                 self.bar(node, parameter)
             else:
                 self.add(self.term(node, parameter), node)
+
+    def remember(self, node: Node) -> None:
+        kind = node.text
+        self.check_call(node, (1,) if kind == RECENT else (0, 1), ("by",))
+        by = self.distinct(node.options["by"].listed, as_keys=True) if "by" in node.options else ()
+        if len(by) != (1 if kind == POPULAR else 2):
+            keys = "item" if kind == POPULAR else "(user, item)"
+            self.fail(f"{kind}() needs its keys, as in {kind}(t, by={keys}).", node)
+        time = self.variable(node.items[0]) if node.items else None
+        if kind in self.remembering:
+            self.fail(f"The term {kind}() appears twice.", node)
+        if (time and time.helper) or any(each.time != time for each in self.remembering.values()):
+            self.fail("recent(), again() and popular() all take the same column of times.", node)
+        self.remembering[kind] = Remembering(kind, time, by)
 
     def add(self, term: Term, node: Node) -> None:
         earlier = self.terms.get(term.label)
@@ -160,7 +185,7 @@ class _Reader(CallReader):
             self.fail(f"Put arithmetic and comparisons inside I(), as in I({node}).", node)
         if not node.is_call("poly"):
             if node.kind == "call" and node.text not in FUNCTIONS:
-                self.unknown(node, [*CALLS, *FUNCTIONS, "poly", "offset", "ar1"])
+                self.unknown(node, [*CALLS, *FUNCTIONS, *REMEMBERING, "poly", "offset", "ar1"])
             return Margin(self.variable(node))
         self.check_call(node, (1,) if "degree" in node.options else (2,), ("degree", "raw"))
         degree = self.integer(

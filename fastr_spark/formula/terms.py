@@ -13,6 +13,8 @@ STATISTICS = ("mean", "sd", "min", "max")
 SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
 SEASON, TREND, HOLIDAY = "season", "trend", "holiday"
+RECENT, AGAIN, POPULAR = "recent", "again", "popular"
+REMEMBERING = (RECENT, AGAIN, POPULAR)
 SEASONS = {
     "day": ("hour", 24.0, 24),
     "week": ("day_of_week", 7.0, 7),
@@ -184,6 +186,19 @@ class Serial:
 
 
 @dataclass(frozen=True)
+class Remembering:
+    """One of `REMEMBERING`, such as `recent(t, by=(user, item))`. Clicks alone have these terms."""
+
+    kind: str
+    time: Variable | None
+    by: tuple[Variable, ...]
+
+    def __str__(self) -> str:
+        time = f"{self.time}, " if self.time else ""
+        return f"{self.kind}({time}by={key_text(self.by)})"
+
+
+@dataclass(frozen=True)
 class Formula:
     label: str | None
     terms: tuple[Term, ...]
@@ -191,6 +206,7 @@ class Formula:
     offset: str | None = None
     derived: dict[str, Expression] = field(default_factory=dict)
     serial: Serial | None = None
+    remembering: tuple[Remembering, ...] = ()
 
     @property
     def keys(self) -> list[Key]:
@@ -208,6 +224,7 @@ class Formula:
                 *(variable for key in term.keys for variable in key),
             ]
         found += [self.serial.time, *self.serial.key] if self.serial else []
+        found += [each.time for each in self.remembering]
         return [variable for variable in dict.fromkeys(found) if variable is not None]
 
     @property

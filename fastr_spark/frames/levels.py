@@ -22,7 +22,7 @@ from fastr_spark.frames import files
 from fastr_spark.frames.plain import spark_schema
 from fastr_spark.frames.scan.counts import ROWS
 from fastr_spark.frames.scan.hashing import xxhash64
-from fastr_spark.model.estimates import CODE, SHARD_SCHEMA, id_columns
+from fastr_spark.model.estimates import CODE, id_columns, shard_schema
 from fastr_spark.storage.cells import write_plainly
 from fastr_spark.storage.locations import Location
 
@@ -81,11 +81,11 @@ def index_counted(spark: SparkSession, counts: pa.Table, folder: Location) -> Le
     return LevelIndex(read, len(ids), 48 * len(ids) + 2 * ids.nbytes, ids, file)
 
 
-def attach_ids(index: LevelIndex, shards: Location, folder: Location) -> str:
+def attach_ids(index: LevelIndex, shards: Location, folder: Location, remembers: bool) -> str:
     """Write a level table under the user's ids, and return its schema."""
     sizes = shards.parquet_files()
     if index.ids is None or sum(sizes.values()) > switches.DRIVER_TABLE_BYTES:
-        rows = files.read(index.frame.sparkSession, shards, SHARD_SCHEMA)
+        rows = files.read(index.frame.sparkSession, shards, shard_schema(remembers))
         joined = rows.join(files.joinable(index.frame, index.size), CODE)
         files.write(joined, folder)
         return joined.schema.json()

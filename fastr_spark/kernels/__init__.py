@@ -11,7 +11,7 @@ negative indices.
 """
 
 from fastr_spark.kernels.adam import adam_rows, row_room
-from fastr_spark.kernels.clicks import solve_click_levels
+from fastr_spark.kernels.clicks import add_linked, keep_best, solve_click_levels, strongest_links
 from fastr_spark.kernels.inverses import invert_levels
 from fastr_spark.kernels.pieces import PIECE, cut_term
 from fastr_spark.kernels.routing import (
@@ -32,6 +32,7 @@ __all__ = [
     "adam_rows",
     "add_cross_product",
     "add_global_system",
+    "add_linked",
     "add_normal_product",
     "add_quadratic_forms",
     "add_rows",
@@ -41,7 +42,9 @@ __all__ = [
     "cut_term",
     "deduplicate",
     "invert_levels",
+    "keep_best",
     "predict",
     "row_room",
     "solve_click_levels",
+    "strongest_links",
 ]

@@ -1,4 +1,4 @@
-"""Each level's least-squares problem under family clicks."""
+"""Family clicks: each level's least squares, the links between items, and the best of a list."""
 
 import numpy as np
 
@@ -88,6 +88,97 @@ def solve_click_levels(
             for k in range(width):
                 direction[k] = scale[k] * left[k] + size / before * direction[k]
     return loss, gain
+
+
+@compiled
+def strongest_links(
+    bounds: Array,
+    windows: Array,
+    nearness: Array,
+    codes: Array,
+    scales: Array,
+    sources: Array,
+    links: Array,
+) -> None:
+    """For each item i, the largest `scales[j] sum_r sum_n nearness[n] (windows[r, n] == j + 1)`.
+
+    Item i has the code `codes[i]`, which is no source of its own, and the rows `bounds[i]` to
+    `bounds[i + 1]`. The sums go to `links[i]`, which starts at zero, and their j to `sources[i]`.
+    """
+    sums = np.zeros(len(scales) + 1, np.float32)
+    for item in range(len(codes)):
+        for row in range(bounds[item], bounds[item + 1]):
+            for place in range(len(nearness)):
+                sums[windows[row, place]] += nearness[place]
+        sums[0] = sums[codes[item] + 1] = 0
+        for row in range(bounds[item], bounds[item + 1]):
+            for source in windows[row]:
+                if sums[source] > 0:
+                    _offer(
+                        sums[source] * scales[source - 1], source - 1, links[item], sources[item]
+                    )
+                    sums[source] = 0
+
+
+@compiled
+def add_linked(
+    bounds: Array,
+    past: Array,
+    weights: Array,
+    chosen: Array,
+    sources: Array,
+    links: Array,
+    spread: Array,
+    out: Array,
+) -> None:
+    """`out[r, c] += sum_l links[i, l] W_r[sources[i, l]]`, where `i = chosen[r, c]` is a line.
+
+    W_r has the lines `weights[n]` at the items `past[n]`, for n from `bounds[r]` to
+    `bounds[r + 1]`. `spread` (all items, parts) is room for it, and is zero before and after.
+    """
+    for row in range(len(chosen)):
+        for n in range(bounds[row], bounds[row + 1]):
+            for part in range(out.shape[2]):
+                spread[past[n], part] = weights[n, part]
+        for place, item in enumerate(chosen[row]):
+            for link in range(links.shape[1] if 0 <= item < len(links) else 0):
+                source = sources[item, link]
+                if spread[source, -1]:
+                    for part in range(out.shape[2]):
+                        out[row, place, part] += links[item, link] * spread[source, part]
+        for n in range(bounds[row], bounds[row + 1]):
+            for part in range(out.shape[2]):
+                spread[past[n], part] = 0
+
+
+@compiled
+def keep_best(
+    scores: Array, first: int, bounds: Array, hidden: Array, best: Array, codes: Array
+) -> None:
+    """Merge `scores` (rows, items), whose codes start at `first`, into each row's `best` and
+    `codes`. Row r leaves out the codes `hidden[bounds[r]:bounds[r + 1]]`, which spoils `scores`."""
+    for row in range(len(scores)):
+        own, kept = scores[row], best[row]
+        for code in hidden[bounds[row] : bounds[row + 1]]:
+            if first <= code < first + len(own):
+                own[code - first] = kept[-1]
+        for item in range(len(own)):
+            if own[item] > kept[-1]:
+                _offer(own[item], first + item, kept, codes[row])
+
+
+@inner
+def _offer(value: float, code: int, best: Array, codes: Array) -> None:
+    """Into a list that falls. Among equals the lower code comes first."""
+    place = len(best)
+    while place and (
+        value > best[place - 1] or (value == best[place - 1] and code < codes[place - 1])
+    ):
+        place -= 1
+        if place + 1 < len(best):
+            best[place + 1], codes[place + 1] = best[place], codes[place]
+    if place < len(best):
+        best[place], codes[place] = value, code
 
 
 @inner

@@ -272,4 +272,6 @@ class FaStR(
             refuses_missing=self._value("handleInvalid") == "error",
             weight_type=self._given().get("weightType"),
         )
+        if formula.remembering and not is_clicks:
+            raise FaStRError(f"{formula.remembering[0]} is a term of family='clicks'.")
         return self._for_clicks(request) if is_clicks else request

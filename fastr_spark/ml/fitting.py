@@ -133,7 +133,13 @@ def fit(
             estimates, task = train_with_retries(spark, cluster, task, retries, for_fewer)
         with timed("tables"), ThreadPoolExecutor(4) as pool:
             jobs = {
-                name: pool.submit(attach_ids, index, task.output / name, workspace.tables / name)
+                name: pool.submit(
+                    attach_ids,
+                    index,
+                    task.output / name,
+                    workspace.tables / name,
+                    bool(spec.memory),
+                )
                 for name, index in prepared.indexes.items()
             }
         schemas = {name: job.result() for name, job in jobs.items()}

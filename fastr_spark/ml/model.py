@@ -28,8 +28,9 @@ from fastr_spark.scoring.forecast import future_rows, warn_of_unused
 from fastr_spark.scoring.outputs import OUTPUTS, excluded_labels
 from fastr_spark.scoring.ranges import warn_if_far_ahead
 from fastr_spark.scoring.ranking.metrics import evaluate_ranking
-from fastr_spark.scoring.ranking.recommend import Ranking, recommend
+from fastr_spark.scoring.ranking.recommend import recommend
 from fastr_spark.scoring.ranking.similar import similar
+from fastr_spark.scoring.ranking.top_k import Ranking
 from fastr_spark.scoring.residuals import residuals
 from fastr_spark.scoring.totals import totals
 from fastr_spark.storage.fitted import Face, Fitted
@@ -176,9 +177,10 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     ) -> DataFrame:
         """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
 
-        `users` has the model's other columns; `time` fills the one that it lacks. `exclude` holds
-        the pairs of user and item to leave out, such as the training rows. `items` holds the
-        candidates. `by` may also be `lower`, the mean's lower band, or `popularity`.
+        `users` has the model's other columns; `time` fills the one that it lacks, and is the
+        present by default. `exclude` holds the pairs of user and item to leave out, such as the
+        training rows. `items` holds the candidates. `by` may also be `lower`, the mean's lower
+        band, `popularity` or `recent_popularity`.
         """
         ranking = self._ranking(k, itemCol, userCol, by)
         return recommend(self._fitted, users, ranking, time, exclude, items)
@@ -193,6 +195,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             by,
             self._value("confidenceLevel"),
             tuple(self._value("excludeTerms") or ()),
+            self._value("timeCol"),
         )
 
     def evaluateRanking(
@@ -205,6 +208,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         by: str = "prediction",
     ) -> dict[str, float]:
         """`ndcg`, `recall` and `map` at `k`, and the same with `popularity_` before them.
+        A model of clicks with a time also has them with `recent_popularity_`.
 
         `rows` are held-out events. `exclude` is as in `recommend`.
         """
@@ -219,8 +223,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return self._succeeded_by(fold_in(self._fitted, rows, self._value("workDir")))
 
     def update(self, rows: DataFrame) -> "FaStRModel":
-        """A model that has also learned from these newer labelled rows. Its forecast starts after
-        them. What all levels share stays as it is."""
+        """A forecast or a model of clicks that has also learned from these newer rows. What all
+        levels share stays as it is."""
         return self._succeeded_by(update(self._fitted, rows, self._value("workDir")))
 
     def _succeeded_by(self, fitted: Fitted) -> "FaStRModel":

@@ -25,6 +25,7 @@ from fastr_spark.model.columns.coding import (
 from fastr_spark.model.columns.profile import Profile
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
+from fastr_spark.model.memory import Memory
 
 _REMOTE = 20
 _MOST_OWN_SMOOTHS = 100
@@ -71,6 +72,7 @@ def variables_by_use(
                 )
             numbers.append(variable)
     numbers += [formula.serial.time] if formula.serial else []
+    numbers += [each.time for each in formula.remembering if each.time]
     for attribute in formula.attributes:
         use = categories if is_category(attribute.variable, kinds) else numbers
         use.append(attribute.variable)
@@ -116,7 +118,11 @@ def bind(
         indexes.append(KeyIndex(key, kinds, profile.levels[key], attributes))
     if formula.terms[0].held:
         response = response.without_intercept()
-    return ModelSpec(effects, tuple(indexes), response, time_zone, derived=formula.derived)
+    spec = ModelSpec(effects, tuple(indexes), response, time_zone, derived=formula.derived)
+    if not formula.remembering:
+        return spec
+    names, time = {e.kind: str(e) for e in formula.remembering}, formula.remembering[0].time
+    return replace(spec, memory=Memory(names, profile.over_range(time) if time else None))
 
 
 def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:
@@ -229,5 +235,5 @@ def _spline(term: Term, margin: Margin, profile: Profile) -> bases.Spline:
 
 def _attribute(variable: Variable, formula: Formula, profile: Profile) -> bases.Basis:
     if is_category(variable, profile.kinds):
-        return bases.Indicators(category(variable, formula, profile))
+        return bases.Indicators(category(variable, formula, profile, limits.ATTRIBUTE_CATEGORIES))
     return linear(variable, profile, centre=True)

@@ -3,17 +3,21 @@
 A term of one key has a constant 1 on the other side. The *lines* are the functions of all bases.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import linalg
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.formula.terms import INTERCEPT, Formula
+from fastr_spark.formula.terms import INTERCEPT, POPULAR, Formula, Remembering
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.model.layout import ModelSpec
+from fastr_spark.model.layout import Effect, ModelSpec
+from fastr_spark.model.memory import damped
 
 # What holds a curve's height, beside a weight of 1 on its steps.
 _CURVE_RIDGE = 0.2
 _ROWS_AT_ONCE = 1 << 12
+RANK, CURVES = "rank", "curves"
 
 
 def check_terms(formula: Formula) -> None:
@@ -29,6 +33,18 @@ def check_terms(formula: Formula) -> None:
             )
         if not term.estimated:
             raise FaStRError(f"Family clicks chooses its own penalties. Drop that of {term.name}.")
+    for each in formula.remembering:
+        by = tuple(key[0] for key in (keys[1:] if each.kind == POPULAR else keys))
+        if each.by != by:
+            right = Remembering(each.kind, each.time, by)
+            raise FaStRError(f"{each} must have the keys of the factors. Write {right}.")
+
+
+def pair_weights(levels: Array, partners: Array, strength: Array) -> Array:
+    """(rows,): the events of a pair share its damped total, so that no pair outweighs the rest."""
+    _, pair = np.unique(levels.astype(np.int64) << 32 | partners, return_inverse=True)
+    totals = np.bincount(pair, strength)
+    return np.asarray(strength * (damped(totals) / np.maximum(totals, 1e-30))[pair], np.float32)
 
 
 def user_weights(counts: Array, mean: float) -> Array:
@@ -41,24 +57,41 @@ def ridges(counts: Array, mean: float, typical: float) -> Array:
     return np.asarray(typical * ((counts + 1) / (mean + 1)) ** 0.25, np.float32)
 
 
+def ranked_effect(spec: ModelSpec) -> Effect:
+    """The factors whose rank the shorthand chooses."""
+    factorized = [each for each in spec.effects if each.term.factorized]
+    return max(factorized, key=lambda each: (not each.term.smooth, each.term.dim))
+
+
 class ClickLayout:
-    def __init__(self, spec: ModelSpec) -> None:
+    """If `settings` has `CURVES`, the layout leaves out the weights that they keep at zero."""
+
+    def __init__(self, spec: ModelSpec, settings: Mapping[str, float] | None = None) -> None:
         self.spec, self.effects = spec, [each for each in spec.effects if each.term.keys]
-        pair = next(each for each in spec.sides.values() if len(each) == 2)
-        self.user, self.item = (side.block for side in pair)
+        self.user, self.item = (block.name for block in spec.pair)
         self.bases = list(dict.fromkeys(each.basis for each in self.effects))
         firsts = dict(zip(self.bases, np.cumsum([0, *(b.size for b in self.bases)]), strict=False))
-        self.line = np.concatenate(
-            [firsts[e.basis] + np.arange(e.width) // e.term.dim for e in self.effects]
-        ).astype(np.uint32)
-        """(K,): the line of each column."""
-        self.places = {name: np.zeros(spec.tables[name].width, np.intp) for name in spec.tables}
-        """The column of each of a table's weights."""
-        first = 0
-        for effect in self.effects:
+        self.dims = {each: each.term.dim for each in self.effects}
+        if settings and CURVES in settings:
+            self.dims[ranked_effect(spec)] = int(settings[RANK])
+            self.dims |= {e: 0 for e in self.effects if e.term.smooth and not settings[CURVES]}
+        lines, first = [], 0
+        places: dict[str, list[int]] = {name: [] for name in spec.tables}
+        stored: dict[str, list[int]] = {name: [] for name in spec.tables}
+        self.spans: dict[Effect, slice] = {}
+        """The columns of each term."""
+        for effect, dim in self.dims.items():
+            used = np.flatnonzero(np.arange(effect.width) % effect.term.dim < dim)
+            lines.append(firsts[effect.basis] + used // effect.term.dim)
             for side in spec.sides[effect.term.label]:
-                self.places[side.block][side.columns] = first + np.arange(effect.width)
-            first += effect.width
+                places[side.block] += range(first, first + len(used))
+                stored[side.block] += (side.start + used).tolist()
+            self.spans[effect] = slice(first, first := first + len(used))
+        self.line = np.concatenate(lines).astype(np.uint32)
+        """(K,): the line of each column."""
+        self.stored = {name: np.array(each, np.intp) for name, each in stored.items()}
+        self.places = {name: np.array(each, np.intp) for name, each in places.items()}
+        """A table's weights at `stored` are the columns at `places`."""
 
     def partner(self, name: str) -> str:
         return self.item if name == self.user else self.user
@@ -66,7 +99,12 @@ class ClickLayout:
     def vectors(self, name: str, weights: Array) -> Array:
         """(levels, K), from a table's (levels, width)."""
         found = np.ones((len(weights), len(self.line)), np.float32)
-        found[:, self.places[name]] = weights
+        found[:, self.places[name]] = weights[:, self.stored[name]]
+        return found
+
+    def weights(self, name: str, vectors: Array) -> Array:
+        found = np.zeros((len(vectors), self.spec.tables[name].width), np.float32)
+        found[:, self.stored[name]] = vectors[:, self.places[name]]
         return found
 
     def free(self, name: str) -> Array:
@@ -80,12 +118,12 @@ class ClickLayout:
     def penalty(self, stiffness: float) -> Array:
         """(K, K): a ridge, and for curves `stiffness` times their steps."""
         blocks = []
-        for effect in self.effects:
+        for effect, dim in self.dims.items():
             basis, matrix = effect.basis, np.eye(effect.basis.size)
             if effect.term.smooth:
                 steps = sum(basis.roughness(1), _CURVE_RIDGE * matrix)
                 matrix = stiffness * steps / basis.size
-            blocks.append(np.kron(matrix, np.eye(effect.term.dim)))
+            blocks.append(np.kron(matrix, np.eye(dim)))
         return np.asarray(linalg.block_diag(*blocks), np.float32)
 
 

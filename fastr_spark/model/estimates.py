@@ -13,9 +13,13 @@ WEIGHTS = "weights"
 FACTOR_VARIANCES = "factor_variances"
 COVARIANCES = "covariances"
 """Over `Block.pairs`: first given all other weights, then allowing for the global ones."""
-SHARD_SCHEMA = (
-    f"{CODE} int, {COUNT} double, {WEIGHTS} binary, {FACTOR_VARIANCES} binary, {COVARIANCES} binary"
-)
+MEMORY = "memory"
+"""A further column in the tables of a model that remembers events. `memory.py` has its bytes."""
+
+
+def shard_schema(remembers: bool) -> str:
+    cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *([MEMORY] if remembers else [])]
+    return f"{CODE} int, {COUNT} double, " + ", ".join(f"{name} binary" for name in cells)
 
 
 def id_columns(count: int) -> list[str]:

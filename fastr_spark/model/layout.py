@@ -12,6 +12,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis, Contrasts
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families.response import Response
+from fastr_spark.model.memory import Memory
 from fastr_spark.model.series import SERIES, Series
 
 
@@ -155,6 +156,13 @@ class ModelSpec:
     series: Series | None = None
     label_range: tuple[float, float] | None = None
     """The least and greatest training label, where they can bound a prediction."""
+    memory: Memory | None = None
+
+    @cached_property
+    def pair(self) -> tuple[Block, Block]:
+        """Under clicks: the users' table and the items'."""
+        user, item = next(each for each in self.sides.values() if len(each) == 2)
+        return self.tables[user.block], self.tables[item.block]
 
     @property
     def serial(self) -> bool:
@@ -202,6 +210,7 @@ class ModelSpec:
         bases = [effect.basis for effect in self.effects]
         bases += [basis for index in self.indexes for basis in index.attributes]
         found = [each for basis in bases for each in basis.inputs]
+        found += self.memory.inputs if self.memory else []
         return list(dict.fromkeys([*found, *([self.series.time] if self.series else [])]))
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import mul
 from typing import Any
 
@@ -16,6 +16,7 @@ from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
+from fastr_spark.model.recall import Recall, RememberedItems
 from fastr_spark.model.series import SERIES, carried
 
 
@@ -46,6 +47,13 @@ class Levels:
     unseen: Array
     factor_variances: Array = field(default_factory=lambda: np.zeros((0, 0)))
     covariances: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    codes: Array = field(default_factory=lambda: np.zeros(0, np.int32))
+    memory: Sequence[bytes | None] = ()
+
+    def at(self, rows: Array) -> "Levels":
+        """Without the variances."""
+        memory = [self.memory[each] for each in rows] if len(self.memory) else ()
+        return Levels(self.weights[rows], self.unseen[rows], codes=self.codes[rows], memory=memory)
 
 
 class Predictor:
@@ -76,10 +84,29 @@ class Predictor:
         if not bases or not levels.unseen.any():
             return levels.weights
         unseen = {column: values[levels.unseen] for column, values in self.columns.items()}
-        features = np.concatenate([basis.dense(unseen) for basis in bases], axis=1)
-        weights = levels.weights.copy()
-        weights[levels.unseen] += features @ self.estimates.arrays[f"{name}/attribute_weights"]
+        weights, slopes = levels.weights.copy(), self.estimates.arrays[f"{name}/attribute_weights"]
+        for basis in bases:
+            index, value = basis.evaluate(unseen, int(levels.unseen.sum()))
+            weights[levels.unseen] += value[0][:, None] * slopes[index[0]]
+            slopes = slopes[basis.size :]
         return weights
+
+    @cached_property
+    def recall(self) -> Recall:
+        user = self.levels.get(self.spec.pair[0].name)
+        pasts = user.memory if user else [None] * self.rows
+        return Recall(self.spec, self.estimates, self.given, pasts, self.excluded)
+
+    def remembered(self) -> dict[str, Array]:
+        """The terms that remember events, by name."""
+        if not self.spec.memory:
+            return {}
+        item = self.levels.get(self.spec.pair[1].name)
+        known = (item.codes, item.memory) if item else (np.full(self.rows, -1), [None] * self.rows)
+        return self.recall.terms(RememberedItems(self.spec, self.estimates, *known))
+
+    def _weight_of(self, effect: Effect) -> Array | float:
+        return self.recall.weight_of(effect) if self.spec.memory else 1.0
 
     def _basis(self, basis: Basis) -> tuple[Array, Array]:
         if basis not in self.evaluated:
@@ -127,7 +154,7 @@ class Predictor:
             placed = [self._placed(self.weights[side.block], side.start) for side in sides]
         total: Array = term_values(index, value, effect.term.dim, placed).astype(np.float64)
         total[self._undefined(effect)] = np.nan
-        return total
+        return total * self._weight_of(effect)
 
     @property
     def constants(self) -> dict[str, Array]:
@@ -140,6 +167,7 @@ class Predictor:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
         if self.spec.serial:
             etas[MEAN] = etas[MEAN] + self.carry()
+        etas[MEAN] = sum(self.remembered().values(), etas[MEAN])
         at = self.spec.response.at(etas, offset)
         values = {**at.values, MEAN: self.within_range(at.values[MEAN])}
         if self.spec.series and (bands := self.spec.series.bands) and SERIES in self.levels:
@@ -214,7 +242,7 @@ class Predictor:
                 rest += self.term(effect)
                 continue
             index, value = self._basis(effect.basis)
-            product, dim = value, effect.term.dim
+            product, dim = value * self._weight_of(effect), effect.term.dim
             for side in self.spec.sides[effect.term.label]:
                 if side != own[effect]:
                     product = product * self._gather(self.weights[side.block], side.start, effect)
@@ -241,6 +269,7 @@ class Predictor:
             if effect.term.parameter == parameter:
                 found[effect.term.name] = scaling.unit * self.term(effect)
         found[INTERCEPT] += scaling.shift
+        found |= self.remembered()
         if self.spec.series and self.spec.serial and parameter == MEAN:
             found[self.spec.series.term] = scaling.unit * self.carry()
         for side in self.spec.shared.sides:

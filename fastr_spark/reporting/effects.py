@@ -12,16 +12,19 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import columns_of, key_text
+from fastr_spark.formula.terms import MEAN, columns_of, key_text
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import as_text, column, string_array
-from fastr_spark.frames.plain import from_number, from_plain
+from fastr_spark.frames.columns import column, string_array
+from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import resolve
 from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
+from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
+from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
+from fastr_spark.reporting.remembered import remembered_levels, term_weights
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack
@@ -69,20 +72,29 @@ class Effects:
         curved = [grid for grid in grids if grid.axes]
         linear = [grid for grid in grids if not grid.effect.term.factorized]
         factors = [(grid, side) for grid in grids if len(grid.sides) > 1 for side in grid.sides]
-        terms = []
+        terms: list[tuple[Any, ...]] = []
         for effect in self.spec.effects:
             term, found = effect.term, estimates.terms[effect.term.label]
             first = next(iter(found.lam.values()), None)
             terms.append(
                 (term.parameter, term.name, found.edf, first, found.lam, found.sd, found.variance)
             )
+        names = self.spec.memory.names.values() if self.spec.memory else ()
+        terms += [(MEAN, name, None, None, {}, None, None) for name in names]
+        weights = [
+            (MEAN, each["term"], f"{each['part']}, {situation}", each[situation], None)
+            for each in term_weights(self.fitted).to_dict("records")
+            for situation in SITUATIONS
+        ]
         rows = {
             "terms": terms,
-            "coefficients": [astuple(each) for each in coefficients(self.spec, estimates)],
+            "coefficients": [astuple(each) for each in coefficients(self.spec, estimates)]
+            + weights,
             "history": [astuple(each) for each in estimates.history],
         }
         parts = {
-            "levels": [self.level_effects(grid) for grid in linear if not grid.axes],
+            "levels": [self.level_effects(grid) for grid in linear if not grid.axes]
+            + remembered_levels(self.spark, self.fitted),
             "curves": [self._curves(grid) for grid in linear if grid.axes],
             "curve_summary": [self.curve_summary(grid) for grid in curved if grid.effect.term.keys],
             "factors": [self.factors(grid, side) for grid, side in factors],
@@ -152,7 +164,7 @@ class Effects:
         """What both levels owe to the global weights cancels, so their own variances add."""
         block = self.spec.tables[grid.sides[0].block]
         table = files.level_table(self.spark, self.fitted, block.name)
-        named = table.select(_id_text(block).alias("level"), WEIGHTS, COVARIANCES)
+        named = table.select(id_text(block).alias("level"), WEIGHTS, COVARIANCES)
         found = {row[0]: row for row in named.where(F.col("level").isin(*texts)).collect()}
         for text in set(texts) - found.keys():
             raise FaStRError(f"{key_text(block.key)} has no level {text!r} in this model.")
@@ -171,7 +183,7 @@ class Effects:
         rows = list(zip(range(len(se)), estimate, se, strict=True))
         frame = self._local(rows, "point int, estimate double, se double")
         if (level := grid.effect.term.level) is not None:
-            frame = _with_parts(frame.withColumn("level", F.lit(level)), 1)
+            frame = with_parts(frame.withColumn("level", F.lit(level)), 1)
         return _with_band(self._named(frame, grid))
 
     def _named(self, frame: DataFrame, grid: Grid) -> DataFrame:
@@ -261,8 +273,8 @@ class Effects:
                     ]
                     yield pa.record_batch([*carried, *columns], names)
 
-        cells = table.select(_id_text(block).alias("level"), COUNT, WEIGHTS, COVARIANCES)
-        return _with_parts(
+        cells = table.select(id_text(block).alias("level"), COUNT, WEIGHTS, COVARIANCES)
+        return with_parts(
             cells.mapInArrow(expand, f"level string, {COUNT} double, {schema}"), len(block.key)
         )
 
@@ -280,11 +292,11 @@ class Effects:
         scored = scorer.apply(
             compute, dict.fromkeys(("estimate", "se"), "array<double>"), {}, with_inputs=False
         )
-        level = _level_text([_id_text(b, scorer.source.ids(b.key, b.kinds)) for b in blocks])
+        level = level_text_of([id_text(b, scorer.source.ids(b.key, b.kinds)) for b in blocks])
         points = F.posexplode(scorer.result("estimate")).alias("point", "estimate")
         rows = scored.select(level.alias("level"), scorer.result("se").alias("errors"), points)
         rows = rows.withColumn("se", F.nanvl(F.col("errors")[F.col("point")], F.lit(None)))
-        return _with_band(self._named(_with_parts(rows, 2), grid))
+        return _with_band(self._named(with_parts(rows, 2), grid))
 
     def curve_summary(self, grid: Grid) -> DataFrame:
         if grid.effect.term.factorized:
@@ -328,26 +340,6 @@ def level_text(level: Any) -> str:
     if isinstance(level, bytes):
         return level.hex().upper()
     return str(level).lower() if isinstance(level, bool) else str(level)
-
-
-def _id_text(block: Block, ids: Sequence[Column] = ()) -> Column:
-    """Of these `ids`, or else of a table's own."""
-    ids = ids or [*map(F.col, id_columns(len(block.key)))]
-    parts = [
-        as_text(each if variable.helper else from_plain(each, kind), kind == "binary")
-        for each, variable, kind in zip(ids, block.key, block.kinds, strict=True)
-    ]
-    return _level_text(parts)
-
-
-def _level_text(parts: list[Column]) -> Column:
-    """An id as text, or a JSON array of several, which no two pairs share."""
-    return parts[0] if len(parts) == 1 else F.to_json(F.array(*parts))
-
-
-def _with_parts(frame: DataFrame, count: int) -> DataFrame:
-    parts = F.array("level") if count == 1 else F.from_json("level", "array<string>")
-    return frame.withColumn("level_parts", parts)
 
 
 def _with_band(frame: DataFrame) -> DataFrame:

@@ -12,8 +12,10 @@ from scipy import special
 from fastr_spark.formula.terms import MEAN, key_text
 from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import SCALE
+from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.reporting.comparison import criteria
 from fastr_spark.reporting.curves import Coefficient, coefficient_set, coefficients
+from fastr_spark.reporting.remembered import term_weights
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import unit_of
 
@@ -117,8 +119,13 @@ class Summary:
         return pd.DataFrame(rows).astype(dict.fromkeys(numbers, float))
 
     @property
+    def termWeights(self) -> pd.DataFrame:
+        """Under clicks: how much each part of each term counts, in each situation."""
+        return term_weights(self._fitted)
+
+    @property
     def baselines(self) -> pd.DataFrame:
-        """The held-out scores of what `auto` or `horizon` chose, and of its rivals."""
+        """The held-out scores of what `auto`, `horizon` or clicks chose, and of its rivals."""
         columns = [field.name for field in fields(Baseline)]
         return pd.DataFrame(map(asdict, self._fitted.estimates.baselines), columns=columns)
 
@@ -161,6 +168,8 @@ class Summary:
             tables[f"Level terms{suffix}"] = _shown(own, "term", columns)
         pairs = self.correlations.assign(pair=lambda table: table["term"] + ", " + table["other"])
         tables["Correlations of level effects"] = _shown(pairs, "pair", {"correlation": "Corr"})
+        weights = self.termWeights.assign(name=lambda table: table["term"] + ", " + table["part"])
+        tables["Weights of the terms"] = _shown(weights, "name", {n: n for n in SITUATIONS})
         rivals = self.baselines.assign(
             name=lambda table: table["method"] + ", " + table["held_out"] + ", " + table["metric"]
         )

@@ -4,16 +4,18 @@ Spark always matches the ids. A large table's numbers come through that join too
 are read by each Python worker itself, which spares Spark from copying them into every row.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from pyarrow import parquet
 
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import CODE
+from fastr_spark.model.estimates import CODE, MEMORY
 from fastr_spark.model.predictor import Levels
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
@@ -29,13 +31,16 @@ class TableLookup:
     unseen_row: Mapping[str, Array]
     """The cells to look up, each with the numbers of an unseen level."""
     by_code: bool
+    remembers: bool = False
 
     @property
     def joined_columns(self) -> list[str]:
-        return [CODE] if self.by_code else [CODE, *self.unseen_row]
+        cells = [*self.unseen_row, *([MEMORY] if self.remembers else [])]
+        return [CODE] if self.by_code else [CODE, *cells]
 
     def levels_of(self, joined: Mapping[str, pd.Series]) -> Levels:
-        codes, parts = joined[CODE].to_numpy(), {}
+        codes = joined[CODE].to_numpy()
+        parts: dict[str, Any] = {}
         for name, default in self.unseen_row.items():
             if self.by_code:
                 table = _whole_column(
@@ -44,7 +49,11 @@ class TableLookup:
                 parts[name] = table.take(codes, axis=0)
             else:
                 parts[name] = _filled(joined[name].tolist(), default)
-        return Levels(unseen=codes == UNSEEN, **parts)
+        if self.remembers and self.by_code:
+            parts[MEMORY] = _whole_memory(self.folder, self.levels)[codes]
+        elif self.remembers:
+            parts[MEMORY] = joined[MEMORY].to_numpy()
+        return Levels(unseen=codes == UNSEEN, codes=codes, **parts)
 
 
 def _filled(cells: Sequence[bytes | None], default: Array) -> Array:
@@ -56,12 +65,25 @@ def _filled(cells: Sequence[bytes | None], default: Array) -> Array:
 def _whole_column(folder: Location, name: str, levels: int, default: bytes) -> Array:
     """(levels + 1, width): by code, then `default`. A model's files never change, so they may be
     kept."""
-    width, files = len(default) // 4, folder.parquet_files()
-    if not files:
-        raise StorageError(f"The executors do not see the model's table {folder}.")
+    width = len(default) // 4
     table = unpack([default], width).repeat(levels + 1, axis=0)
+    for codes, cells in _parts(folder, name):
+        table[codes] = unpack(cells, width)
+    return table
+
+
+@lru_cache(maxsize=4)
+def _whole_memory(folder: Location, levels: int) -> Array:
+    table = np.full(levels + 1, None)
+    for codes, cells in _parts(folder, MEMORY):
+        table[codes] = np.array(cells, object)
+    return table
+
+
+def _parts(folder: Location, name: str) -> Iterator[tuple[Array, list[bytes]]]:
+    if not (files := folder.parquet_files()):
+        raise StorageError(f"The executors do not see the model's table {folder}.")
     for file in files:
         with (folder / file).open() as stream:
             part = parquet.read_table(stream, columns=[CODE, name], use_threads=False)
-        table[part[CODE].to_numpy()] = unpack(part[name].to_pylist(), width)
-    return table
+        yield part[CODE].to_numpy(), part[name].to_pylist()

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from fastr_spark.formula.terms import MEAN, columns_of
+from fastr_spark.formula.terms import MEAN, POPULAR, columns_of
 from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Reader
@@ -112,9 +112,9 @@ class Outputs:
 def excluded_labels(fitted: Fitted, terms: Sequence[str]) -> frozenset[str]:
     series = fitted.spec.series
     serial = [name for name in terms if fitted.spec.serial and name.strip().startswith("ar1(")]
-    found = [
-        each.term.label for name in terms if name not in serial for each in fitted.effects(name)
-    ]
+    remembering = {name: own for name in terms if (own := fitted.remembering(name))}
+    others = [name for name in terms if name not in (*serial, *remembering)]
+    found = [*remembering.values(), *(e.term.label for n in others for e in fitted.effects(n))]
     return frozenset([*found, *([series.term] if series and serial else [])])
 
 
@@ -126,6 +126,9 @@ def keyed_tables(spec: ModelSpec, columns: Sequence[str], excluded: frozenset[st
         for name, block in spec.tables.items()
         if any(side.term.label not in excluded for side in block.sides)
     ]
+    for kind, term in spec.memory.names.items() if spec.memory else ():
+        if term not in excluded:
+            found += [each.name for each in (spec.pair[1:] if kind == POPULAR else spec.pair)]
     if spec.series and spec.series.term not in excluded:
         needed = columns_of([each.column for each in spec.series.key], spec.derived)
         if all(has_column(name, columns) for name in needed):
@@ -138,4 +141,6 @@ def required_columns(fitted: Fitted, excluded: frozenset[str]) -> list[str]:
     effects = [each for each in fitted.spec.effects if each.term.label not in excluded]
     used = [each.variable.column for effect in effects for each in effect.basis.inputs]
     used += [each.column for effect in effects for key in effect.term.keys for each in key]
+    if memory := fitted.spec.memory:
+        used += [each.variable.column for each in memory.inputs]
     return columns_of([*used, fitted.roles.offset], fitted.spec.derived)

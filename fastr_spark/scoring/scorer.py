@@ -21,6 +21,7 @@ from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
+from fastr_spark.model.memory import EVENT, ITEM
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import POOL, SERIES, TIMETABLE, new_series
 from fastr_spark.scoring.lookup import UNSEEN, TableLookup
@@ -31,6 +32,15 @@ Extras: TypeAlias = Mapping[str, Column | Reader]
 """What a computation needs beside its predictor: Spark's columns, or numbers from the rows."""
 _Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
 _Unpack = Callable[[Mapping[str, pd.Series], int], tuple[Predictor, dict[str, Any]]]
+
+
+def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
+    """Without the arrays that scoring does not read, since each task gets a copy."""
+    unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE]
+    if not with_errors:
+        unused += ["covariance", "conditional"]
+    arrays = {n: a for n, a in fitted.estimates.arrays.items() if not n.startswith(tuple(unused))}
+    return replace(fitted, estimates=replace(fitted.estimates, arrays=arrays))
 
 
 class Scorer:
@@ -72,8 +82,11 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
+        if remembers := bool(fitted.spec.memory):
+            is_user = block is fitted.spec.pair[0]
+            size += EVENT.itemsize * fitted.info.rows if is_user else ITEM.itemsize * block.levels
         by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES and fitted.folder.is_direct
-        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code)
+        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code, remembers)
         ids = self.source.ids(block.key, block.kinds)
         table = files.level_table(spark, fitted, name).select(
             *id_columns(len(ids)), *lookup.joined_columns
@@ -103,12 +116,8 @@ class Scorer:
 
     def arguments(self, extras: Extras, with_inputs: bool) -> tuple[dict[str, Column], _Unpack]:
         """The columns to pass to Python, and what turns them into a predictor and extras."""
-        spec, lookups, estimates = self.fitted.spec, self.lookups, self.fitted.estimates
-        unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE]
-        if not self.with_errors:
-            unused += ["covariance", "conditional"]
-        arrays = {n: a for n, a in estimates.arrays.items() if not n.startswith(tuple(unused))}
-        estimates, excluded = replace(estimates, arrays=arrays), self.excluded
+        spec, lookups, excluded = self.fitted.spec, self.lookups, self.excluded
+        estimates = for_executors(self.fitted, self.with_errors).estimates
 
         readers = {n: each for n, each in extras.items() if isinstance(each, FunctionType)}
         columns: dict[str, Any] = {n: each for n, each in extras.items() if n not in readers}

@@ -51,6 +51,7 @@ def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame
     terms = [each.term.name for each in fitted.spec.effects if each.term.parameter == parameter]
     if fitted.spec.series and fitted.spec.serial and parameter == MEAN:
         terms.append(fitted.spec.series.term)
+    terms += fitted.spec.memory.names.values() if fitted.spec.memory else []
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         found = predictor.contributions(parameter)

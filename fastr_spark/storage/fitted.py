@@ -59,9 +59,17 @@ class Fitted:
             self.spec.response.at({name: np.array(eta) for name, eta in etas.items()}).values
         )
 
+    def remembering(self, text: str) -> str | None:
+        """The name of the term, if the text is a call of `recent`, `again` or `popular`. A model
+        has one of each at most."""
+        kind, bracket, _ = text.partition("(")
+        return self.spec.memory.names.get(kind.strip()) if self.spec.memory and bracket else None
+
     def effects(self, text: str, parameter: str = MEAN) -> list[Effect]:
         """What a user names, however it is spaced and whatever options it repeats. That is several
         terms for the likes of `s(x, by=f)` and `(1 + x | g)`."""
+        if name := self.remembering(text):
+            raise FaStRError(f"{name} has no curves. The effects table `levels` has its values.")
         own = [each for each in self.spec.effects if each.term.parameter == parameter]
         readings = [[text]]
         with suppress(FaStRError):

@@ -14,6 +14,7 @@ from fastr_spark.model.bases import BASES
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.families import response
+from fastr_spark.model.memory import Memory
 from fastr_spark.storage.fitted import Face, FitInfo
 
 FORMAT_VERSION = 3
@@ -32,7 +33,8 @@ SCHEMA: dict[type, str] = {
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
     layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
-    "series label_range",
+    "series label_range memory",
+    Memory: "Memory names time",
     series.Series: "Series time key kinds step months serial horizon",
     series.Horizon: "Horizon steps stretch growth times correlations bands",
     Bands: "Bands anchors power is_positive are_counts tail",

@@ -12,6 +12,7 @@ from fastr_spark.model.bases import Multiplied
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.layout import GLOBAL
+from fastr_spark.model.memory import EVENT, ITEM
 from fastr_spark.storage.cells import pack, write_plainly
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.checks.constant_model import ConstantModel
@@ -32,6 +33,10 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
     """Levels with no training rows are left out, so they score as unseen."""
     for name, table in state.tables.items():
         level_bytes = 4 * (table.rows.shape[1] + int(np.prod(table.covariances.shape[1:]))) + 12
+        if table.memory:
+            level_bytes += ITEM.itemsize + EVENT.itemsize * int(table.staged_rows.sum()) // max(
+                len(table.codes), 1
+            )
         for number, levels in enumerate(slices(len(table.codes), _FILE_BYTES // level_bytes)):
             seen = table.training_weight[levels] > 0
             shard = {
@@ -41,6 +46,9 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
                 columns.FACTOR_VARIANCES: pack(table.factor_variances[levels][seen]),
                 columns.COVARIANCES: pack(table.covariances[levels][seen]),
             }
+            if table.memory:
+                slots = levels.start + np.flatnonzero(seen)
+                shard[columns.MEMORY] = pa.array(table.memory(slots), pa.binary())
             with (folder / name / f"rank-{state.group.rank}-{number}.parquet").create() as stream:
                 write_plainly(pa.table(shard), stream)
             table.spare_memory()

@@ -86,15 +86,16 @@ class _AlternatingSquares(Method):
 
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         lines = sum(basis.size for basis in {side.effect.basis for side in block.sides})
-        return 4 * (2 * block.width + lines**2) + 48
+        # An item's record, and its links while they are found.
+        return 4 * (2 * block.width + lines**2) + 48 + (1600 if block is spec.pair[1] else 0)
 
     def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
         lines = sum(basis.size for basis in {effect.basis for effect in spec.effects})
         # Each side keeps its events. They lie on disk, but some of their copies do not.
         events, width = rows / workers, max(block.width for block in spec.tables.values())
-        kept = 2 * events * (21 + 4 * lines)
+        kept = 2 * events * (29 + 4 * lines) + (80 * events if spec.memory else 0)
         vectors = 4 * width * 3 * max(b.levels for b in spec.tables.values())
-        memory = min(kept, switches.SCRATCH_BYTES) + 48 * events + min(vectors, 1 << 28) + 100e6
+        memory = min(kept, switches.SCRATCH_BYTES) + 48 * events + min(vectors, 1 << 28) + 400e6
         return memory, max(kept - switches.SCRATCH_BYTES, 0)
 
 

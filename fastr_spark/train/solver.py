@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import TermEstimate, Test
+from fastr_spark.model.estimates import Baseline, TermEstimate, Test
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
@@ -42,6 +42,7 @@ class Inference:
     variance_parameters: int = 0
     settings: dict[str, float] = field(default_factory=dict)
     """Those that were chosen on held-out rows."""
+    baselines: tuple[Baseline, ...] = ()
     log_jacobian: float = 0.0
     """Of whitening the labels, under `ar1`."""
 

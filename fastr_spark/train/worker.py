@@ -77,6 +77,7 @@ def train(task: Task, group: Group) -> Estimates:
             correlations=export.correlations(solver),
             statistics=None if task.spec.response.family_name == CLICKS else summed,
             settings=found.settings,
+            baselines=found.baselines,
             autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(

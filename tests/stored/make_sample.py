@@ -1,6 +1,6 @@
 """Writes the sample of the current format version: python -m tests.stored.make_sample
 
-Run it once, when the version changes. The samples of earlier versions stay as they are.
+Run it when the version changes. The samples that exist stay as they are.
 """
 
 from datetime import date, timedelta
@@ -21,6 +21,11 @@ MODELS = {
         "horizon": "3 days",
     },
     "-clicks": {"formula": "~ fz(user, item, dim=2) + vc(s(t, k=4), by=item)", "family": "clicks"},
+    "-memory": {
+        "formula": "~ fz(user, item, dim=2) + recent(t, by=(user, item)) + popular(t, by=item)"
+        " + again(t, by=(user, item))",
+        "family": "clicks",
+    },
 }
 
 if __name__ == "__main__":
@@ -29,6 +34,8 @@ if __name__ == "__main__":
     data["genre"] = np.array(["a", "b"])[data["item"] % 2]
     for suffix, params in MODELS.items():
         folder = Path(__file__).parent / f"v{FORMAT_VERSION}{suffix}"
+        if folder.exists():
+            continue
         model = FaStR(**params, maxIter=12).fit(to_spark(spark, data[:-20]))
         model.save(folder / "model")
         model.setParams(predictionCol="expected", seCol="expected_se")

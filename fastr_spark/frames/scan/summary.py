@@ -92,7 +92,7 @@ class Summary:
             self.repeats + other.repeats,
             [a + b for a, b in pairs("spreads")],
             [
-                (kind, a if len(a) > limits.BASIS_SIZE else a | b)
+                (kind, a if len(a) > limits.ATTRIBUTE_CATEGORIES else a | b)
                 for (kind, a), (_, b) in pairs("categories")
             ],
             np.union1d(self.least_hashes, other.least_hashes)[:_KEPT_HASHES],
@@ -152,7 +152,7 @@ def summarise(
 
 def _names(column: Plain, rows: Array, zone: str) -> tuple[str, set[str]]:
     """One more than a basis can have is enough to refuse them."""
-    distinct = kept(column.values, rows).drop_null().unique()[: limits.BASIS_SIZE + 1]
+    distinct = kept(column.values, rows).drop_null().unique()[: limits.ATTRIBUTE_CATEGORIES + 1]
     return column.kind, set(names_of(Plain(column.kind, distinct), zone).to_pylist())
 
 

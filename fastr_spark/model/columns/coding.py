@@ -35,11 +35,13 @@ def coded_categories(term: Term, kinds: Mapping[str, str]) -> list[Variable]:
     ]
 
 
-def category(variable: Variable, formula: Formula, profile: Profile) -> Input:
+def category(
+    variable: Variable, formula: Formula, profile: Profile, most: int = limits.CATEGORIES
+) -> Input:
     levels = list(profile.categories[variable])
-    if len(levels) > limits.CATEGORIES:
+    if len(levels) > most:
         raise DataError(
-            f"{variable} has more than the limit of {limits.CATEGORIES:,} categories for contrasts "
+            f"{variable} has more than the limit of {most:,} categories for contrasts "
             f"or attributes. Write fac({variable}), which takes any number."
         )
     order = CALENDAR_NAMES.get(variable.helper or "")

@@ -99,6 +99,7 @@ def scoring_inputs(spec: ModelSpec, source: Source, excluded: frozenset[str]) ->
     """The rows may lack the columns of excluded terms, and attributes, which only matter for unseen
     levels."""
     needed = {each for e in spec.effects if e.term.label not in excluded for each in e.basis.inputs}
+    needed.update(spec.memory.inputs if spec.memory else ())
     found = {}
     for each in spec.inputs:
         names = columns_of([each.variable.column], spec.derived)

@@ -6,6 +6,7 @@ All of it is read at once, so the model no longer needs its folder.
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,11 @@ from fastr_spark import switches
 from fastr_spark.errors import FitWarning, StorageError
 from fastr_spark.formula.terms import Key
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.columns.plain import plain_of, to_numpy
+from fastr_spark.model.columns.plain import Plain, plain_of, to_numpy
 from fastr_spark.model.columns.source import Source
-from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
+from fastr_spark.model.estimates import CODE, COUNT, MEMORY, WEIGHTS, id_columns
 from fastr_spark.model.predictor import Levels
+from fastr_spark.scoring.local.pandas_rows import to_pandas
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 
@@ -28,19 +30,30 @@ class LocalTable:
     """Its lines are in the order of the levels' codes."""
 
     def __init__(
-        self, folder: Location, key: Key, kinds: Sequence[str], unseen_row: Mapping[str, Array]
+        self,
+        folder: Location,
+        key: Key,
+        kinds: Sequence[str],
+        unseen_row: Mapping[str, Array],
+        remembers: bool,
     ) -> None:
         self.key, self.kinds, names = key, kinds, id_columns(len(key))
         files = [folder / name for name in folder.parquet_files()]
         if not files:
             raise StorageError(f"The model's table {folder} is gone. Load the model again.")
-        parts = [pa.Table.from_batches([each]) for each in _batches(files, [CODE, *names])]
+        columns = [CODE, COUNT, *names, *([MEMORY] if remembers else [])]
+        parts = [pa.Table.from_batches([each]) for each in _batches(files, columns)]
         table = pa.concat_tables(parts)
         order = np.argsort(table[CODE].to_numpy(), kind="stable")
         self.count, lines = len(order), np.argsort(order)
         self.ids = [plain_of(table[name].take(order)) for name in names]
+        self.codes = np.append(table[CODE].to_numpy()[order], -1).astype(np.int32)
+        self.rows = np.append(table[COUNT].to_numpy()[order], 0)
+        self.memory: Any = ()
+        if remembers:
+            self.memory = np.append(table[MEMORY].to_numpy()[order], np.array([None]))
         self.numbers = {name: self._room(row) for name, row in unseen_row.items()}
-        """Each (levels + 1, width). The last line is an unseen level's."""
+        """Each (levels + 1, width). Here and above, the last line is an unseen level's."""
         end = 0
         for batch in _batches(files, list(unseen_row)):
             rows = lines[end : (end := end + len(batch))]
@@ -92,7 +105,16 @@ class LocalTable:
 
     def levels(self, lines: Array, with_errors: bool) -> Levels:
         names = self.numbers if with_errors else [WEIGHTS]
-        return Levels(unseen=lines < 0, **{name: self.numbers[name][lines] for name in names})
+        cells = {name: self.numbers[name][lines] for name in names}
+        memory = self.memory[lines] if len(self.memory) else ()
+        return Levels(unseen=lines < 0, codes=self.codes[lines], memory=memory, **cells)
+
+    def lines_of(self, codes: Array) -> Array:
+        return np.searchsorted(self.codes[:-1], codes)
+
+    def levels_at(self, lines: Array) -> pd.Series:
+        """Of a key of one column, as the user spells them."""
+        return to_pandas(Plain(self.kinds[0], self.ids[0].values.take(lines)))
 
 
 def _batches(files: Sequence[Location], columns: list[str]) -> Iterator[pa.RecordBatch]:

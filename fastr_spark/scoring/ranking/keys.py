@@ -1,8 +1,15 @@
-"""Which key of a model holds the items, and which the users."""
+"""Which key of a model holds the items, which the users, and how their weights enter a list."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
 
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import Variable, columns_of, key_text
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.storage.fitted import Fitted
 
 
 def item_block(spec: ModelSpec, item: str | None) -> Block:
@@ -48,8 +55,32 @@ def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
 
 def is_linear_in(spec: ModelSpec, block: Block) -> bool:
     """Not if the item is also part of a pair key, a covariate or a series."""
+    if spec.memory and block is not spec.pair[1]:
+        return False
     others = list(spec.series.key) if spec.series else []
     for effect in spec.effects:
         others += [variable for key in effect.term.keys if key != block.key for variable in key]
         others += [each.variable for each in effect.basis.inputs]
     return block.key[0].column not in columns_of([each.column for each in others], spec.derived)
+
+
+def directions(fitted: Fitted, block: Block, k: int) -> Callable[[Array], Array]:
+    """For `similar`: from a table's weights to its factors, with a length of 1. They are in the
+    reported frame, in which the two sides weigh alike. A curve counts as much as a constant."""
+    if not block.factor_width or k < 1:
+        name = block.key[0].column
+        raise FaStRError(f"similar needs k of 1 or more, and an fz or vf term of {name}.")
+    sides = [(each, each.effect.basis.size) for each in block.sides if each.term.factorized]
+    arrays = fitted.estimates.arrays
+    turn = linalg.block_diag(
+        *(
+            np.kron(np.eye(size), arrays[f"rotation/{each.name}"]) / size**0.5
+            for each, size in sides
+        )
+    )
+
+    def turned(weights: Array) -> Array:
+        vectors = weights[:, block.linear_width :] @ turn
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+
+    return turned

@@ -1,19 +1,21 @@
 """How well a model's lists hold the users' held-out items."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError
+from fastr_spark.errors import DataError, FitWarning
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames.columns import column
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.scoring.ranking.keys import item_block, user_block
-from fastr_spark.scoring.ranking.recommend import Ranking, pair_ids, recommend
+from fastr_spark.scoring.ranking.recommend import pair_ids, recommend
+from fastr_spark.scoring.ranking.top_k import Ranking, knows_recent_counts
 from fastr_spark.storage.fitted import Fitted
 
 METRICS = ("ndcg", "recall", "map")
@@ -27,7 +29,10 @@ def evaluate_ranking(
     user, name = user_block(spec, item, ranking.user), item.key[0].column
     effects = sorted(spec.effects, key=lambda each: not (each.term.smooth and each.term.factorized))
     inputs = [each for effect in effects for each in effect.basis.inputs]
-    contexts = [e.variable.column for e in sorted(inputs, key=lambda e: e.kind not in TIME_KINDS)]
+    inputs.sort(key=lambda each: each.kind not in TIME_KINDS)
+    contexts = [
+        each.variable.column for each in (*(spec.memory.inputs if spec.memory else ()), *inputs)
+    ]
     contexts += [each.column for block in spec.tables.values() for each in block.key]
     contexts = [n for n in columns_of([*contexts, fitted.roles.offset], spec.derived) if n != name]
     contexts = [n for n in contexts if has_column(n, rows.columns)]
@@ -46,8 +51,11 @@ def evaluate_ranking(
     ideal = F.from_json(
         F.lit(str(np.cumsum(1 / np.log2(2 + np.arange(ranking.k))).tolist())), "array<double>"
     )
+    if exclude is not None:
+        _warn_of_repeats(grouped, exclude.select(*pair_ids(fitted, exclude, user, item)), names)
     found: dict[str, float] = {}
-    for by, prefix in ((ranking.by, ""), ("popularity", "popularity_")):
+    rivals = ["popularity", *(["recent_popularity"] if knows_recent_counts(spec) else [])]
+    for by, prefix in [(ranking.by, ""), *((each, f"{each}_") for each in rivals)]:
         lists = recommend(
             fitted, users, replace(ranking, by=by, prediction="fastr_score"), exclude=exclude
         )
@@ -76,3 +84,18 @@ def evaluate_ranking(
             prefix + n: (total or 0.0) / count for n, total in zip(METRICS, sums, strict=True)
         }
     return found | {"users": count}
+
+
+def _warn_of_repeats(grouped: DataFrame, excluded: DataFrame, names: list[str]) -> None:
+    pairs = grouped.select(*names, F.explode("wanted").alias("item"))
+    marks = excluded.toDF(*names, "item").distinct().withColumn("mark", F.lit(1))
+    counts = pairs.join(marks, [*names, "item"], "left").agg(F.count("mark"), F.count("item"))
+    repeats, total = counts.collect()[0]
+    if repeats:
+        warnings.warn(
+            f"{repeats:,} of the {total:,} held-out pairs are also in exclude, so no list can hold "
+            "them, and they count as misses. To judge new items, drop them from the rows. To let "
+            "buying again count, give no exclude.",
+            FitWarning,
+            stacklevel=4,
+        )

@@ -1,15 +1,12 @@
 """`recommend`: the top items of each request."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
@@ -20,29 +17,17 @@ from fastr_spark.model.estimates import (
     CODE,
     id_columns,
 )
-from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.model.layout import Block
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import is_linear_in, item_block, user_block
-from fastr_spark.scoring.ranking.top_k import TopItems, stored_items
-from fastr_spark.scoring.scorer import Scorer
+from fastr_spark.scoring.ranking.present import time_to_fill
+from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems, stored_items
+from fastr_spark.scoring.scorer import Scorer, for_executors
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
-ORDERS = ("prediction", "lower", "popularity")
 _SEEN, _REQUEST, _LOWER = "seen", "fastr_request", "fastr_lower"
 _SHORTLIST = 5
-
-
-@dataclass(frozen=True)
-class Ranking:
-    k: int
-    item: str | None
-    user: str | None
-    prediction: str = "prediction"
-    by: str = "prediction"
-    confidence: float = 0.95
-    excluded: tuple[str, ...] = ()
-    """Terms to predict without."""
 
 
 def recommend(
@@ -53,25 +38,18 @@ def recommend(
     exclude: DataFrame | None = None,
     items: DataFrame | None = None,
 ) -> DataFrame:
-    if ranking.k < 1:
-        raise FaStRError(f"k must be 1 or more, not {ranking.k}.")
-    if ranking.by not in ORDERS:
-        raise FaStRError(f"by must be one of {', '.join(ORDERS)}, not {ranking.by!r}.")
-    if ranking.by == "lower" and not fitted.estimates.has_errors:
-        raise FaStRError("Ranking by the lower band needs the standard errors of solver 'newton'.")
+    ranking.check(fitted)
     spec, block = fitted.spec, item_block(fitted.spec, ranking.item)
-    item, given = block.key[0].column, [] if items is None else items.columns
-    if time is not None:
+    item, given = block.key[0].column, None if items is None else items.columns
+    described = ranking.described(spec, item, given)
+    columns = [*users.columns, *(given or ()), item]
+    for name, value in time_to_fill(fitted, columns, time, ranking.time).items():
+        is_local = time is None and spec.column_kinds[name] == "timestamp_ntz"
         users = users.withColumn(
-            missing_time_column(spec, [*users.columns, *given, item]), F.lit(time)
+            name, F.lit(str(value)).cast("timestamp_ntz") if is_local else F.lit(value)
         )
-    if items is not None and not has_column(item, given):
-        raise DataError(f"The candidates need the column {item!r}.")
-    described = [name for name in given if has_column(name, list(spec.column_kinds))]
     is_linear = is_linear_in(spec, block) and not ranking.excluded
-    if ranking.by == "popularity" and len(described) > 1:
-        raise FaStRError('With by="popularity", the candidates may have the item column alone.')
-    if ranking.by == "popularity" or (is_linear and len(described) <= 1):
+    if ranking.by in BY_COUNTS or (is_linear and len(described) <= 1):
         only = None if items is None else _codes(fitted, block, items)
         if ranking.by != "lower":
             return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
@@ -139,20 +117,23 @@ def _by_table(
     only: Array | None,
 ) -> DataFrame:
     spec, by = fitted.spec, ranking.by
-    tables = [name for name in spec.stored_tables if name != block.name and by != "popularity"]
+    tables = [name for name in spec.stored_tables if name != block.name and by not in BY_COUNTS]
     scorer = Scorer(fitted, users, tables=tables)
     items = files.level_table(users.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
-    extras: dict[str, Any] = {} if by == "popularity" else scorer.offset()
+    extras: dict[str, Any] = {} if by in BY_COUNTS else scorer.offset()
     if exclude is not None:
         extras[_SEEN] = _join_seen(
             scorer, exclude, user_block(spec, block, ranking.user), block, items
         )
-    folder, top = fitted.folder / block.name, TopItems(block, k, by, ranking.confidence)
+    small, top = for_executors(fitted), TopItems(block, k, by, ranking.confidence)
 
     def compute(requests: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
         seen = given[_SEEN].tolist() if _SEEN in given else None
-        candidates = stored_items(folder, top.widths, only)
-        codes, values = top.of(requests, given.get(OFFSET), candidates, seen)
+        candidates = stored_items(small, block, top.widths(spec), only)
+        if by in BY_COUNTS:
+            codes, values = top.by_counts(small.estimates, requests.rows, candidates, seen)
+        else:
+            codes, values = top.of(requests, given.get(OFFSET), candidates, seen)
         real = ~np.isnan(values)
         return {
             name: [row[kept] for row, kept in zip(found, real, strict=True)]
@@ -160,7 +141,7 @@ def _by_table(
         }
 
     prefix, fields = scorer.prefix, {"codes": "array<int>", "values": "array<double>"}
-    scored = scorer.apply(compute, fields, extras, with_inputs=by != "popularity")
+    scored = scorer.apply(compute, fields, extras, with_inputs=by not in BY_COUNTS)
     ranked = scored.select(
         "*", F.posexplode(scorer.result("codes")).alias(f"{prefix}rank", f"{prefix}{CODE}")
     )
@@ -174,24 +155,6 @@ def _by_table(
     return scorer.finish(
         ranked.join(names, F.col(f"{prefix}{CODE}") == F.col(f"{prefix}item_code")), added
     )
-
-
-def missing_time_column(spec: ModelSpec, columns: list[str]) -> str:
-    variables = [each.variable for effect in spec.effects for each in effect.basis.inputs]
-    variables += [
-        variable
-        for index in spec.indexes
-        for variable in index.key
-        if variable.helper or variable.computed
-    ]
-    names = columns_of([each.column for each in variables], spec.derived)
-    lacking = {name for name in names if not has_column(name, columns)}
-    if len(lacking) != 1:
-        state = f"they lack {sorted(lacking)}" if lacking else "they lack none"
-        raise FaStRError(
-            f"time fills the one column of the model that the users lack, but {state}."
-        )
-    return lacking.pop()
 
 
 def _join_seen(

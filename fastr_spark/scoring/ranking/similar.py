@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from scipy import linalg
 
-from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.plain import from_plain
 from fastr_spark.frames.sessions import use_own_python
-from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import CODE, WEIGHTS
-from fastr_spark.scoring.ranking.keys import item_block
+from fastr_spark.scoring.ranking.keys import directions, item_block
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.ranking.top_k import best_items, products, stored_items
+from fastr_spark.scoring.scorer import for_executors
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
@@ -27,10 +25,9 @@ def similar(
     spark: SparkSession, fitted: Fitted, key: str, levels: DataFrame | Iterable[Any], k: int
 ) -> DataFrame:
     block = item_block(fitted.spec, key)
-    name, folder = block.key[0].column, fitted.folder / block.name
-    if not block.factor_width or k < 1:
-        raise FaStRError(f"similar needs k of 1 or more, and an fz or vf term of {name}.")
+    name, turned = block.key[0].column, directions(fitted, block, k)
     use_own_python(spark)
+    fitted = for_executors(fitted)
     table = files.level_table(spark, fitted, block.name).select("id0", CODE, WEIGHTS)
     if not hasattr(levels, "sparkSession"):
         given = (
@@ -43,26 +40,11 @@ def similar(
     frame: Any = levels
     ids = frame.select(pair_ids(fitted, frame, block)[0].alias("asked")).distinct()
     asked = join_levels(ids, [F.col("asked")], table, "own_", "inner")
-    # The reported frame, in which the two sides weigh alike. A curve counts as much as a constant.
-    turn = linalg.block_diag(
-        *(
-            np.kron(
-                np.eye(side.effect.basis.size), fitted.estimates.arrays[f"rotation/{side.name}"]
-            )
-            / side.effect.basis.size**0.5
-            for side in block.sides
-            if side.term.factorized
-        )
-    )
-
-    def directions(weights: Array) -> Array:
-        vectors = weights[:, block.linear_width :] @ turn
-        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
 
     def nearest(codes: pd.Series, weights: pd.Series) -> pd.DataFrame:
-        own = directions(unpack(weights, block.width))
-        blocks = stored_items(folder, {WEIGHTS: block.width})
-        gains = ((found, products(own, directions(cells[WEIGHTS]))) for found, cells in blocks)
+        own = turned(unpack(weights, block.width))
+        blocks = stored_items(fitted, block, {WEIGHTS: block.width})
+        gains = ((found, products(own, turned(cells[WEIGHTS]))) for found, cells in blocks)
         found, cosines = best_items(gains, len(own), k, [[each] for each in codes])
         real = np.isfinite(cosines)
         lists = (

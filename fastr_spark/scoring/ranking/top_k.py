@@ -9,21 +9,78 @@ import numpy as np
 from pyarrow import parquet
 from scipy import special
 
+from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import CODE, COUNT, COVARIANCES, FACTOR_VARIANCES, WEIGHTS
-from fastr_spark.model.layout import Block
+from fastr_spark.model.columns.source import has_column
+from fastr_spark.model.estimates import (
+    CODE,
+    COUNT,
+    COVARIANCES,
+    FACTOR_VARIANCES,
+    MEMORY,
+    WEIGHTS,
+    Estimates,
+)
+from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.model.memory import RIVAL
 from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.recall import RememberedItems
 from fastr_spark.storage.cells import unpack
-from fastr_spark.storage.locations import Location
+from fastr_spark.storage.fitted import Fitted
 
 ITEMS_AT_ONCE = 4096
 _REQUESTS_AT_ONCE = 512
 
 Gains = Callable[[slice], Array]
 """From some of the requests to their gains, (requests, items of a block)."""
-Items = Iterable[tuple[Array, Mapping[str, Array]]]
+Items = Iterable[tuple[Array, Mapping[str, Any]]]
 """Blocks of an item table: codes in rising order, and the columns that `TopItems.widths` names."""
+
+
+BY_COUNTS = ("popularity", "recent_popularity")
+ORDERS = ("prediction", "lower", *BY_COUNTS)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    k: int
+    item: str | None
+    user: str | None
+    prediction: str = "prediction"
+    by: str = "prediction"
+    confidence: float = 0.95
+    excluded: tuple[str, ...] = ()
+    """Terms to predict without."""
+    time: str | None = None
+    """The column that the user has called the time."""
+
+    def check(self, fitted: Fitted) -> None:
+        if self.k < 1:
+            raise FaStRError(f"k must be 1 or more, not {self.k}.")
+        if self.by not in ORDERS:
+            raise FaStRError(f"by must be one of {', '.join(ORDERS)}, not {self.by!r}.")
+        if self.by == "lower" and not fitted.estimates.has_errors:
+            raise FaStRError(
+                "Ranking by the lower band needs the standard errors of solver 'newton'."
+            )
+        if self.by == "recent_popularity" and not knows_recent_counts(fitted.spec):
+            raise FaStRError(
+                "Recent popularity needs a model of clicks with timeCol, or with popular(t, by=)."
+            )
+
+    def described(self, spec: ModelSpec, item: str, given: Sequence[str] | None) -> list[str]:
+        """Of the candidates' columns, those that the model reads."""
+        if given is not None and not has_column(item, given):
+            raise DataError(f"The candidates need the column {item!r}.")
+        found = [name for name in given or () if has_column(name, list(spec.column_kinds))]
+        if self.by in BY_COUNTS and len(found) > 1:
+            raise FaStRError(f'With by="{self.by}", the candidates may have the item column alone.')
+        return found
+
+
+def knows_recent_counts(spec: ModelSpec) -> bool:
+    return bool(spec.memory and spec.memory.time)
 
 
 @dataclass(frozen=True)
@@ -33,14 +90,26 @@ class TopItems:
     by: str = "prediction"
     confidence: float = 0.95
 
-    @property
-    def widths(self) -> dict[str, int | None]:
+    def widths(self, spec: ModelSpec) -> dict[str, int | None]:
         """The columns of the item table that this order needs, with their widths if packed."""
-        block = self.block
-        if self.by == "popularity":
-            return {COUNT: None}
+        block, remembered = self.block, {MEMORY: None} if spec.memory else {}
+        if self.by in BY_COUNTS:
+            return {COUNT if self.by == "popularity" else MEMORY: None}
         errors = {FACTOR_VARIANCES: block.factor_width, COVARIANCES: 2 * len(block.pairs[0])}
-        return {WEIGHTS: block.width, **(errors if self.by == "lower" else {})}
+        return {WEIGHTS: block.width, **remembered, **(errors if self.by == "lower" else {})}
+
+    def by_counts(
+        self, estimates: Estimates, count: int, items: Items, seen: Sequence[Any] | None
+    ) -> tuple[Array, Array]:
+        """As `of`, for `count` requests and one of `BY_COUNTS`."""
+
+        def counts(cells: Mapping[str, Any]) -> Gains:
+            is_recent = self.by != "popularity"
+            found = cells[MEMORY].counts @ estimates.arrays[RIVAL] if is_recent else cells[COUNT]
+            return products(np.ones((count, 1), np.float32), found[:, None])
+
+        codes, values = best_items(((c, counts(e)) for c, e in items), count, self.k, seen)
+        return codes, np.where(np.isfinite(values), values, np.nan)
 
     def of(
         self, requests: Predictor, offset: Array | None, items: Items, seen: Sequence[Any] | None
@@ -48,16 +117,11 @@ class TopItems:
         """Codes and predictions, both (requests, at most k), best first. A prediction is NaN where
         no item is left. `seen` has the codes to leave out for each request, or None."""
         count = requests.rows
-        if self.by == "popularity":
-            ones = np.ones((count, 1), np.float32)
-            blocks = ((codes, products(ones, cells[COUNT][:, None])) for codes, cells in items)
-            codes, counts = best_items(blocks, count, self.k, seen)
-            return codes, np.where(np.isfinite(counts), counts, np.nan)
         response = requests.spec.response
         direction = -1.0 if response.mean.link == "inverse" else 1.0
         rest, slopes = requests.linear_in(self.block)
         slopes = np.nan_to_num(direction * slopes).astype(np.float32)
-        blocks = ((codes, self._gains(slopes, cells)) for codes, cells in items)
+        blocks = ((codes, self._gains(requests, slopes, cells)) for codes, cells in items)
         codes, gains = best_items(blocks, count, self.k, seen)
         start = response.mean.predictor(rest) + (0 if offset is None else offset)
         values = response.mean.value(start[:, None] + response.mean.unit * direction * gains)
@@ -67,8 +131,11 @@ class TopItems:
             values = response.family.expected({**cuts, MEAN: values.ravel()}).reshape(values.shape)
         return codes, np.where(np.isfinite(gains) & np.isfinite(start)[:, None], values, np.nan)
 
-    def _gains(self, slopes: Array, cells: Mapping[str, Array]) -> Gains:
+    def _gains(self, requests: Predictor, slopes: Array, cells: Mapping[str, Any]) -> Gains:
         means = products(slopes, cells[WEIGHTS])
+        if MEMORY in cells:
+            remembered = requests.recall.gains(cells[MEMORY])
+            return lambda rows: means(rows) + remembered(rows)
         if self.by != "lower":
             return means
         linear = cells[COVARIANCES][:, np.diag(self.block.pair_positions)]
@@ -78,9 +145,10 @@ class TopItems:
 
 
 def stored_items(
-    folder: Location, widths: Mapping[str, int | None], only: Array | None = None
-) -> Iterator[tuple[Array, dict[str, Array]]]:
+    fitted: Fitted, block: Block, widths: Mapping[str, int | None], only: Array | None = None
+) -> Iterator[tuple[Array, dict[str, Any]]]:
     """`Items`, read from a table's files. `only` has the codes to keep."""
+    folder = fitted.folder / block.name
     for name in folder.parquet_files():
         with (folder / name).open() as stream:
             reader = parquet.ParquetFile(stream)
@@ -88,16 +156,25 @@ def stored_items(
                 codes = batch[CODE].to_numpy()
                 order = np.argsort(codes)
                 order = order if only is None else order[np.isin(codes[order], only)]
-                cells = {
-                    n: batch[n].to_numpy() if width is None else unpack(batch[n].to_pylist(), width)
+                if not len(order):
+                    continue
+                cells: dict[str, Any] = {
+                    n: batch[n].to_numpy(zero_copy_only=False)[order]
+                    if width is None
+                    else unpack(batch[n].to_pylist(), width)[order]
                     for n, width in widths.items()
                 }
-                if len(order):
-                    yield codes[order], {n: each[order] for n, each in cells.items()}
+                if MEMORY in cells:
+                    cells[MEMORY] = RememberedItems(
+                        fitted.spec, fitted.estimates, codes[order], cells[MEMORY]
+                    )
+                yield codes[order], cells
 
 
 def products(slopes: Array, weights: Array) -> Gains:
-    return lambda rows: slopes[rows] @ weights.T
+    """Columns past the last that any request uses are skipped, since a fit may drop terms."""
+    width = np.max(np.flatnonzero(slopes.any(axis=0)), initial=0) + 1
+    return lambda rows: slopes[rows, :width] @ weights[:, :width].T
 
 
 def best_items(

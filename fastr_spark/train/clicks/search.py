@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass, field
 
-RIDGE, UNSEEN, STIFFNESS, RANK = "ridge", "unseen_weight", "stiffness", "rank"
-_FACTORS = {RIDGE: 1.25, UNSEEN: 2.5, STIFFNESS: 3.0}
+from fastr_spark.formula import limits
+from fastr_spark.model.click_layout import RANK
+
+RIDGE, UNSEEN, STIFFNESS = "ridge", "unseen_weight", "stiffness"
+_FACTORS = {RIDGE: 0.8, UNSEEN: 2.5, STIFFNESS: 3.0, RANK: 2.0}
 FLAT, _CURVED = 1000.0, 4.0
 """Curves start as good as flat, and are set free in one move: in between, nothing changes."""
 _LEAST_GAIN = 0.01
+_LEAST_GAIN_OF_RANK, _LEAST_GAIN_OF_CURVES = 0.03, 0.1
+"""More weights cost time, and flatter a trial. Curves do so most: few events are held out, so the
+one at the question's own time counts for much of its gain."""
 
 
 @dataclass
@@ -19,11 +25,19 @@ class Search:
     trials_left: int = 0
     quality: float | None = None
     """Of `best`, once it has been measured."""
+    most_rank: int = limits.RANK
 
     @classmethod
-    def along(cls, start: dict[str, float], names: list[str], trials: int) -> "Search":
-        moves = [(STIFFNESS, _CURVED / FLAT), *_both_ways(RIDGE), *_both_ways(UNSEEN), (RANK, 0.5)]
-        return cls(start, [each for each in moves if each[0] in names], trials)
+    def along(
+        cls, start: dict[str, float], names: list[str], trials: int, most_rank: int = limits.RANK
+    ) -> "Search":
+        moves = [
+            (STIFFNESS, _CURVED / FLAT),
+            *_both_ways(RIDGE),
+            *_both_ways(RANK),
+            *_both_ways(UNSEEN),
+        ]
+        return cls(start, [each for each in moves if each[0] in names], trials, None, most_rank)
 
     @property
     def is_over(self) -> bool:
@@ -45,12 +59,14 @@ class Search:
             return True
         tried, (name, factor) = self.settings, self.waiting.pop(0)
         self.trials_left -= 1
-        if quality <= self.quality * (1 + _LEAST_GAIN):
+        sets_free = (name, self.best[name]) == (STIFFNESS, FLAT)
+        least = _LEAST_GAIN_OF_RANK if name == RANK and factor > 1 else _LEAST_GAIN
+        if quality <= self.quality * (1 + (_LEAST_GAIN_OF_CURVES if sets_free else least)):
             return False
-        again = (
-            _both_ways(name) if (name, self.best[name]) == (STIFFNESS, FLAT) else [(name, factor)]
-        )
+        again = _both_ways(name) if sets_free else [(name, factor)]
         self.best, self.quality = tried, quality
+        if name == RANK and not 1 <= tried[RANK] * factor <= self.most_rank:
+            again = []
         self.waiting = [*again, *(each for each in self.waiting if each[0] != name)]
         return True
 

@@ -1,24 +1,42 @@
 """Sweeps over the users and the items, with the settings chosen by held-out ranking quality."""
 
 from dataclasses import asdict, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fastr_spark import kernels
+from fastr_spark.formula.terms import RECENT
+from fastr_spark.model import memory
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.click_layout import ClickLayout, line_moments, ridges, user_weights
-from fastr_spark.model.estimates import TermEstimate
+from fastr_spark.model.click_layout import (
+    CURVES,
+    RANK,
+    ClickLayout,
+    line_moments,
+    ranked_effect,
+    ridges,
+    user_weights,
+)
+from fastr_spark.model.click_levels import MEAN_STRENGTH
+from fastr_spark.model.estimates import Baseline, TermEstimate
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.level_noise import level_noise
 from fastr_spark.storage.checkpoints import copy_into
+from fastr_spark.train.clicks import remembering
+from fastr_spark.train.clicks.blend import Blend, Blender
+from fastr_spark.train.clicks.candidates import Shortlist, columns_of_terms
+from fastr_spark.train.clicks.cautions import click_cautions
 from fastr_spark.train.clicks.events import Events
-from fastr_spark.train.clicks.quality import RankingQuality
-from fastr_spark.train.clicks.search import FLAT, RANK, RIDGE, STIFFNESS, UNSEEN, Search
+from fastr_spark.train.clicks.future import half_lives, hold_out_future, pull_in_stray_times
+from fastr_spark.train.clicks.questions import Questions
+from fastr_spark.train.clicks.search import FLAT, RIDGE, STIFFNESS, UNSEEN, Search
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.parallel.tables import Table
 from fastr_spark.train.priors.means import described_columns
 from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import tapered
@@ -26,6 +44,9 @@ from fastr_spark.train.stopping import tapered
 _STEPS, _LEVELS_AT_ONCE = 3, 1 << 14
 _TRIAL_SWEEPS, _LEAST_CLOSING = 6, 4
 _MOST_TRIALS, _LEAST_TRIALS = 13, 4
+_FIRST_RIDGE = 0.5
+"""Of the largest singular value of pure noise. A ridge of 1 would leave no noise in the factors,
+and no weak taste either. The best values on real sets lie on both sides of this."""
 NO_MOMENTS, NO_MEANS = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
 
 
@@ -53,39 +74,49 @@ class AlternatingSquares(Solver):
         self.users, self.items = (
             Events(problem, layout, n, scratch) for n in (layout.user, layout.item)
         )
-        self.quality = RankingQuality(layout, self.users, self.items, self.group)
-        self.events, self.with_held_out = float(problem.feed.total_rows), None
-        pairs = [each for each in state.spec.sides.values() if len(each) == 2]
-        self.ranked = max(pairs, key=lambda sides: (not sides[0].term.smooth, sides[0].term.dim))
+        self.strays = pull_in_stray_times(self.users, self.items) if self.users.is_timed else 0
+        if self.users.is_timed and self.settings.returns_held_out:
+            hold_out_future(self.users, self.items)
+        self.half_lives = half_lives(self.users)
+        self.with_held_out: bool | None = None
+        self._use(False)
+        self.questions = Questions(self.users, self.items, self.half_lives)
+        self.blend = Blend.unchecked(columns_of_terms(layout))
+        self.ranked, chooses = ranked_effect(state.spec), self.settings.chooses_rank
         density = self.events / self.users.table.block.levels / self.items.table.block.levels
         start = {
-            RIDGE: 0.45,
+            RIDGE: _FIRST_RIDGE,
+            # The unseen pairs then weigh more than the events, and the more so as those are few.
             UNSEEN: min(8 * density**0.5, 1.0),
             STIFFNESS: FLAT,
-            RANK: self.ranked[0].term.dim,
+            RANK: self.ranked.term.dim // (2 if chooses else 1),
         }
         names = [RIDGE, UNSEEN] + (
             [STIFFNESS] if any(each.term.smooth for each in layout.effects) else []
         )
-        trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, int(self.events))
+        trials = tapered(_MOST_TRIALS, _LEAST_TRIALS, problem.feed.total_rows)
         self.least_gain = 10 * self.settings.tol
         """Of the items' pass, as a share of the objective that weights of zero have."""
-        self.search = Search.along(
-            start, names + ([RANK] if self.settings.chooses_rank else []), trials
-        )
-        self.left, self.closing = _TRIAL_SWEEPS, False
+        names += [RANK] if chooses else []
+        self.search = Search.along(start, names, trials, self.ranked.term.dim)
+        self.trial_sweeps = min(max(self.settings.max_iter - _LEAST_CLOSING, 1), _TRIAL_SWEEPS)
+        self.left, self.closing = self.trial_sweeps, False
         """The sweeps that remain of this trial, or that the closing must take at least."""
         self.best = {name: scratch.keep(array) for name, array in state.arrays().items()}
 
-    def _start(self, rank: int) -> None:
-        """A dimension that is zero on both sides stays so."""
+    def _in_full(self, settings: dict[str, float]) -> dict[str, float]:
+        """The shorthand drops its curves while they are flat, and the factors above its rank."""
+        if not self.settings.chooses_rank:
+            return settings
+        return settings | {CURVES: float(settings[STIFFNESS] != FLAT)}
+
+    def _start(self) -> None:
         for table in self.state.tables.values():
             table.weights[:] = table.feature_weights[:] = 0
         table = self.items.table
         for side in table.block.sides:
             if side.term.factorized:
                 noise = level_noise(table.codes, side.term.dim, self.settings.seed, side.name)
-                noise[:, rank if side in self.ranked else side.term.dim :] = 0
                 table.weights[:, side.columns] = 0.02 * np.tile(noise, side.effect.basis.size)
 
     def _use(self, with_held_out: bool) -> None:
@@ -102,7 +133,7 @@ class AlternatingSquares(Solver):
                 self.items.used[segment.rows] *= segment.route.fetch(self.user_weights)[
                     segment.route.inverse
                 ]
-            self.with_held_out = with_held_out  # type: ignore[assignment]
+            self.with_held_out = with_held_out
 
     def gramian(self, name: str) -> Array:
         """(K, K): the sum of a side's outer products, the users' each times its `moments`."""
@@ -143,7 +174,7 @@ class AlternatingSquares(Solver):
             levels, rows = segment.levels, segment.rows
             vectors, means = layout.vectors(name, table.weights[levels]), NO_MEANS
             if table.features.shape[1]:
-                means = layout.vectors(name, table.features[levels] @ table.feature_weights)
+                means = layout.vectors(name, table.prior_means(levels))
             sums += kernels.solve_click_levels(
                 events.ends[levels.start : levels.stop + 1] - rows.start,
                 segment.route.inverse,
@@ -160,15 +191,30 @@ class AlternatingSquares(Solver):
                 _STEPS,
                 vectors,
             )
-            table.weights[levels] = vectors[:, layout.places[name]]
+            table.weights[levels] = layout.weights(name, vectors)
         if table.features.shape[1]:
-            features, columns = table.features * weights[:, None], described_columns(table.block)
-            gram, right = self.group.sum_all(
-                features.T @ table.features, features.T @ table.weights[:, columns]
-            )
-            ridge = gram[0, 0] / table.block.levels * np.eye(len(gram))
-            table.feature_weights[:, columns] = np.linalg.solve(gram + ridge, right)
+            self._regress(table, weights)
         return sums
+
+    def _regress(self, table: Table, ridges: Array) -> None:
+        """The levels' weights on their features. Each coefficient is shrunk as by one level."""
+        columns, slopes = described_columns(table.block), table.feature_weights
+        shrinkage = float(self.group.sum(ridges.sum(dtype=float))) / table.block.levels
+
+        def left_over() -> Array:
+            parts = [table.deviations(each)[:, columns] for each in table.parts()]
+            return np.vstack(parts) * ridges[:, None]
+
+        gram, right = self.group.sum_all(
+            table.features.T * ridges @ table.features, table.features.T @ left_over()
+        )
+        cells = np.ix_(np.arange(len(slopes))[table.dense], columns)
+        matrix = gram + shrinkage * np.eye(len(gram))
+        slopes[cells] += np.linalg.solve(matrix, right - shrinkage * slopes[cells])
+        for each in table.wide:
+            sizes, right = self.group.sum_all(each.sums(ridges), each.sums(left_over()))
+            step = (right - shrinkage * slopes[each.rows, columns]) / (sizes + shrinkage)[:, None]
+            slopes[each.rows, columns] += step
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         """The losses are the events' mean squared error, and 1 less the held-out gain."""
@@ -176,57 +222,95 @@ class AlternatingSquares(Solver):
         if not self.closing and (search.is_over or (out_of_time and search.quality is not None)):
             copy_into(self.state.arrays(), self.best)
             self.closing, self.left = True, _LEAST_CLOSING
+            self.blend = self._blender(search.best).run()
         settings = search.best if self.closing else search.settings
-        self._use(self.settings.returns_held_out and (self.closing or out_of_time))
+        self.layout = ClickLayout(self.state.spec, self._in_full(settings))
+        self._use(self.settings.returns_held_out and (self.closing or self.settings.max_iter == 1))
         # From the best trial's weights, a few sweeps would flatter every weaker penalty.
-        if (
-            self.left == _TRIAL_SWEEPS
-            and not self.closing
-            and (iteration > 1 or not self.problem.warm)
-        ):
-            self._start(int(settings[RANK]))
+        is_first = self.left == self.trial_sweeps and not self.closing
+        if is_first and (iteration > 1 or not self.problem.warm):
+            self._start()
         self._solve(self.users, settings)
         loss, gain = (self.group.sum(self._solve(self.items, settings)) / self.events).tolist()
         self.left -= 1
         if self.closing or self.left:
             self.converged = self.closing and self.left <= 0 and gain < self.least_gain
             return loss, None
-        quality = None if self.with_held_out else self.quality.measure()
+        quality = None if self.with_held_out else self._blender(settings).quality()
         if search.judge(quality or 0.0):
             copy_into(self.best, self.state.arrays())
         search.trials_left *= quality is not None
-        self.left = _TRIAL_SWEEPS
+        self.left = self.trial_sweeps
         return loss, None if quality is None else 1 - quality
 
+    @property
+    def _kinds(self) -> list[str]:
+        """Of the terms that remember events."""
+        return list(self.state.spec.memory.names) if self.state.spec.memory else []
+
+    def _records(self) -> Array:
+        return remembering.item_records(
+            self.users, self.items, self.half_lives, RECENT in self._kinds, self.problem.scratch
+        )
+
+    @cached_property
+    def _shortlist(self) -> Shortlist:
+        return Shortlist(self.questions, self._records())
+
+    def _blender(self, settings: dict[str, float]) -> Blender:
+        """The tables must have the weights of a trial, which have not seen the held-out events."""
+        layout = ClickLayout(self.state.spec, self._in_full(settings))
+        found, columns = self._shortlist.candidates(layout), columns_of_terms(layout)
+        return Blender(found, columns, self._kinds, self.users.is_timed, self.group)
+
     def finish(self) -> Inference:
-        layout, settings, users = self.layout, self.search.best, self.users
-        found = Inference(settings=settings | {"mean_strength": users.mean_strength})
-        for name in (layout.user, layout.item):
+        layout, settings, users = self.layout, self._in_full(self.search.best), self.users
+        found = Inference(
+            settings=settings | {MEAN_STRENGTH: users.mean_strength}, baselines=self.blend.baselines
+        )
+        for name, table in self.state.tables.items():
             found.arrays[f"{name}/gramian"] = settings[UNSEEN] * self.gramian(layout.partner(name))
             found.arrays[f"{name}/ridge"] = np.array([self._ridge(name, settings)])
-        if not users.table.features.shape[
-            1
-        ]:  # A new user is the mean one, who likes what is popular.
+            found.arrays[f"{name}/mean_count"] = np.array([self.events / table.block.levels])
+        # A new user is the mean one, who likes what is popular.
+        if not users.table.features.shape[1]:
             total = self.group.sum(users.table.weights.sum(axis=0, dtype=float))
             found.arrays[f"{layout.user}/prior_mean"] = total / users.table.block.levels
+        if self._kinds:
+            found.arrays |= self._remember()
         return found
+
+    def _remember(self) -> dict[str, Array]:
+        records, columns = self._records(), columns_of_terms(self.layout)
+        self.users.table.memory = partial(remembering.pasts, self.users)
+        self.items.table.memory = lambda slots: [each.tobytes() for each in records[slots]]
+        weights = {kind: self.blend.weights[:, span] for kind, span in columns.items()}
+        # The intercept is the first effect, and has no key.
+        weights[memory.EFFECTS] = np.insert(weights[memory.EFFECTS], 0, 1.0, axis=1)
+        return {memory.weights_name(kind): each for kind, each in weights.items()} | {
+            memory.HALF_LIVES: self.half_lives,
+            memory.END: np.array([remembering.last_time(self.users)]),
+            memory.RIVAL: self.blend.rival,
+        }
 
     def reported(self, term: TermEstimate) -> TermEstimate:
         return replace(term, lam={}, sd=None)
 
     def cautions(self) -> list[str]:
-        if self.search.quality:
-            return []
-        return [
-            "Too few events were held out, or `maxIter` is too low, to choose the settings by, "
-            "so they are the starting ones."
-        ]
+        is_checked = bool(self.search.quality) and self.trial_sweeps == _TRIAL_SWEEPS
+        return click_cautions(self.blend.baselines, self._kinds, is_checked, self.strays)
 
     def arrays(self) -> dict[str, Array]:
         return self.state.arrays() | {f"best/{name}": each for name, each in self.best.items()}
 
     def notes(self) -> dict[str, Any]:
-        return {"search": asdict(self.search), "left": self.left, "closing": self.closing}
+        blend = self.blend.weights.tolist(), self.blend.rival.tolist()
+        return {
+            "search": asdict(self.search),
+            "left": self.left,
+            "closing": self.closing,
+            "blend": [*blend, [asdict(each) for each in self.blend.baselines]],
+        }
 
     def restore(self, notes: dict[str, Any]) -> None:
         self.search, self.left, self.closing = (
@@ -234,3 +318,7 @@ class AlternatingSquares(Solver):
             notes["left"],
             notes["closing"],
         )
+        if "blend" in notes:  # Released checkpoints have none.
+            weights, rival, baselines = notes["blend"]
+            scores = tuple(Baseline(**each) for each in baselines)
+            self.blend = Blend(np.array(weights), np.array(rival), scores)

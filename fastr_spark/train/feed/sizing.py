@@ -39,7 +39,8 @@ def _looked_up(spec: ModelSpec, rows: int) -> int:
 
 
 def level_bytes(spec: ModelSpec, block: Block, method: Method) -> int:
-    features = sum(basis.size for basis in block.attributes)
+    sizes = [basis.size for basis in block.attributes]
+    features = sum(each if each <= switches.DENSE_CATEGORIES else block.width for each in sizes)
     if any(side.term.implicit for side in block.sides):
         features += 150
     return method.level_bytes(spec, block) + 4 * features
@@ -68,6 +69,7 @@ def worker_needs(spec: ModelSpec, method: Method, workers: int, rows: int) -> Ne
     spills = sum(spill_bytes(spec, block, workers) for block in blocks)
     lookups = 3 * 4 * min(_looked_up(spec, int(share)), switches.LOOKUP_NUMBERS)
     matrices = sum(200 * block.width**2 for block in blocks)
+    matrices += sum(80 * b.width * basis.size for b in blocks for basis in b.attributes)
     working, disk = method.working_bytes(spec, workers, rows)
     memory = _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices + working
     is_sorted_on_disk = share * row > switches.KEPT_ROW_BYTES and not method.shuffles

@@ -3,7 +3,7 @@
 import math
 import mmap
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from fastr_spark import switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block
 from fastr_spark.train.feed.batches import slices
+from fastr_spark.train.parallel.categories import WideAttribute
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import owned_codes
 
@@ -42,6 +43,11 @@ class Table(nn.Module):
         self.counts = np.zeros((size, 2))
         self.features = np.zeros((size, 0), np.float32)
         self.feature_weights = np.zeros((0, block.width))
+        self.dense: Array | slice = slice(None)
+        """The lines of `feature_weights` that `features` meet. The others are those of `wide`."""
+        self.wide: list[WideAttribute] = []
+        self.memory: Callable[[Array], list[bytes | None]] | None = None
+        """From slots to their cells, if the model remembers events."""
 
     @cached_property
     def covariances(self) -> Array:
@@ -87,7 +93,11 @@ class Table(nn.Module):
         weights = rows[:, : self.block.width]
         if not self.features.shape[1]:
             return weights
-        return weights - self.features[slots] @ self.feature_weights.astype(np.float32)
+        return weights - self.prior_means(slots)
+
+    def prior_means(self, slots: slice | Array) -> Array:
+        means = self.features[slots] @ self.feature_weights[self.dense].astype(np.float32)
+        return sum((e.values(self.feature_weights[e.rows], slots) for e in self.wide), means)
 
     def deviation_squares(self, columns: slice = slice(None)) -> Array:
         """The sum of the deviations' outer products, over this rank's levels with rows."""

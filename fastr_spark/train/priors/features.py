@@ -7,10 +7,13 @@ count and singular vectors. All but the constant are centred over the levels.
 import numpy as np
 from scipy import sparse
 
+from fastr_spark import switches
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases import Basis
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.level_noise import level_noise
 from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.parallel.categories import WideAttribute
 from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.parallel.routes import Route
@@ -43,6 +46,7 @@ def build_features(
         table = state.tables[name]
         if table.block.attributes:
             parts[name].append(_attribute_means(feed, table, with_held_out))
+            table.wide = _wide_attributes(feed, table)
     for pair in implicit_pairs(state.spec):
         tables = [state.tables[name] for name in pair]
         vectors = _singular_vectors(feed, tables, seed, with_held_out)
@@ -56,19 +60,43 @@ def build_features(
         total, levels = state.group.sum_all(raw[seen].sum(axis=0), seen.sum())
         centre = total / levels
         table.features = np.column_stack([np.ones(len(raw)), raw - centre]).astype(np.float32)
-        table.feature_weights = np.zeros((len(centre) + 1, table.block.width))
+        is_dense = np.ones(len(centre) + 1 + sum(e.members.shape[1] for e in table.wide), bool)
+        for attribute in table.wide:
+            is_dense[attribute.rows] = False
+        table.dense = np.flatnonzero(is_dense)
+        table.feature_weights = np.zeros((len(is_dense), table.block.width))
         # Scoring adds a new level's attributes. Whom it will meet is unknown, not nobody, so in
         # that it is the mean level.
-        attributes = np.arange(len(centre)) < sum(basis.size for basis in table.block.attributes)
-        unseen[name] = np.concatenate([[1.0], np.where(attributes, -centre, 0)])
+        attributes = table.dense[1:] <= sum(basis.size for basis in table.block.attributes)
+        unseen[name] = np.zeros(len(is_dense))
+        unseen[name][table.dense] = np.concatenate([[1.0], np.where(attributes, -centre, 0)])
     return unseen
+
+
+def _is_wide(basis: Basis) -> bool:
+    return basis.size > switches.DENSE_CATEGORIES
+
+
+def _wide_attributes(feed: Feed, table: Table) -> list[WideAttribute]:
+    """A level whose rows disagree gets the last of their categories, in the order of the names."""
+    bases, found = table.block.attributes, []
+    for basis, end in zip(bases, 1 + np.cumsum([each.size for each in bases]), strict=True):
+        if _is_wide(basis):
+            categories = np.full(len(table.codes), -1, np.int32)
+            for batch in feed.batches():
+                route = Route(batch[table.block.name], table.block.levels, feed.group)
+                own = np.full(route.count, -1, np.int32)
+                np.maximum.at(own, route.inverse, batch[basis.inputs[0].name].astype(np.int32))
+                np.maximum.at(categories, route.slots, route.send(own))
+            found.append(WideAttribute.of(slice(int(end) - basis.size, int(end)), categories))
+    return found
 
 
 def _attribute_means(feed: Feed, table: Table, with_held_out: bool) -> Array:
     """(levels, columns): each attribute's basis, averaged over a level's rows."""
-    bases = table.block.attributes
+    bases = [each for each in table.block.attributes if not _is_wide(each)]
     sums = np.zeros((len(table.codes), sum(basis.size for basis in bases)))
-    for batch in feed.batches():
+    for batch in feed.batches() if bases else ():
         route = Route(batch[table.block.name], table.block.levels, feed.group)
         weights, totals = row_weights(batch, with_held_out), []
         for basis in bases:

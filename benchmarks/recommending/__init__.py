@@ -1,0 +1,1 @@
+"""Family clicks on real events, beside its peers."""
