@@ -60,7 +60,9 @@ def in_new_process(
     function: Callable[..., Any], environment: dict[str, str] | None = None, **arguments: Any
 ) -> Any:
     """So that no contender inherits another's warm JVM, workers or memory."""
-    module = f"benchmarks.{Path(inspect.getfile(function)).stem}"
+    module = ".".join(
+        Path(inspect.getfile(function)).relative_to(HERE.parent).with_suffix("").parts
+    )
     call = (
         f"import json, sys; from {module} import {function.__name__} as run; "
         "print(json.dumps(run(**json.loads(sys.argv[1]))))"

@@ -13,7 +13,7 @@ import numpy as np
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession
 
-from benchmarks.common import OUTPUT, seconds, verdict
+from benchmarks.common import OUTPUT, in_new_process, seconds, verdict
 from benchmarks.contenders import data
 from benchmarks.recommending.scoreboard import fit, ndcg
 from benchmarks.recommending.sets import last_days, load
@@ -33,14 +33,19 @@ def update(spark: SparkSession, folder: Path) -> None:
         verdict(f"{name}, NDCG over a refit's", after / refit, low=0.97)
 
 
+def milliseconds_a_visit(path: str, history: list[int]) -> float:
+    local = LocalModel.load(path)
+    times = timeit.repeat(lambda: local.recommend(history=history), number=1, repeat=1000)
+    return 1000 * float(np.median(times))
+
+
 def visitor(spark: SparkSession, folder: Path) -> None:
+    """In a process without Spark, as a server has it."""
     past, _ = load("beauty", folder, at_random=False)
     with tempfile.TemporaryDirectory() as scratch:
-        fit(spark, past).save(Path(scratch) / "model")
-        local, history = LocalModel.load(Path(scratch) / "model"), past["item"][:5].tolist()
-    times = timeit.repeat(lambda: local.recommend(history=history), number=1, repeat=300)
-    items = past["item"].nunique()
-    verdict(f"ms for a visitor's top 10 of {items:,}", 1000 * float(np.median(times)), high=5)
+        fit(spark, past).save(path := f"{scratch}/model")
+        taken = in_new_process(milliseconds_a_visit, path=path, history=past["item"][:5].tolist())
+    verdict(f"ms for a visitor's top 10 of {past['item'].nunique():,}", taken, high=5)
 
 
 def brands(spark: SparkSession, folder: Path) -> None:

@@ -8,11 +8,12 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.train.clicks.events import Events
 from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.routes import grouping, placed
+from fastr_spark.train.stopping import tapered
 
 _REACH, _FADE, _BACKWARDS = 10, 0.8, 0.5
 """Two events of a user are linked up to so many apart, a little less with each event between."""
-_MOST_WINDOWS = 1000
-"""An item's links are counted on a sample of about so many of its events."""
+_MOST_WINDOWS, _LEAST_WINDOWS = 1000, 200
+"""An item's links are counted on a sample of about so many of its events: fewer in a large fit."""
 _SHRINKAGE = 5.0
 """Events added to each item's count, so that one meeting of two rare items is no strong link."""
 
@@ -64,8 +65,9 @@ def item_records(
 def _links(users: Events, items: Events, scratch: Scratch) -> tuple[Array, Array]:
     """For each item, those that lead to it most: their meetings over the root of both counts."""
     group, codes, counts = users.group, items.table.codes, events_of_all_items(items)
-    rates = np.minimum(_MOST_WINDOWS / np.maximum(counts, 1), 1)
-    room = np.minimum(counts[codes], 1.25 * _MOST_WINDOWS).astype(np.int64)
+    most = tapered(_MOST_WINDOWS, _LEAST_WINDOWS, int(counts.sum()) + 1)
+    rates = np.minimum(most / np.maximum(counts, 1), 1)
+    room = np.minimum(counts[codes], 1.25 * most).astype(np.int64)
     bounds = np.concatenate([[0], room.cumsum()])
     windows, cursors = scratch.zeros((int(bounds[-1]), 2 * _REACH), np.int32), bounds[:-1].copy()
     for levels, rows, level in users.parts():
