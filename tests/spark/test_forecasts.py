@@ -95,7 +95,7 @@ def test_the_printed_formula_fits_as_a_formula(spark, saved):
     assert rmse(predictions(again, future), predictions(model, future)) < 0.3
     with pytest.raises(FaStRError, match="without horizon"):
         again.forecast()
-    with pytest.raises(FaStRError, match="update is for a forecast"):
+    with pytest.raises(FaStRError, match="update is for family clicks, and for a forecast"):
         again.update(future)
     assert "<h2>Effects</h2>" in model.report(future)
 
