@@ -9,8 +9,9 @@ runs both sides of each. Sizes that only cut work into pieces stay with their co
 DRIVER_SCAN_ROWS = 1_000_000
 """Up to here the driver scans the rows itself: a Spark job takes as long to start."""
 
-DRIVER_LEVELS = 500_000
-"""Up to here the driver numbers a key's levels, and a task looks them up without a join."""
+DRIVER_LEVELS = 1_000_000
+"""Up to here the driver numbers a key's levels, and a task looks them up without a join. More
+would not fit `BROADCAST_BYTES`."""
 
 DRIVER_LEVEL_COUNTS = 8_000_000
 """The most counts of one key's levels that all tasks together may send to the driver for that."""

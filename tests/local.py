@@ -26,6 +26,7 @@ from fastr_spark.model.columns.categories import names_of
 from fastr_spark.model.columns.profile import Moments, Profile, Values
 from fastr_spark.model.columns.staging import Outcome, Roles, response_for, staged_values
 from fastr_spark.model.families import choose_family
+from fastr_spark.model.families.matching import with_parameters
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Levels, Predictor
 from fastr_spark.model.series import GAP, Series, before
@@ -62,12 +63,14 @@ def staged_inputs(spec, frame):
 
 def make_task(
     frame, formula, folder, family="gaussian", workers=1, weight=None, offset=None,
-    held_out=None, graphs=None, shares=None, precision=False, **settings,
+    held_out=None, graphs=None, shares=None, precision=False, select=None, errors="model",
+    cluster=None, **settings,
 ):  # fmt: skip
     """A task, and each table's levels in the order of their codes."""
     choice, source = choose_family(family), pandas_rows.source_of(frame, "UTC", {})
     data = Data(str, source.kind, [name for name in frame if name not in (weight, offset)])
-    parsed = read_formula(formula, choice.formula_parameters, data)
+    parsed = read_formula(formula, choice.formula_parameters, data, select)
+    parsed, choice = with_parameters(parsed, choice)
     settings |= {"solver": "als"} if family == "clicks" else {}
     parsed, roles = with_roles(parsed, Roles(parsed.label, weight, offset))
 
@@ -130,6 +133,12 @@ def make_task(
     for name, block in spec.tables.items():
         codes = indexes[name].get_indexer(key_values(frame, block.index.key, derived))
         columns[name] = codes.astype(np.int32)
+
+    settings["errors"] = stored.Errors(errors)
+    if cluster:
+        codes, names = pd.factorize(frame[cluster])
+        columns["cluster"], settings["cluster_codes"] = codes.astype(np.int32), "cluster"
+        settings["errors"] = stored.Errors("clustered", cluster=cluster, clusters=len(names))
 
     root, files = Location.of(folder), []
     ends = np.round(np.cumsum([0, *(shares or [1 / workers] * workers)]) * len(frame)).astype(int)

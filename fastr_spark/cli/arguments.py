@@ -28,12 +28,12 @@ FIT_PARAMS: dict[str, Callable[[str], Any]] = {
     ),
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
     **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
-    **dict.fromkeys(("coldStartStrategy", "holidays"), str),
+    **dict.fromkeys(("coldStartStrategy", "holidays", "standardErrors", "clusterCol"), str),
     **dict.fromkeys(("keyCols", "covariateCols"), _names),
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience", "maxRetries"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
 }
-FIT_SWITCHES = ("implicit", "auto")
+FIT_SWITCHES = ("implicit", "auto", "select")
 PREDICT_PARAMS = (
     "predictionCol",
     "linkPredictionCol",
@@ -103,6 +103,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         "forecast": "predict every series over the model's horizon",
         "backtest": "measure forecast errors over rolling origins",
         "evaluate": "score a model on labelled rows",
+        "averages": "average a model's predictions, or a column's effect on them",
         "effects": "write a model's effects tables",
         "recommend": "list the best items for users",
         "similar": "list the nearest levels by their factors",
@@ -165,6 +166,15 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         help="a term to leave out; may be repeated",
     )
     predict.add_argument("--residuals", choices=RESIDUALS, help="add this type of residual")
+    predict.add_argument("--draws", type=int, help="add so many simulated labels")
+    predict.add_argument("--seed", type=int, default=0, help="of those draws")
+    averages = parsers["averages"]
+    _add_input(averages, "the rows to average over")
+    _add_output(averages, "--output", required=False)
+    change = averages.add_mutually_exclusive_group()
+    change.add_argument("--comparison", metavar="COLUMN", help="the effect of one unit or category")
+    change.add_argument("--slope", metavar="COLUMN", help="the derivative by this column")
+    averages.add_argument("--by", type=_names, help="average within the groups of these columns")
     _add_input(parsers["report"], "labelled rows, for checks of the residuals", required=False)
     for parser in (predict, forecast):
         parser.add_argument(

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from datetime import date, datetime
 from typing import Any
 
+import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.cli.arguments import FIT_PARAMS, FIT_SWITCHES, PREDICT_PARAMS
@@ -24,6 +25,7 @@ from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.update import update
 from fastr_spark.model.families import CLICKS
+from fastr_spark.model.families.matching import takes_two_levels
 from fastr_spark.reporting import output
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
@@ -100,17 +102,38 @@ class Commands:
         request = estimator._request(self.spark, rows=None)
         time = {args.timeCol: "axis"} if args.timeCol else {}
         time |= dict.fromkeys(args.covariateCols or (), "term")
-        return estimator, time | uses_in_formula(request.formula, request.roles)
+        time |= {each.column: "key" for each in request.cluster}
+        uses = time | uses_in_formula(request.formula, request.roles)
+        if takes_two_levels(request.family) and uses.get(request.roles.label):
+            uses[request.roles.label] = "term"
+        return estimator, uses
 
     def backtest(self) -> dict[str, Any]:
         estimator, uses = self._estimator()
         table = backtest(
             estimator, self._read(self.args.input, uses), self.args.folds, self.args.by
         )
-        print(table.to_string(index=False))
-        steps = json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
-        written = self._write(self.spark.createDataFrame(table)) if self.args.output else None
+        steps, written = self._show(table)
         return {"steps": steps, "output": written}
+
+    def averages(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        uses = dict.fromkeys(args.by or (), "key") | uses_in_model(model._fitted, with_label=False)
+        rows = self._read(args.input, uses)
+        if args.slope:
+            table = model.avgSlopes(rows, args.slope, args.by)
+        elif args.comparison:
+            table = model.avgComparisons(rows, args.comparison, args.by)
+        else:
+            table = model.avgPredictions(rows, args.by)
+        lines, written = self._show(table)
+        return {"averages": lines, "output": written}
+
+    def _show(self, table: pd.DataFrame) -> tuple[Any, str | None]:
+        """Print and write a small table. Returns its lines for the summary, and where it went."""
+        print(table.to_string(index=False))
+        lines = json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
+        return lines, self._write(self.spark.createDataFrame(table)) if self.args.output else None
 
     def forecast(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
@@ -166,6 +189,8 @@ class Commands:
             model.setParams(quantilesCol="quantiles", quantileProbabilities=args.quantiles)
         rows = self._read(args.input, uses_in_model(model._fitted, with_label=bool(args.residuals)))
         scored = model.transform(model.residuals(rows, args.residuals) if args.residuals else rows)
+        if args.draws is not None:
+            scored = model.simulate(scored, args.draws, args.seed)
         return {"unseen_shares": self._unseen(model, rows), "output": self._write(scored)}
 
     def evaluate(self) -> dict[str, Any]:

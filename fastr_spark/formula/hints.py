@@ -2,12 +2,14 @@
 
 _SMOOTH = 'Write s(x, bs="cr"), which chooses its own smoothness, or add fx=TRUE and k=.'
 FUNCTIONS = {
-    **dict.fromkeys(("ns", "bs", "rcs", "pspline", "lo", "loess"), _SMOOTH),
+    **dict.fromkeys(("rcs", "pspline", "lo", "loess"), _SMOOTH),
     **dict.fromkeys(("t2",), "Write te(x, z)."),
-    **dict.fromkeys(("ordered", "as.ordered", "C"), "Write factor(x, levels=c(...))."),
+    **dict.fromkeys(("C",), "Write factor(x, levels=c(...))."),
     **dict.fromkeys(("cut", "findInterval"), "Write s(x), or steps such as I(x > 3)."),
     **dict.fromkeys(("interaction", "paste", "paste0"), "Write a:b, or (1 | a:b)."),
-    **dict.fromkeys(("Error", "strata", "cluster"), "For groups, write (1 | g)."),
+    **dict.fromkeys(("Error", "strata"), "For groups, write (1 | g), or fe(g)."),
+    "cluster": "For clustered standard errors, set clusterCol.",
+    "i": "Write factor(a), or factor(a):x.",
     **dict.fromkeys(("lag", "lead", "diff", "cumsum"), "Compute it first, by a Spark window."),
     **dict.fromkeys(("polym",), "Write te(x, z), or poly(x, 2):poly(z, 2)."),
     **dict.fromkeys(("corAR1", "corCAR1", "ar"), "Write ar1(t, by=g)."),
@@ -30,3 +32,4 @@ SPLINES = {
     **dict.fromkeys(("gp", "ds", "so", "sos"), 'Write bs="tp".'),
 }
 SPLINE_TWINS = {"cp": "cc", "cs": "cr", "ts": "tp", "bs": "ps"}
+SHRINKING_SPLINES = ("cs", "ts")

@@ -6,7 +6,8 @@ from dataclasses import replace
 from fastr_spark.errors import suggestion
 from fastr_spark.formula import limits
 from fastr_spark.formula.algebra import Expansion, Product
-from fastr_spark.formula.smooths import CALLS, CallReader, SplineSyntax, level_term
+from fastr_spark.formula.selection import with_selection
+from fastr_spark.formula.smooths import CALLS, CallReader, SplineSyntax, fixed_effect, level_term
 from fastr_spark.formula.syntax import Equation, Node, parse_equations, quote
 from fastr_spark.formula.terms import (
     INTERCEPT,
@@ -27,10 +28,15 @@ from fastr_spark.formula.terms import (
 from fastr_spark.formula.variables import FUNCTIONS, Data
 
 _HIGHEST_DEGREE = 12
+_OTHER_CALLS = ("poly", "bs", "ns", "offset", "ar1")
 
 
 def parse_formula(
-    text: str, splines: Mapping[str, SplineSyntax], parameters: Sequence[str], data: Data
+    text: str,
+    splines: Mapping[str, SplineSyntax],
+    parameters: Sequence[str],
+    data: Data,
+    select: bool | None = None,
 ) -> Formula:
     reader = _Reader(text, data, splines)
     first, *others = parse_equations(text)
@@ -46,7 +52,7 @@ def parse_formula(
         reader.equation(equation, parameter, dot)
     formula = Formula(
         label,
-        tuple(reader.terms.values()),
+        with_selection(reader.listed_terms(), select),
         trials=trials,
         offset=reader.offset(),
         serial=reader.serial,
@@ -115,10 +121,14 @@ class _Reader(CallReader):
         return quote(self.data.resolve(node.text)) if node.kind == "name" else str(node)
 
     def equation(self, equation: Equation, parameter: str, dot: Sequence[str]) -> None:
-        if equation.right.is_operator("|", "||"):
-            self.fail("Put a level term in brackets, as in (1 | g).", equation.right)
-        expansion = Expansion(self, self.identify, dot)
-        products = expansion.products(equation.right)
+        right, absorbed = equation.right, []
+        if right.is_operator("|"):
+            right, absorbed = right.items[0], self.fixed_effects(right.items[1], parameter)
+        if right.is_operator("|", "||"):
+            self.fail("Put a level term in brackets, as in (1 | g).", right)
+        keys = [each.column for term, _ in absorbed for each in term.keys[0]]
+        expansion = Expansion(self, self.identify, [name for name in dot if name not in keys])
+        products = expansion.products(right)
         if not expansion.intercept and parameter != MEAN:
             self.fail(f"The formula of {parameter} always has an intercept.", equation.right)
         self.add(Term(parameter, INTERCEPT, held=not expansion.intercept), equation.right)
@@ -143,6 +153,32 @@ class _Reader(CallReader):
                 self.bar(node, parameter)
             else:
                 self.add(self.term(node, parameter), node)
+        for term, node in absorbed:
+            self.add(term, node)
+
+    def fixed_effects(self, right: Node, parameter: str) -> list[tuple[Term, Node]]:
+        """Those after fixest's bar, where `a^b` is one for each pair."""
+
+        def parts(node: Node) -> list[Node]:
+            if node.is_operator("^", ":"):
+                return [each for item in node.items for each in parts(item)]
+            if node.kind not in ("name", "call"):
+                self.fail("Fixed effects are keys, as in y ~ x | a + b^c.", node)
+            return [node]
+
+        nodes = right.items if right.kind == "sum" else (right,)
+        keys = [self.distinct(parts(node), as_keys=True) for node in nodes]
+        return [(fixed_effect(parameter, key), n) for key, n in zip(keys, nodes, strict=True)]
+
+    def listed_terms(self) -> list[Term]:
+        """Fixed effects take the intercept's place, whether or not the formula took it out."""
+        absorbing = {term.parameter for term in self.terms.values() if term.absorbed}
+        return [
+            replace(term, held=False, unlisted=True)
+            if term.name == INTERCEPT and term.parameter in absorbing
+            else term
+            for term in self.terms.values()
+        ]
 
     def remember(self, node: Node) -> None:
         kind = node.text
@@ -183,9 +219,11 @@ class _Reader(CallReader):
             )
         if node.kind == "operator":
             self.fail(f"Put arithmetic and comparisons inside I(), as in I({node}).", node)
+        if node.is_call("bs", "ns"):
+            return self.regression_spline(node)
         if not node.is_call("poly"):
             if node.kind == "call" and node.text not in FUNCTIONS:
-                self.unknown(node, [*CALLS, *FUNCTIONS, *REMEMBERING, "poly", "offset", "ar1"])
+                self.unknown(node, [*CALLS, *FUNCTIONS, *REMEMBERING, *_OTHER_CALLS])
             return Margin(self.variable(node))
         self.check_call(node, (1,) if "degree" in node.options else (2,), ("degree", "raw"))
         degree = self.integer(
@@ -193,6 +231,28 @@ class _Reader(CallReader):
         )
         kind = "powers" if self.flag(node, "raw") else "poly"
         return Margin(self.variable(node.items[0]), degree, kind, text=str(node))
+
+    def regression_spline(self, node: Node) -> Margin:
+        """R's `bs` and `ns`."""
+        options = ("df", "knots", "Boundary.knots", *(["degree"] if node.text == "bs" else []))
+        self.check_call(node, (1,) if "df" in node.options else (1, 2), options)
+        given = dict(zip(["df"], node.items[1:], strict=False)) | node.options
+        degree = self.integer(node, given["degree"], "degree", 1, 5) if "degree" in given else 3
+        knots, ends = (
+            tuple(sorted(self.number(each, f"{name}=", -1e300) for each in given[name].listed))
+            if name in given
+            else None
+            for name in ("knots", "Boundary.knots")
+        )
+        if ends and (len(ends) != 2 or ends[0] == ends[1]):
+            self.fail("Boundary.knots= takes two different numbers.", given["Boundary.knots"])
+        size = least = degree if node.text == "bs" else 1
+        if knots:
+            size += len(knots)
+        elif "df" in given:
+            size = self.integer(node, given["df"], "df", least, limits.SPLINE_SIZE)
+        variable = self.variable(node.items[0])
+        return Margin(variable, size, node.text, None, str(node), degree, knots, ends)
 
     def bar(self, node: Node, parameter: str) -> None:
         """lme4's `(1 + x | g)` becomes `fac(g)` and `vc(x, by=g)`, with one prior."""

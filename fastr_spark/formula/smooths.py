@@ -23,17 +23,18 @@ from fastr_spark.formula.terms import (
 from fastr_spark.formula.variables import FACTORS, Data, VariableReader
 
 _PENALTY = ("df", "lam")
-_SPLINE = ("k", "bs", "period", "by", "fx", "m", *_PENALTY)
+_SPLINE = ("k", "bs", "period", "by", "fx", "m", "select", *_PENALTY)
 _CURVES = (*SMOOTHS, SEASON, TREND)
 _TREND_KNOTS, _MOST_STEPS_A_SEASON = 20, 24
 CALLS: dict[str, tuple[Sequence[int], tuple[str, ...]]] = {
     "s": ((1, 2), _SPLINE),
-    "te": ((1, 2), _SPLINE),
+    "te": ((1, 2, 3), _SPLINE),
     "ti": ((1, 2), _SPLINE),
     SEASON: ((1,), ("period", "k", "by", *_PENALTY)),
     TREND: ((1,), ("k", "by", *_PENALTY)),
     "mrf": ((1,), ("graph", *_PENALTY)),
     "fac": (range(1, limits.KEY_COLUMNS + 1), ("attributes", *_PENALTY)),
+    "fe": (range(1, limits.KEY_COLUMNS + 1), ()),
     "vc": ((1,), ("by", "times", *_PENALTY)),
     "fz": ((2, 3), ("dim", "implicit", "attributes", *_PENALTY)),
     "vf": ((1,), ("by", "dim", "penalty", *_PENALTY)),
@@ -54,6 +55,11 @@ def level_term(parameter: str, key: Key, slope: Margin | None = None) -> Term:
     return Term(parameter, name, Shape("column", (slope,)), (key,))
 
 
+def fixed_effect(parameter: str, key: Key) -> Term:
+    name = f"fe({', '.join(map(str, key))})"
+    return Term(parameter, name, keys=(key,), lam=(0.0,), absorbed=True)
+
+
 class CallReader(VariableReader):
     def __init__(self, text: str, data: Data, splines: Mapping[str, SplineSyntax]) -> None:
         super().__init__(text, data)
@@ -63,6 +69,8 @@ class CallReader(VariableReader):
         self.check_term(node)
         if node.text in _CURVES:
             term = self.smooth(node, parameter)
+        elif node.text == "fe":
+            term = fixed_effect(parameter, self.distinct(node.items, as_keys=True))
         elif node.text in ("fac", "fz"):
             term = self.level_effect(node, parameter)
         else:
@@ -70,9 +78,11 @@ class CallReader(VariableReader):
         return self.with_penalty(term, node)
 
     def check_term(self, node: Node) -> None:
-        if node.text in SMOOTHS and len(node.items) > 2:
+        if node.text in SMOOTHS and len(node.items) > (3 if node.text == "te" else 2):
             self.fail(
-                f"{node.text}() of over two variables is not supported. Add up ti() of pairs.", node
+                f"{node.text}() of {len(node.items)} variables is not supported. te() takes "
+                "three. For more, add up ti() of pairs.",
+                node,
             )
         self.check_call(node, *CALLS[node.text])
         order = node.options.get("m")
@@ -109,7 +119,10 @@ class CallReader(VariableReader):
         if "by" in node.options:
             by = self.variable(node.options["by"])
             name, shape = f"{name[:-1]}, by={by})", replace(shape, by=by)
-        return Term(parameter, name, shape)
+        select = self.flag(node, "select") if "select" in node.options else None
+        if self.code(node) in hints.SHRINKING_SPLINES:
+            select = True
+        return Term(parameter, name, shape, select=select)
 
     def keys_and_numbers(self, nodes: Sequence[Node]) -> tuple[list[Node], list[Node]]:
         """Text and factor() are keys. If there is neither, whole numbers are taken as ids."""

@@ -12,6 +12,10 @@ INTERCEPT = "intercept"
 STATISTICS = ("mean", "sd", "min", "max")
 SMOOTHS = ("s", "te", "ti", "mrf")
 CALENDAR_PERIODS = {"hour": 24.0, "weekday": 7.0, "month": 12.0}
+ORDERED = "ordered"
+"""The `value` of a `factor` expression that has polynomial contrasts."""
+SECOND = "second"
+"""The function that is 0 for the first of a label's two levels, and 1 for the second."""
 SEASON, TREND, HOLIDAY = "season", "trend", "holiday"
 RECENT, AGAIN, POPULAR = "recent", "again", "popular"
 REMEMBERING = (RECENT, AGAIN, POPULAR)
@@ -89,7 +93,11 @@ class Margin:
     spline: str = "ps"
     period: float | None = None
     text: str | None = None
-    """Of a polynomial, as R names it."""
+    """Of `poly`, `bs` or `ns`, as R names it."""
+    degree: int = 3
+    knots: tuple[float, ...] | None = None
+    ends: tuple[float, ...] | None = None
+    """These three are the options of `bs` and `ns`."""
 
     def __str__(self) -> str:
         return self.text or str(self.variable)
@@ -151,6 +159,13 @@ class Term:
     origin: str | None = None
     level: str | None = None
     """Binding splits the term `origin`, such as `s(x, by=f)`, into one for each category."""
+    select: bool | None = None
+    """False if a smooth's straight line is left unpenalised, as under mgcv's `select=FALSE`."""
+    absorbed: bool = False
+    """A fixed effect, `fe(a)`."""
+    unlisted: bool = False
+    """An intercept that the summary leaves out: fixed effects take its place, or it stands for a
+    parameter that has no formula."""
 
     @property
     def label(self) -> str:
@@ -172,6 +187,11 @@ class Term:
     @property
     def penalised(self) -> bool:
         return self.smooth or bool(self.keys)
+
+    @property
+    def numbers(self) -> set[Variable]:
+        """The variables that it is a function of, without its keys and multipliers."""
+        return {margin.variable for margin in self.shape.margins}
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,25 @@ from typing import NoReturn
 from fastr_spark.errors import FormulaError, suggestion
 from fastr_spark.formula import hints
 from fastr_spark.formula.syntax import COMPARISONS, Node
-from fastr_spark.formula.terms import CALENDAR_PERIODS, HOLIDAY, STATISTICS, Expression, Variable
+from fastr_spark.formula.terms import (
+    CALENDAR_PERIODS,
+    HOLIDAY,
+    ORDERED,
+    STATISTICS,
+    Expression,
+    Variable,
+)
 
 _ONE_ARGUMENT = ("log1p", "log2", "log10", "sqrt", "exp", "abs", "sin", "cos", "floor", "ceiling")
-_ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, "log", *STATISTICS), 1) | {
+_OF_CHANCES = ("qlogis", "logit", "plogis")
+_ARGUMENTS = dict.fromkeys((*_ONE_ARGUMENT, *_OF_CHANCES, "log", *STATISTICS), 1) | {
     "pmin": 2,
     "pmax": 2,
     "ifelse": 3,
 }
 _PLAIN = ("I", "as.numeric", "as.double")
-FACTORS = ("factor", "as.factor", "as.character", "relevel", HOLIDAY)
+_ORDERED = (ORDERED, "as.ordered")
+FACTORS = ("factor", "as.factor", "as.character", "relevel", *_ORDERED, HOLIDAY)
 FUNCTIONS = (*_ARGUMENTS, *_PLAIN, *FACTORS, "scale", *CALENDAR_PERIODS)
 _TRUTH = {"true": True, "t": True, "false": False, "f": False}
 
@@ -120,12 +129,14 @@ class VariableReader:
         return None if kind in (None, "integer") else kind in ("string", "binary")
 
     def label(self, node: Node) -> str:
-        """A factor with its levels in order counts them from 1, for the ordinal family."""
-        if node.is_call("factor", "ordered") and "levels" in node.options:
+        """A factor's levels count from 1. Without `levels=`, it is the column itself."""
+        if node.is_call("factor", *_ORDERED) and "levels" in node.options:
             levels = self.factor(
                 replace(node, text="factor", options={"levels": node.options["levels"]})
             )
             return self.computed(node, replace(levels, function="rank")).column
+        if node.is_call("factor", "as.factor", *_ORDERED) and len(node.items) == 1:
+            node = node.items[0]
         variable = self.variable(node.bare)
         if variable.helper or self.derived.get(variable.column, number(0)).kind == "string":
             self.fail(
@@ -137,7 +148,9 @@ class VariableReader:
         """Its first argument is the value, and the others are levels that come first."""
         if node.text == HOLIDAY:
             return Expression("factor", (self.holiday(node),))
-        self.check_call(node, (1, 2) if node.text == "relevel" else (1,), ("ref", "levels"))
+        self.check_call(
+            node, (1, 2) if node.text == "relevel" else (1,), ("ref", "levels", ORDERED)
+        )
         inner = node.items[0]
         found = (
             self.factor(inner)
@@ -154,6 +167,8 @@ class VariableReader:
             ),
         ]
         texts = [Expression("text", value=self.level(each)) for each in first]
+        if node.text in _ORDERED or self.flag(node, ORDERED):
+            found = replace(found, value=ORDERED)
         return replace(found, arguments=(found.arguments[0], *texts, *found.arguments[1:]))
 
     def holiday(self, node: Node) -> Expression:

@@ -3,30 +3,29 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError
-from fastr_spark.formula.terms import Key
+from fastr_spark.formula.terms import SECOND, Key
 from fastr_spark.frames.checks import Findings, examine, uses_of
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.graphs import read_graph
 from fastr_spark.frames.levels import LevelIndex, index_counted, index_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
-from fastr_spark.frames.request import Request
+from fastr_spark.frames.request import CLUSTER, Request
 from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.rows import Rows
-from fastr_spark.frames.scan.values import find_statistic
+from fastr_spark.frames.scan.values import find_statistic, find_two_levels
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.frames.series import check_serial, find_series
 from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.model.binding import bind, least_widths
 from fastr_spark.model.columns import expressions
 from fastr_spark.model.columns.cautions import column_cautions, lookalike_caution
-from fastr_spark.model.estimates import id_columns
-from fastr_spark.model.layout import ModelSpec, check_widths, table_name
+from fastr_spark.model.estimates import Errors, id_columns
+from fastr_spark.model.layout import ModelSpec, check_widths
 from fastr_spark.storage.locations import Location
 
 
@@ -37,8 +36,16 @@ class Prepared:
     scan: Scan
     findings: Findings
     indexes: dict[str, LevelIndex]
+    """Of the model's tables."""
     spec: ModelSpec
     cautions: tuple[str, ...]
+    clusters: LevelIndex | None = None
+
+    @property
+    def every_index(self) -> dict[str, LevelIndex]:
+        """By the names of `Request.keys`."""
+        is_apart = self.clusters and CLUSTER in self.request.keys
+        return self.indexes | ({CLUSTER: self.clusters} if self.clusters and is_apart else {})
 
 
 def check_schema(frame: DataFrame, request: Request) -> None:
@@ -56,7 +63,7 @@ def check_schema(frame: DataFrame, request: Request) -> None:
         source.plain(name)
     for variable in numbers:
         source.number(variable)
-    for variable in request.formula.variables:
+    for variable in (*request.formula.variables, *request.cluster):
         source.key(variable)
 
 
@@ -68,16 +75,16 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
         name: expressions.fitted(each, snapshot.kinds.__getitem__, partial(find_statistic, scan))
         for name, each in request.formula.derived.items()
     }
+    for name, each in derived.items():
+        if each.function == SECOND and len(each.arguments) == 1:
+            derived[name] = find_two_levels(scan, each)
     request = replace(request, formula=replace(request.formula, derived=derived))
     graphs = {term.shape.graph for term in request.formula.terms if term.shape.graph is not None}
     neighbours = {name: read_graph(spark, name) for name in graphs}
-    findings, keys = (
-        examine(scan, request, request.kinds(snapshot.kinds.__getitem__)),
-        request.formula.keys,
-    )
+    findings = examine(scan, request, request.kinds(snapshot.kinds.__getitem__))
 
-    def index(number: int, key: Key) -> LevelIndex:
-        place = folder / "index" / table_name(number)
+    def index(name: str, key: Key) -> LevelIndex:
+        place = folder / "index" / name
         if key in findings.level_counts:
             return index_counted(spark, findings.level_counts[key], place)
         written = write_rows(scan, request, partial(_ids, key), folder / "ids" / place.name)
@@ -87,8 +94,13 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
 
     # Side by side, since planning a job leaves the executors idle.
     with ThreadPoolExecutor(4) as pool:
-        indexes = {table_name(n): each for n, each in enumerate(pool.map(index, count(), keys))}
-    levels = {key: index.levels for key, index in zip(keys, indexes.values(), strict=True)}
+        keys = request.keys
+        indexes = dict(zip(keys, pool.map(index, keys, keys.values()), strict=True))
+    levels = {key: indexes[name].levels for name, key in keys.items() if name != CLUSTER}
+    clusters = next((indexes[name] for name, key in keys.items() if key == request.cluster), None)
+    indexes.pop(CLUSTER, None)
+    if clusters:
+        request = _with_clusters(request, clusters.levels)
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
     series = find_series(scan, request, profile, folder / "series")
@@ -97,9 +109,26 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
     is_measured = spec.response.additive and spec.response.family.has_likelihood
     if is_measured and not request.roles.offset and (has_curves or request.along):
         spec = replace(spec, label_range=(findings.label.low, findings.label.high))
-    cautions = *findings.cautions, *column_cautions(spec, profile), *_id_cautions(spec, indexes)
+    cautions = (
+        *request.family.cautions,
+        *findings.cautions,
+        *column_cautions(spec, profile),
+        *_id_cautions(spec, indexes),
+    )
     findings = replace(findings, profile=profile, level_counts={})
-    return Prepared(request, scan, findings, indexes, spec, tuple(dict.fromkeys(cautions)))
+    return Prepared(
+        request, scan, findings, indexes, spec, tuple(dict.fromkeys(cautions)), clusters
+    )
+
+
+def _with_clusters(request: Request, count: int) -> Request:
+    name = request.cluster[0].column
+    if count < 2:
+        raise DataError(f"Clustered errors need two clusters or more, and {name!r} has one value.")
+    staged = next(each for each, key in request.keys.items() if key == request.cluster)
+    errors = Errors("clustered", cluster=name, clusters=count)
+    settings = replace(request.settings, errors=errors, cluster_codes=staged)
+    return replace(request, settings=settings)
 
 
 def _ids(key: Key, rows: Rows) -> dict[str, object]:

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from fastr_spark.errors import FaStRError
-from fastr_spark.formula.terms import Expression, Formula, Serial, columns_of
+from fastr_spark.formula.terms import Expression, Formula, Key, Serial, columns_of
 from fastr_spark.model.columns.staging import Roles
-from fastr_spark.model.families import FamilyChoice
+from fastr_spark.model.families import CLICKS, FamilyChoice
+from fastr_spark.model.layout import table_name
 from fastr_spark.train.settings import Settings
+
+CLUSTER = "cluster"
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,16 @@ class Request:
     """None if the user has not said."""
     along: Serial | None = None
     """The time and the key of the series to forecast."""
+    cluster: Key = ()
+    select: bool | None = None
+    """The Param, if the user set it."""
+
+    @property
+    def keys(self) -> dict[str, Key]:
+        """All that get codes, by their staged column. Clusters may share those of a term's key."""
+        found = {table_name(number): key for number, key in enumerate(self.formula.keys)}
+        is_apart = self.cluster and self.cluster not in found.values()
+        return found | {CLUSTER: self.cluster} if is_apart else found
 
     @property
     def required(self) -> list[str]:
@@ -32,6 +45,7 @@ class Request:
         named = [roles.label, *(variable.column for variable in self.formula.variables)]
         named += [each.column for each in (self.along.time, *self.along.key)] if self.along else []
         others = [roles.weight, roles.offset, roles.trials, roles.validation]
+        others += [each.column for each in self.cluster]
         return columns_of([*named, *others], self.formula.derived)
 
     @property
@@ -62,3 +76,28 @@ def with_roles(formula: Formula, roles: Roles) -> tuple[Formula, Roles]:
     return formula, replace(
         roles, trials=formula.trials or roles.trials, offset=formula.offset or roles.offset
     )
+
+
+def check_inference(request: Request, chooses: bool) -> None:
+    """Refuse robust errors and fixed effects where they could not be right. `chooses` says whether
+    the fit has `auto` or `horizon`."""
+    terms, family = request.formula.terms, request.family.family
+    if family.needs_trials and not (request.roles.trials or request.roles.weight):
+        raise FaStRError(
+            f"Family {family.name} needs each row's trials. Write cbind(successes, failures) ~ x."
+        )
+    obstacle = None
+    if family.name == CLICKS:
+        obstacle = "family clicks, which only ranks"
+    elif request.settings.solver != "newton":
+        obstacle = "solver='adam'. Leave solver unset"
+    elif any(term.factorized for term in terms):
+        obstacle = "fz() and vf(). Write a formula without them"
+    if obstacle and (absorbed := [term.name for term in terms if term.absorbed]):
+        raise FaStRError(f"Fixed effects such as {absorbed[0]} do not go with {obstacle}.")
+    if chooses:
+        obstacle = "auto and horizon, which are for predicting. Write a formula without them"
+    elif family.has_levels:
+        obstacle = "family ordinal. For rows in groups, add (1 | g)"
+    if obstacle and (request.cluster or request.settings.errors.kind != "model"):
+        raise FaStRError(f"Robust and clustered errors do not go with {obstacle}.")

@@ -82,8 +82,8 @@ class _StagedColumns:
                 columns[_DRAW] = draws
         if self.marked:
             columns[HELD_OUT] = kept(rows.marked, usable)
-        for name, block in self.spec.tables.items():
-            ids = rows.usable_ids(block.key)
+        for name, key in rows.request.keys.items():
+            ids = rows.usable_ids(key)
             if name in self.indexes:
                 columns[name] = positions(ids, self.levels[name])
             else:
@@ -103,11 +103,11 @@ def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Sta
     file_rows = BATCH_ROWS if workers == 1 else min(BATCH_ROWS, findings.rows // (4 * workers) + 1)
     # Where most rows have duplicates, one draw for all of them would hold out whole cells.
     draws_apart = findings.mostly_duplicates and bool(fraction or shuffles)
-    indexes = {name: index.file for name, index in prepared.indexes.items() if index.file}
+    indexes = {name: index.file for name, index in prepared.every_index.items() if index.file}
     columns = _StagedColumns(
         spec, indexes, bool(findings.marked), fraction, shuffles or draws_apart
     )
-    if not (columns.keeps_draws or spec.serial or len(indexes) < len(spec.tables)):
+    if not (columns.keeps_draws or spec.serial or len(indexes) < len(prepared.every_index)):
         written = write_rows(prepared.scan, prepared.request, columns, folder, file_rows)
         sizes = written.sizes
         dtypes = {each.name: np.dtype(each.type.to_pandas_dtype()).name for each in written.schema}
@@ -139,9 +139,9 @@ def _with_own_draws(frame: DataFrame, fraction: float) -> DataFrame:
 
 def _with_codes(frame: DataFrame, prepared: Prepared) -> DataFrame:
     """In place of the ids of keys with many levels."""
-    for name, index in prepared.indexes.items():
+    for name, index in prepared.every_index.items():
         if not index.file:
-            ids = _id_names(name, len(prepared.spec.tables[name].key))
+            ids = _id_names(name, len(prepared.request.keys[name]))
             table = files.joinable(index.frame, index.size)
             frame = join_levels(frame, [*map(F.col, ids)], table, "index_", "inner")
             frame = frame.withColumnRenamed(f"index_{CODE}", name).drop(*ids)

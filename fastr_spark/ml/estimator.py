@@ -17,7 +17,7 @@ from fastr_spark.formula.terms import Serial, Variable
 from fastr_spark.formula.variables import Data, number
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.preparation import check_schema
-from fastr_spark.frames.request import Request, with_roles
+from fastr_spark.frames.request import Request, check_inference, with_roles
 from fastr_spark.frames.sessions import time_zone
 from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.log import logger
@@ -29,7 +29,9 @@ from fastr_spark.model.binding import read_formula
 from fastr_spark.model.click_layout import check_terms
 from fastr_spark.model.columns.source import resolve
 from fastr_spark.model.columns.staging import Roles
+from fastr_spark.model.estimates import Errors
 from fastr_spark.model.families import CLICKS, choose_family
+from fastr_spark.model.families.matching import with_parameters, with_two_levels
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.settings import FOR_CLICKS, Settings
@@ -241,18 +243,25 @@ class FaStR(
         text = text or self._formula_text()
         family = choose_family(self._value("family"), self._value("link"))
         # Once without the data, so that a typing mistake is never reported as a missing column.
-        formula, spelling = read_formula(text, family.formula_parameters), Data().resolve
+        select, spelling = self._value("select"), Data().resolve
+        shrinks = True if select is None and not self._value("formula") else select
+        formula = read_formula(text, family.formula_parameters, None, shrinks)
         if rows is not None:
             spelling = partial(resolve, columns=rows.columns)
         given = map(self._value, ("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"))
         others = [name and spelling(name) for name in given]
+        cluster = self._value("clusterCol") and spelling(self._value("clusterCol"))
         is_clicks = family.family.name == CLICKS
         has_label = formula.label or self.isSet("labelCol") or not is_clicks
         label = (formula.label or spelling(self._value("labelCol"))) if has_label else _EVENT
         if rows is not None:
             free = [name for name in rows.columns if name not in (label, *others)]
-            data = Data(spelling, SparkColumns(rows, "UTC", {}).kind, free)
-            formula = read_formula(text, family.formula_parameters, data)
+            kind = SparkColumns(rows, "UTC", {}).kind
+            data = Data(spelling, kind, [name for name in free if name != cluster])
+            formula = read_formula(text, family.formula_parameters, data, shrinks)
+            if has_label:
+                formula = with_two_levels(formula, formula.label or label, family, kind)
+        formula, family = with_parameters(formula, family)
         if not has_label:
             formula = replace(formula, derived=formula.derived | {_EVENT: number(1.0)})
         formula, roles = with_roles(formula, Roles(formula.label or label, *others))
@@ -266,12 +275,17 @@ class FaStR(
             formula,
             family,
             roles,
-            Settings(*map(self._value, names)),
+            replace(
+                Settings(*map(self._value, names)), errors=Errors(self._value("standardErrors"))
+            ),
             time_zone=time_zone(spark),
             validation_fraction=self._value("validationFraction"),
             refuses_missing=self._value("handleInvalid") == "error",
             weight_type=self._given().get("weightType"),
+            cluster=(Variable(cluster),) if cluster else (),
+            select=select,
         )
+        check_inference(request, chooses=bool(self._value("auto") or self._value("horizon")))
         if formula.remembering and not is_clicks:
             raise FaStRError(f"{formula.remembering[0]} is a term of family='clicks'.")
         return self._for_clicks(request) if is_clicks else request

@@ -184,6 +184,7 @@ def _identity(prepared: Prepared, settings: Settings, workers: int, initial: Fit
     )
     # Later settings count only where they are set, so that released checkpoints are still found.
     later = ["precision"] if request.weight_type == "precision" else []
+    later += [f"select={request.select}"] if request.select is not None else []
     return repr((findings.checksum, model, training, *later))
 
 

@@ -17,7 +17,9 @@ from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.params import NAMES, FaStRParams
 from fastr_spark.ml.ranking_evaluator import SCORED_BY
 from fastr_spark.ml.update import update
+from fastr_spark.reporting.averages import averages
 from fastr_spark.reporting.comparison import comparison
+from fastr_spark.reporting.contrasts import AS_THEY_ARE, Contrast, contrasts_of
 from fastr_spark.reporting.diagnostics import Findings, check
 from fastr_spark.reporting.effects import TABLES, Effects
 from fastr_spark.reporting.output import read_effects, write_effects
@@ -32,6 +34,7 @@ from fastr_spark.scoring.ranking.recommend import recommend
 from fastr_spark.scoring.ranking.similar import similar
 from fastr_spark.scoring.ranking.top_k import Ranking
 from fastr_spark.scoring.residuals import residuals
+from fastr_spark.scoring.simulation import simulate
 from fastr_spark.scoring.totals import totals
 from fastr_spark.storage.fitted import Face, Fitted
 
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Path = str | os.PathLike[str]
+_By = str | Sequence[str] | None
 
 
 class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
@@ -52,7 +56,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     @property
     def summary(self) -> Summary:
-        return Summary(self._fitted)
+        return Summary(self._fitted, self._value("confidenceLevel"))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         columns = {kind: self._value(f"{kind}Col") for kind in OUTPUTS}
@@ -83,7 +87,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         the series are summed for each value of those columns, and `by=[]` is the grand total.
         """
         spark = current_session() if future is None else future.sparkSession
-        excluded = excluded_labels(self._fitted, self._value("excludeTerms") or ())
+        excluded = self._excluded()
         name = self._value("quantilesCol") or "quantiles"
         rows = future_rows(spark, self._fitted, future, excluded)
         by = [by] if isinstance(by, str) else by
@@ -121,8 +125,42 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return residuals(self._fitted, dataset, type)
 
     def check(self, dataset: DataFrame, timeCol: str | None = None) -> Findings:
-        """Basis sizes, overdispersion, autocorrelation and concurvity: the problems among them."""
+        """The problems that the residuals show, such as overdispersion or extra zeros."""
         return check(self._fitted, dataset, timeCol or self._value("timeCol"))
+
+    def avgPredictions(self, rows: DataFrame, by: _By = None) -> "pd.DataFrame":
+        """The mean prediction of these rows, or of each group of the columns `by`.
+
+        The table has `estimate`, `se`, `lower`, `upper`, `p`, and the number of rows `n`.
+        """
+        return self._averages(rows, [AS_THEY_ARE], by)
+
+    def avgComparisons(self, rows: DataFrame, variable: str, by: _By = None) -> "pd.DataFrame":
+        """The mean change in the prediction over one unit of a column, centred on each row's value.
+        Each category is compared with the first, and 1 with 0 if the column has no other values.
+
+        The table is that of `avgPredictions`, with a column `contrast`.
+        """
+        contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=False)
+        return self._averages(rows, contrasts, by)
+
+    def avgSlopes(self, rows: DataFrame, variable: str, by: _By = None) -> "pd.DataFrame":
+        """The mean derivative of the prediction by a column. For categories, and for a column of 0
+        and 1, it is the same as `avgComparisons`."""
+        contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=True)
+        return self._averages(rows, contrasts, by)
+
+    def _averages(self, rows: DataFrame, contrasts: Sequence[Contrast], by: _By) -> "pd.DataFrame":
+        level = self._value("confidenceLevel")
+        return averages(self._fitted, rows, contrasts, by, level, self._excluded())
+
+    def _excluded(self) -> frozenset[str]:
+        return excluded_labels(self._fitted, self._value("excludeTerms") or ())
+
+    def simulate(self, rows: DataFrame, draws: int = 1, seed: int = 0) -> DataFrame:
+        """Add the columns `sim_1`, `sim_2` and so on: labels drawn from the fitted distribution,
+        given the estimated coefficients and level effects."""
+        return simulate(self._fitted, rows, draws, seed, self._excluded())
 
     def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
         """For each key, the share of these rows whose level is null or new to the model."""
@@ -142,7 +180,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return effects.curves_of(self._fitted.effects(term, parameter), levels)
 
     def difference(self, term: str, a: Any, b: Any, parameter: str = MEAN) -> DataFrame:
-        """The curve of level `a` less that of level `b`, with its band, as rows of `curves`."""
+        """The curve of level `a` less that of level `b`, with its band, as rows of `curves`. It
+        includes the difference of their own effects, if the model has those."""
         return Effects(self._fitted, current_session()).difference(
             self._fitted.effects(term, parameter), a, b
         )

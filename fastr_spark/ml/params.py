@@ -111,6 +111,20 @@ class FaStRParams(Params):
     trialsCol = _param(
         "trialsCol", "For family binomial: the trials that the label counts successes in."
     )
+    select = _param(
+        "select",
+        "Lets smooths shrink to zero, as in mgcv. If unset, only a model with factors does.",
+        TypeConverters.toBoolean,
+    )
+    standardErrors = _param(
+        "standardErrors",
+        "'model', or 'robust' for errors that hold where the family's variance is wrong.",
+        _one_of("model", "robust"),
+        "model",
+    )
+    clusterCol = _param(
+        "clusterCol", "Gives clustered errors: rows with one value here may be correlated."
+    )
     handleInvalid = _param(
         "handleInvalid", "What fit does with null or NaN rows.", _one_of("skip", "error"), "skip"
     )

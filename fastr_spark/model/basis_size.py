@@ -26,7 +26,7 @@ class BasisSizes:
                 continue
             multiplier = basis.second if isinstance(basis, Multiplied) else Constant()
             basis = basis.first if isinstance(basis, Multiplied) else basis
-            for spline in (basis.first, basis.second) if isinstance(basis, Tensor) else (basis,):
+            for spline in basis.margins if isinstance(basis, Tensor) else (basis,):
                 if isinstance(spline, Spline) and spline.may_be_stiff and len(spline.inputs) == 1:
                     edges = spline.spread(_BINS_A_FUNCTION * spline.size + 1)[1:-1]
                     span = slice(end, end := end + 2 * len(edges) + 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
@@ -20,6 +21,7 @@ from fastr_spark.model.columns.coding import (
     coded_categories,
     is_category,
     is_coded,
+    key_name,
     linear,
 )
 from fastr_spark.model.columns.profile import Profile
@@ -28,13 +30,17 @@ from fastr_spark.model.layout import Effect, KeyIndex, ModelSpec, check_widths
 from fastr_spark.model.memory import Memory
 
 _REMOTE = 20
+_BY_VALUES = ("poly", "bs", "ns")
 _MOST_OWN_SMOOTHS = 100
 
 
 def read_formula(
-    text: str, parameters: Sequence[str] = (MEAN,), data: Data | None = None
+    text: str,
+    parameters: Sequence[str] = (MEAN,),
+    data: Data | None = None,
+    select: bool | None = None,
 ) -> Formula:
-    return parse_formula(text, bases.SPLINES, parameters, data or Data())
+    return parse_formula(text, bases.SPLINES, parameters, data or Data(), select)
 
 
 def _by_category(term: Term, kinds: Mapping[str, str]) -> Variable | None:
@@ -90,7 +96,7 @@ def needing_values(formula: Formula, profile: Profile) -> list[Variable]:
         or bases.SPLINES[margin.spline].needs_values(margin, profile.numbers[margin.variable])
     ]
     asking += [
-        m.variable for term in formula.terms for m in term.shape.margins if m.spline == "poly"
+        m.variable for term in formula.terms for m in term.shape.margins if m.spline in _BY_VALUES
     ]
     return list(dict.fromkeys(asking))
 
@@ -140,7 +146,12 @@ def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:
         return [Effect(each, OneFunction(basis, number)) for number, each in enumerate(terms)]
     basis = _basis(term, formula, profile)
     if by_category := _by_category(term, profile.kinds):
-        return _own_smooths(term, basis, bases.Indicators(category(by_category, formula, profile)))
+        cure = (
+            f"Write vc(s(x), by={key_name(by_category, formula.derived)}), which takes any "
+            "number and shares one smoothness."
+        )
+        groups = category(by_category, formula, profile, cure, _MOST_OWN_SMOOTHS)
+        return _own_smooths(term, basis, bases.Indicators(groups))
     if multiplier := term.shape.times or term.shape.by:
         basis = bases.Multiplied(basis, linear(multiplier, profile, centre=False))
     return [Effect(term, basis, _is_centred(term, formula, profile), _has_ridges(term, profile))]
@@ -148,11 +159,6 @@ def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:
 
 def _own_smooths(term: Term, smooth: bases.Basis, groups: bases.Indicators) -> list[Effect]:
     """As in mgcv: centred, each with its own smoothness, and named like `s(x):kindb`."""
-    if groups.size > _MOST_OWN_SMOOTHS:
-        raise DataError(
-            f"{term.name} has over {_MOST_OWN_SMOOTHS} categories. Write vc(s(x), by=...), which "
-            "takes any number and shares one smoothness."
-        )
     stem = term.name.replace(f", by={term.shape.by}", "")
     return [
         Effect(
@@ -203,8 +209,8 @@ def _basis(term: Term, formula: Formula, profile: Profile) -> bases.Basis:
         return bind_field(term, variables[0], profile)
     if shape.is_isotropic:
         return ThinPlate.over(shape.margins, profile.points[variables], profile)
-    splines = [_spline(term, margin, profile) for margin in shape.margins]
-    return bases.Tensor(*splines) if len(splines) == 2 else splines[0]
+    splines: list[bases.Basis] = [_spline(term, margin, profile) for margin in shape.margins]
+    return reduce(bases.Tensor, splines)
 
 
 def _is_remote(slope: Term, formula: Formula, profile: Profile) -> bool:
@@ -235,5 +241,6 @@ def _spline(term: Term, margin: Margin, profile: Profile) -> bases.Spline:
 
 def _attribute(variable: Variable, formula: Formula, profile: Profile) -> bases.Basis:
     if is_category(variable, profile.kinds):
-        return bases.Indicators(category(variable, formula, profile, limits.ATTRIBUTE_CATEGORIES))
+        cure, most = "Merge the rare ones, or leave the attribute out.", limits.ATTRIBUTE_CATEGORIES
+        return bases.Indicators(category(variable, formula, profile, cure, most))
     return linear(variable, profile, centre=True)

@@ -13,6 +13,8 @@ WEIGHTS = "weights"
 FACTOR_VARIANCES = "factor_variances"
 COVARIANCES = "covariances"
 """Over `Block.pairs`: first given all other weights, then allowing for the global ones."""
+ALIASES = "aliases"
+"""Among the arrays: the moves of the global weights that no training row would notice."""
 MEMORY = "memory"
 """A further column in the tables of a model that remembers events. `memory.py` has its bytes."""
 
@@ -60,6 +62,25 @@ class Statistics:
     marginal: tuple[float, float] | None
     """The log likelihood and its degrees of freedom: given the level effects, and with them
     integrated out."""
+    explained: tuple[float, float] | None = None
+    """A mixed model's marginal and conditional R squared."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Where the standard errors of the global weights come from."""
+
+    kind: str = "model"
+    """Or `robust`, or `clustered`."""
+    dispersion: float = 1.0
+    """Pearson's over the likelihood's, if the errors take the first."""
+    cluster: str | None = None
+    clusters: int = 0
+
+    @property
+    def df(self) -> float:
+        """The most that a t test has."""
+        return self.clusters - 1 if self.clusters else np.inf
 
 
 @dataclass(frozen=True)
@@ -106,6 +127,7 @@ class Estimates:
     settings: dict[str, float] = field(default_factory=dict)
     """Those that family clicks chose."""
     baselines: tuple[Baseline, ...] = ()
+    errors: Errors = Errors()
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

@@ -234,9 +234,7 @@ class ModelSpec:
         found: dict[int, str] = {}
         for side in self.shared.sides:
             term, basis, names = side.term, side.effect.basis, side.effect.names
-            if isinstance(basis, Contrasts) and not (
-                names and (as_r or basis.input.variable.computed)
-            ):
+            if type(basis) is Contrasts and not (names and (as_r or basis.input.variable.computed)):
                 stem = term.name if as_r else f"{term.name}="
                 names = tuple(stem + level for level in basis.levels[1:])
             if not (term.penalised or term.held):
@@ -263,6 +261,15 @@ class ModelSpec:
         """Where an intercept that the formula took out stands among the global weights."""
         return tuple(side.start for side in self.shared.sides if side.term.held)
 
+    @property
+    def pinned(self) -> tuple[int, ...]:
+        """Those, and the intercepts whose place fixed effects take. They stay at zero."""
+        absorbing = {side.term.parameter for side in self.absorbed}
+        replaced = [
+            s for s in self.shared.sides if s.term.unlisted and s.term.parameter in absorbing
+        ]
+        return (*self.held, *(side.start for side in replaced))
+
     def variance_columns(self, side: Side) -> slice:
         """Where a factor's variances are among those of its table."""
         start = side.start - self.tables[side.block].linear_width
@@ -276,6 +283,11 @@ class ModelSpec:
     def is_quadratic(self) -> bool:
         """Whether one Newton step finds the best weights of a key, given all others."""
         return self.response.is_normal and self.modelled == [MEAN]
+
+    @cached_property
+    def absorbed(self) -> list[Side]:
+        """Those of the fixed effects."""
+        return [sides[0] for sides in self.sides.values() if sides[0].term.absorbed]
 
     @property
     def factorized(self) -> bool:

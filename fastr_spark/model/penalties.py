@@ -11,6 +11,8 @@ from fastr_spark.model.layout import Effect
 
 # A prior of a hundred units' spread on every weight keeps collinear or separable data finite.
 FLOOR = 1e-4
+LINE = ("null", "mean")
+"""The penalties on what a smooth's roughness leaves free."""
 
 
 @dataclass(frozen=True)

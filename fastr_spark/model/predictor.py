@@ -1,6 +1,6 @@
 """A fitted model's terms, and their variances, for rows whose levels were looked up."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import mul
@@ -12,12 +12,14 @@ from fastr_spark.formula.terms import INTERCEPT, MEAN
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bands import LAST_TIME, SIZE, SPREADS
 from fastr_spark.model.bases import Basis, Linear
-from fastr_spark.model.estimates import WEIGHTS, Estimates
+from fastr_spark.model.estimates import ALIASES, WEIGHTS, Estimates
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
 from fastr_spark.model.recall import Recall, RememberedItems
 from fastr_spark.model.series import SERIES, carried
+
+ALIAS_ROUNDING = 1e-4
 
 
 def weights_at(index: Array, dim: int, flat: Any, first: Array) -> Any:
@@ -134,6 +136,8 @@ class Predictor:
 
     def _undefined(self, effect: Effect) -> Array:
         undefined = np.zeros(self.rows, bool)
+        if effect.term.absorbed:  # A fixed effect has no prior that could stand for a new level.
+            undefined |= self.levels[self.spec.sides[effect.term.label][0].block].unseen
         for each in effect.basis.inputs:
             if each.levels is None:
                 undefined |= ~np.isfinite(self.given[each.name])
@@ -165,6 +169,8 @@ class Predictor:
         etas = self.constants
         for effect in self.spec.effects:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
+        for name in self.spec.modelled if len(empty_cells := self._empty_cells()) else ():
+            etas[name] = np.where(self.is_estimable(name, empty_cells), etas[name], np.nan)
         if self.spec.serial:
             etas[MEAN] = etas[MEAN] + self.carry()
         etas[MEAN] = sum(self.remembered().values(), etas[MEAN])
@@ -174,6 +180,17 @@ class Predictor:
             variance = bands.variance(*self.for_bands(values[MEAN]))
             values[SCALE] = np.sqrt(np.maximum(variance, 1e-200))
         return replace(at, values=values)
+
+    def _empty_cells(self) -> Array:
+        """The aliases among categories alone. A combination that no training row had is as unknown
+        as a new category."""
+        aliases = self.estimates.arrays.get(ALIASES, np.zeros((0, self.spec.shared.width)))
+        for side in self.spec.shared.sides if len(aliases) else ():
+            if side.term.label in self.excluded or not all(
+                e.levels for e in side.effect.basis.inputs
+            ):
+                aliases = aliases[np.abs(aliases[:, side.columns]).max(axis=1) < ALIAS_ROUNDING]
+        return aliases
 
     def for_bands(self, mean: Array) -> tuple[Array, Array, Array]:
         """Under the filters: each row's spreads, its mean over its series's size, and its steps
@@ -287,9 +304,9 @@ class Predictor:
         variance that is owed to level effects counts only as far as the row's levels are unknown.
         """
         arrays = self.estimates.arrays
-        index, value = self._linear_design(self.spec.shared, parameter)
-        conditional = _quadratic(index, value, lambda i, j: arrays["conditional"][i, j])
-        owed = _quadratic(index, value, lambda i, j: arrays["covariance"][i, j]) - conditional
+        index, value = self.linear_design(self.spec.shared, parameter)
+        conditional = quadratic_forms(index, value, arrays["conditional"].__getitem__)
+        owed = quadratic_forms(index, value, arrays["covariance"].__getitem__) - conditional
         variance, unknown, shares = conditional, np.zeros(self.rows), np.full(self.rows, 1e-300)
         for name, block in self.spec.tables.items():
             if name not in self.levels:  # For the population, all that the key owes counts.
@@ -306,6 +323,8 @@ class Predictor:
                 variance = variance + self._drift(sides[0])
                 variance = variance + (self._factor_variance(sides) if term.factorized else 0)
         total = np.maximum(variance + unknown / shares * owed, 0)
+        if ALIASES in arrays:
+            total[~self.is_estimable(parameter, arrays[ALIASES])] = np.nan
         return self.spec.response[parameter].unit * np.sqrt(total)
 
     def _drift(self, side: Side) -> Array | int:
@@ -317,24 +336,27 @@ class Predictor:
         )
         return sum(each / max(precision, 1e-4) for each, precision in parts)
 
-    def _linear_design(self, block: Block, parameter: str) -> tuple[Array, Array]:
-        indexes, values = [np.zeros((0, self.rows), np.int32)], [np.zeros((0, self.rows))]
-        for side in block.sides:
-            if side.term.parameter == parameter and not side.term.factorized:
-                index, value = self._design(side.effect)
-                indexes.append(index + side.start)
-                values.append(value)
-        return np.concatenate(indexes), np.concatenate(values)
+    def linear_design(self, block: Block, parameter: str) -> tuple[Array, Array]:
+        return linear_design(block, parameter, self.rows, self._design)
+
+    def is_estimable(self, parameter: str, aliases: Iterable[Array]) -> Array:
+        """(rows,): false where a prediction rests on a coefficient that training left open."""
+        index, value = self.linear_design(self.spec.shared, parameter)
+        found = np.ones(self.rows, bool)
+        for alias in aliases:
+            parts = alias[index] * value
+            found &= np.abs(parts.sum(axis=0)) <= ALIAS_ROUNDING * (1 + np.abs(parts).sum(axis=0))
+        return found
 
     def _level_variances(self, block: Block, parameter: str, levels: Levels) -> tuple[Array, Array]:
         """Of a key's linear terms: the posterior variance given the rest, and the prior one."""
-        index, value = self._linear_design(block, parameter)
+        index, value = self.linear_design(block, parameter)
         prior, rows = self.estimates.arrays[f"{block.name}/prior_covariances"], np.arange(self.rows)
         return (
-            _quadratic(
-                index, value, lambda i, j: levels.covariances[rows, block.pair_positions[i, j]]
+            quadratic_forms(
+                index, value, lambda pair: levels.covariances[rows, block.pair_positions[pair]]
             ),
-            _quadratic(index, value, lambda i, j: prior[block.pair_positions[i, j]]),
+            quadratic_forms(index, value, lambda pair: prior[block.pair_positions[pair]]),
         )
 
     def _factor_variance(self, sides: list[Side]) -> Array:
@@ -353,9 +375,23 @@ class Predictor:
         return np.maximum(moments - squares, 0)
 
 
-def _quadratic(index: Array, value: Array, entry: Callable[[Array, Array], Array]) -> Array:
-    """(rows,): `x' M x` for sparse rows x, where `entry` reads M."""
+def linear_design(
+    block: Block, parameter: str, rows: int, evaluate: Callable[[Effect], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """The places among a block's weights, and the values there, of its terms without factors.
+    Both are (slots, rows)."""
+    indexes, values = [np.zeros((0, rows), np.int32)], [np.zeros((0, rows))]
+    for side in block.sides:
+        if side.term.parameter == parameter and not side.term.factorized:
+            index, value = evaluate(side.effect)
+            indexes.append(index + side.start)
+            values.append(value)
+    return np.concatenate(indexes), np.concatenate(values)
+
+
+def quadratic_forms(index: Array, value: Array, entry: Callable[[Any], Array]) -> Array:
+    """(rows,): `x' M x` for sparse rows x, where `entry` reads M at a pair of places."""
     total = np.zeros(index.shape[1])
     for slot in range(len(index)):
-        total += value[slot] * (entry(index[slot], index) * value).sum(axis=0)
+        total += value[slot] * (entry((index[slot], index)) * value).sum(axis=0)
     return total

@@ -10,7 +10,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.estimates import WEIGHTS, Estimates
-from fastr_spark.model.layout import Effect, ModelSpec, Side
+from fastr_spark.model.layout import Block, Effect, ModelSpec, Side
 from fastr_spark.model.predictor import Levels
 
 Z_95 = 1.959963984540054
@@ -54,30 +54,14 @@ class Grid:
         covariance = (
             estimates.arrays["covariance"][columns, columns] if estimates.has_errors else None
         )
-        return _combine(self.unit * self.matrix, estimates.arrays[WEIGHTS][columns], covariance)
+        return combine(self.unit * self.matrix, estimates.arrays[WEIGHTS][columns], covariance)
 
-    def of_difference(self, other: "Grid", estimates: Estimates) -> tuple[Array, Array]:
-        """This global smooth less another on the same grid."""
-        matrix = np.zeros((len(self.matrix), self.spec.shared.width))
-        matrix[:, self.sides[0].columns] += self.unit * self.matrix
-        matrix[:, other.sides[0].columns] -= other.unit * other.matrix
-        return _combine(matrix, estimates.arrays[WEIGHTS], estimates.arrays.get("covariance"))
-
-    def of_levels(
-        self, weights: Array, covariances: Array | None, given_global: bool = False
-    ) -> tuple[Array, Array]:
+    def of_levels(self, weights: Array, covariances: Array | None) -> tuple[Array, Array]:
         """Both (levels, points), from rows of the term's table."""
         side = self.sides[0]
         block = self.spec.tables[side.block]
-        estimate = self.unit * weights[:, side.columns].astype(np.float64) @ self.matrix.T
-        if covariances is None:
-            return estimate, np.nan * estimate
-        first, second = block.pairs
-        own = np.flatnonzero((first >= side.start) & (second < side.columns.stop))
-        one, other = first[own] - side.start, second[own] - side.start
-        products = self.matrix[:, one] * self.matrix[:, other] * np.where(one == other, 1, 2)
-        variance = covariances[:, (0 if given_global else len(first)) + own] @ products.T
-        return estimate, self.unit * np.sqrt(np.maximum(variance, 0))
+        marginal = None if covariances is None else covariances[:, len(block.pairs[0]) :]
+        return of_levels(block, side.columns, self.unit * self.matrix, weights, marginal)
 
     def latent(self, side: Side, weights: Array, rotation: Array) -> Array:
         """(levels, dim, points), in the reported frame. For `fz`, products give the term."""
@@ -105,6 +89,21 @@ class Grid:
         return self.unit * estimates.arrays[f"pairs/{self.effect.term.label}"] @ self.matrix.T
 
 
+def of_levels(
+    block: Block, columns: slice, matrix: Array, weights: Array, covariances: Array | None
+) -> tuple[Array, Array]:
+    """Estimates and errors (levels, points) of `matrix` times these columns of each level's
+    weights. `covariances` is (levels, pairs)."""
+    estimate = weights[:, columns].astype(np.float64) @ matrix.T
+    if covariances is None:
+        return estimate, np.nan * estimate
+    first, second = block.pairs
+    own = np.flatnonzero((first >= columns.start) & (second < columns.stop))
+    one, other = first[own] - columns.start, second[own] - columns.start
+    products = matrix[:, one] * matrix[:, other] * np.where(one == other, 1, 2)
+    return estimate, np.sqrt(np.maximum(covariances[:, own] @ products.T, 0))
+
+
 @dataclass(frozen=True)
 class Coefficient:
     parameter: str
@@ -125,6 +124,19 @@ class Coefficients:
     covariance: Array
     degrees: Array
     """Of each one's t test; infinite for a z test."""
+
+    @property
+    def listed(self) -> "Coefficients":
+        """Those that the summary shows."""
+        kept = [number for number, term in enumerate(self.terms) if not term.unlisted]
+        return Coefficients(
+            [self.terms[n] for n in kept],
+            [self.names[n] for n in kept],
+            [self.r_names[n] for n in kept],
+            self.estimates[kept],
+            self.covariance[np.ix_(kept, kept)],
+            self.degrees[kept],
+        )
 
 
 def coefficient_set(spec: ModelSpec, estimates: Estimates) -> Coefficients:
@@ -164,6 +176,8 @@ def coefficient_set(spec: ModelSpec, estimates: Estimates) -> Coefficients:
     ) @ matrix.T + np.diag(own)
     unknown = np.isin(places, estimates.aliased)
     values[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+    is_pinned = np.isin(places, spec.pinned)
+    covariance[is_pinned] = covariance[:, is_pinned] = np.nan
     degrees = arrays.get("degrees", np.full(width, np.inf))[places]
     return Coefficients(terms, names, r_names, values, covariance, degrees)
 
@@ -181,7 +195,7 @@ def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
     ]
 
 
-def _combine(matrix: Array, weights: Array, covariance: Array | None) -> tuple[Array, Array]:
+def combine(matrix: Array, weights: Array, covariance: Array | None) -> tuple[Array, Array]:
     estimate = matrix @ weights
     if covariance is None:
         return estimate, np.nan * estimate

@@ -13,17 +13,18 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Variable, key_text
-from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
+from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.residuals import labelled, residual
+from fastr_spark.scoring.residuals import labelled, labelled_distribution, residual
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 _SURE = 3.5
 _OVERDISPERSED, _CORRELATED, _CONCURVED = 1.15, 0.15, 0.85
+_MORE_ZEROS, _SHARE_OF_ZEROS, _LONG_TAIL = 0.05, 0.002, 1.3
 _MOST_AXES, _MOST_KEYS = 3, 3
 _ROWS_A_STRETCH = 100_000
 
@@ -31,7 +32,7 @@ _ROWS_A_STRETCH = 100_000
 @dataclass(frozen=True)
 class Finding:
     check: str
-    """`basis size`, `overdispersion`, `autocorrelation` or `concurvity`."""
+    """One of the names in `docs/checks.md`, such as `basis size`."""
     term: str | None
     value: float
     message: str
@@ -55,7 +56,7 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
     scorer, sizes = Scorer(fitted, frame), BasisSizes(fitted.spec)
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        at, family = predictor.distribution(given.get(OFFSET)), spec.response.family
+        at, family = labelled_distribution(predictor, given), spec.response.family
         label, trials, repeats = (given[n] for n in (LABEL, TRIALS, WEIGHT))
         squares = trials * (label - at.mean) ** 2 / family.variance(at.values)
         known = np.isfinite(squares * repeats)
@@ -63,7 +64,9 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
             np.where(known, squares, 0),
             np.where(known, repeats, 0) / (spec.weight_unit or 1),
         )
-        own = BasisSizes(spec)
+        own, zeros = BasisSizes(spec), np.zeros(len(label))
+        if family.may_inflate:
+            zeros = np.where(known, np.exp(family.log_density(zeros, at.values)), 0)
         own.add(predictor.columns, at, label, np.where(known, trials * repeats, 0))
         if family.takes_trials:
             squares, repeats = squares * repeats, (repeats > 0).astype(float)
@@ -74,6 +77,9 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
                     repeats @ squares,
                     repeats @ squares**2,
                     np.sum(known & (label % 1 != 0)),
+                    repeats @ (label == 0),
+                    repeats @ zeros,
+                    repeats @ (zeros * (1 - zeros)),
                 ],
                 own.sums,
             ]
@@ -82,10 +88,11 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
     totals = scorer.summed(sums, labelled(scorer))
     if not np.size(totals) or not totals[0]:
         raise DataError("There are no rows with both a label and a prediction to check.")
-    sizes.sums[:] = totals[4:]
+    sizes.sums[:] = totals[7:]
     edf = {label: each.edf for label, each in terms.items() if each.edf is not None}
     found = Findings(Finding("basis size", *each) for each in sizes.misfits(edf))
     found += _overdispersion(fitted, totals[:4], sum(edf.values()))
+    found += _extra_zeros(fitted, totals[0], totals[3:7]) + _long_tail(fitted)
     found += _autocorrelation(scorer, time, int(totals[0]))
     for label, each in terms.items():
         if (each.concurvity or 0) > _CONCURVED and (each.edf or 0) > 0.5:
@@ -101,9 +108,15 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
 def _overdispersion(fitted: Fitted, totals: Array, used: float) -> list[Finding]:
     """Pearson's statistic, against its own spread over the rows."""
     (rows, squares, fourths, shares), family = totals, fitted.spec.response.family
-    better = {"poisson": "'negbin' or 'quasipoisson'", "binomial": "'quasibinomial'"}.get(
-        family.name
-    )
+    better = {
+        "poisson": "'negbin' or 'quasipoisson'",
+        "binomial": "'betabinomial' or 'quasibinomial'",
+    }.get(family.name)
+    if better and fitted.spec.response.is_coupled:
+        better = "'negbin'"
+    # Robust errors allow for it.
+    if fitted.estimates.errors.kind != "model":
+        return []
     # Labels of 0 and 1 alone cannot show it.
     if not better or (family.takes_trials and not shares):
         return []
@@ -116,6 +129,35 @@ def _overdispersion(fitted: Fitted, totals: Array, used: float) -> list[Finding]
         f"allows, so the standard errors are too small. Use family {better}."
     )
     return [Finding("overdispersion", None, ratio, message)]
+
+
+def _extra_zeros(fitted: Fitted, rows: float, totals: Array) -> list[Finding]:
+    fractions, seen, expected, variance = totals
+    if fractions or not fitted.spec.response.family.may_inflate:
+        return []
+    excess = seen - expected
+    if excess < max(_SURE * (variance + 1) ** 0.5, _MORE_ZEROS * expected, _SHARE_OF_ZEROS * rows):
+        return []
+    message = (
+        f"Extra zeros: {seen:,.0f} labels are 0, where the model expects {expected:,.0f}. Add "
+        "'; zero ~ 1' to the formula, or covariates of your own after the tilde."
+    )
+    if fitted.spec.response.family_name == "poisson":
+        message += " Family 'negbin' may also account for them."
+    return [Finding("extra zeros", None, seen / max(expected, 1e-9), message)]
+
+
+def _long_tail(fitted: Fitted) -> list[Finding]:
+    ratio = fitted.estimates.errors.dispersion
+    if ratio < max(_LONG_TAIL, 1 + 2 * _SURE / fitted.info.rows**0.5):
+        return []
+    message = (
+        f"Long tail: the labels vary {ratio:.2f} times as much as the fitted "
+        f"{fitted.spec.response.family_name} distribution does. The standard errors allow for "
+        "that, but high quantiles are too low, and AIC favours large models. Use "
+        "standardErrors='robust' in case the excess differs between rows."
+    )
+    return [Finding("long tail", None, ratio, message)]
 
 
 def time_axes(scorer: Scorer, time: str | None) -> dict[str, Column]:

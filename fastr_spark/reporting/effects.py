@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import MEAN, columns_of, key_text
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column, string_array
@@ -23,6 +23,7 @@ from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
+from fastr_spark.reporting.difference import difference
 from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
 from fastr_spark.reporting.remembered import remembered_levels, term_weights
 from fastr_spark.scoring.ranking.recommend import pair_ids
@@ -34,7 +35,7 @@ QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 _LEVELS_AT_ONCE = 2000
 _TERM = "parameter string, term string"
 _LEVEL = "level string, level_parts array<string>"
-_POINT = "x {x}, x2 {x2}, x_value double"
+_POINT = "{axes}, x_value double"
 _SCHEMAS = {
     "terms": f"{_TERM}, edf double, lam double, penalties map<string,double>, "
     "sd double, variance double",
@@ -59,7 +60,10 @@ class Effects:
         self.grids = {
             effect: Grid(self.spec, effect) for effect in self.spec.effects if effect.term.penalised
         }
-        self.axis_types = {name: self._axis_type(number) for number, name in enumerate(("x", "x2"))}
+        # Only a model with a smooth of three variables has a column for the third.
+        most = max((len(grid.axes) for grid in self.grids.values()), default=0)
+        names = ("x", "x2", "x3")[: max(most, 2)]
+        self.axis_types = {name: self._axis_type(number) for number, name in enumerate(names)}
 
     def _axis_type(self, number: int) -> str:
         """The axes' own type if they agree, and text if the model mixes, say, dates and numbers."""
@@ -107,7 +111,8 @@ class Effects:
         self, name: str, parts: Sequence[DataFrame], rows: Sequence[tuple[Any, ...]] = ()
     ) -> DataFrame:
         """A table with its full schema, whichever terms the model has."""
-        own = self._local(rows, _SCHEMAS[name].format(**self.axis_types))
+        axes = ", ".join(f"{axis} {kind}" for axis, kind in self.axis_types.items())
+        own = self._local(rows, _SCHEMAS[name].format(axes=axes))
         frame = reduce(
             lambda one, other: one.unionByName(other, allowMissingColumns=True), parts, own
         )
@@ -145,39 +150,14 @@ class Effects:
         return self._table("curves", parts)
 
     def difference(self, effects: Sequence[Effect], a: Any, b: Any) -> DataFrame:
-        """The curve of level `a` less that of level `b`."""
+        """The curve of level `a` less that of level `b`, each with its own effect."""
         grid, term = self.grids.get(effects[0]), effects[0].term
         if not (grid and term.smooth and (term.level is not None or len(term.keys) == 1)):
             raise FaStRError(f"difference takes s(x, by=f) or vc(s(x), by=g), not {term.name}.")
         texts = [level_text(each) for each in (a, b)]
-        if term.keys:
-            estimate, se = self._level_difference(grid, texts)
-        else:
-            known = {str(each.term.level): self.grids[each] for each in effects}
-            for text in set(texts) - known.keys():
-                raise FaStRError(f"{term.origin} has no level {text!r}. {suggestion(text, known)}")
-            estimate, se = known[texts[0]].of_difference(known[texts[1]], self.fitted.estimates)
+        estimate, se = difference(self.spark, self.fitted, effects, texts)
         names = {"term": F.lit(term.origin or term.name), "level": F.lit(" - ".join(texts))}
         return self._table("curves", [self._points(grid, estimate, se).withColumns(names)])
-
-    def _level_difference(self, grid: Grid, texts: Sequence[str]) -> tuple[Array, Array]:
-        """What both levels owe to the global weights cancels, so their own variances add."""
-        block = self.spec.tables[grid.sides[0].block]
-        table = files.level_table(self.spark, self.fitted, block.name)
-        named = table.select(id_text(block).alias("level"), WEIGHTS, COVARIANCES)
-        found = {row[0]: row for row in named.where(F.col("level").isin(*texts)).collect()}
-        for text in set(texts) - found.keys():
-            raise FaStRError(f"{key_text(block.key)} has no level {text!r} in this model.")
-        weights, covariances = (
-            [found[text][name] for text in texts] for name in (WEIGHTS, COVARIANCES)
-        )
-        pairs = (
-            unpack(covariances, 2 * len(block.pairs[0]))
-            if self.fitted.estimates.has_errors
-            else None
-        )
-        estimate, se = grid.of_levels(unpack(weights, block.width), pairs, given_global=True)
-        return estimate[0] - estimate[1], np.hypot(*se) if texts[0] != texts[1] else 0 * se[0]
 
     def _points(self, grid: Grid, estimate: Array, se: Array) -> DataFrame:
         rows = list(zip(range(len(se)), estimate, se, strict=True))

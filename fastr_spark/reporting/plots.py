@@ -271,13 +271,20 @@ def _smooth(axes: Axes, grid: Grid, estimate: Array, se: Array, label: str = "ef
         axes.set_xlabel(label)
     else:
         shape = (-1, len(np.unique(grid.axes[1].values)))
+        shown = np.ones(len(estimate), bool)
+        for third in grid.axes[2:]:  # The surface at its middle value.
+            middle = np.sort(third.values)[len(estimate) // 2]
+            shown, label = (
+                third.values == middle,
+                f"{label} at {third.input.variable} = {middle:.4g}",
+            )
         x, y = (
-            _positions(*each).reshape(shape)
-            for each in zip((axes.xaxis, axes.yaxis), grid.axes, strict=True)
+            _positions(*each)[shown].reshape(shape)
+            for each in zip((axes.xaxis, axes.yaxis), grid.axes, strict=False)
         )
         reach = max(float(np.abs(estimate).max()), 1e-12)
         colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-        mesh = axes.pcolormesh(x, y, estimate.reshape(shape), shading="gouraud", **colours)
+        mesh = axes.pcolormesh(x, y, estimate[shown].reshape(shape), shading="gouraud", **colours)
         axes.figure.colorbar(mesh, ax=axes, label=label)
 
 

@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
-from fastr_spark.model.families.counts import TRIALS, Binomial
+from fastr_spark.model.families.base import TRIALS
+from fastr_spark.model.families.counts import Binomial
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.diagnostics import time_axes
 from fastr_spark.reporting.plots import BLUE, ORANGE, label_axis, literal, new_figure

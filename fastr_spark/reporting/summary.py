@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from fastr_spark.formula.terms import MEAN, key_text
+from fastr_spark.formula.terms import MEAN, SECOND, key_text
 from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.memory import SITUATIONS
+from fastr_spark.reporting.coefficient_tests import coefficient_table, joint_tests, ratio_table
 from fastr_spark.reporting.comparison import criteria
-from fastr_spark.reporting.curves import Coefficient, coefficient_set, coefficients
+from fastr_spark.reporting.curves import coefficient_set
 from fastr_spark.reporting.remembered import term_weights
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import unit_of
@@ -25,9 +25,9 @@ _MOST_PENALTIES = 3
 class Summary:
     """Prints as text, and shows as tables in a notebook. Its tables are pandas DataFrames."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, confidence: float = 0.95) -> None:
         spec, estimates, info = fitted.spec, fitted.estimates, fitted.info
-        self._fitted = fitted
+        self._fitted, self._confidence = fitted, confidence
         self.formula, self.fitId = info.formula, info.fit_id
         self.family, self.link = spec.response.family_name, spec.response.link
         self.solver, self.converged = estimates.solver, estimates.converged
@@ -66,27 +66,34 @@ class Summary:
             1 - statistics.deviance / statistics.null_deviance if statistics and explains else None
         )
         """A share from 0 to 1."""
+        explained = statistics and statistics.explained
+        self.r2 = dict(zip(("marginal", "conditional"), explained or (), strict=False))
+        """Nakagawa's of a mixed model: without its level effects, and with them."""
+        self.standardErrors, self.clusters = (
+            estimates.errors.kind,
+            estimates.errors.clusters or None,
+        )
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """`p` is a t test's, with `df` degrees of freedom."""
-        spec, estimates = self._fitted.spec, self._fitted.estimates
-        columns = [field.name for field in fields(Coefficient)]
-        table = pd.DataFrame(map(asdict, coefficients(spec, estimates)), columns=columns)
-        table, found = (
-            table.astype({"estimate": float, "se": float}),
-            coefficient_set(spec, estimates),
-        )
-        table["z"] = table["estimate"] / table["se"]
-        table["p"] = 2 * special.stdtr(np.minimum(found.degrees, 1e9), -np.abs(table["z"]))
-        return table.assign(
-            df=np.where(found.degrees < 1e9, found.degrees, np.inf), r_name=found.r_names
-        )
+        """`p` is a t test's, with `df` degrees of freedom. `lower` and `upper` are the ends of the
+        interval at the model's `confidenceLevel`."""
+        return coefficient_table(self._fitted, self._confidence)
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """Odds ratios under a logit link and rate ratios under a log link, with their intervals."""
+        return ratio_table(self._fitted, self._confidence)
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """A joint test of each term without a key, given the others. `statistic / df` is near F."""
+        return joint_tests(self._fitted)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients, as R's `vcov`."""
-        found = coefficient_set(self._fitted.spec, self._fitted.estimates)
+        found = coefficient_set(self._fitted.spec, self._fitted.estimates).listed
         names = [
             replace(term, name=name).label
             for term, name in zip(found.terms, found.names, strict=True)
@@ -181,7 +188,7 @@ class Summary:
         found = {
             name.capitalize() + " est.": value
             for name, value in self.parameters.items()
-            if name not in spec.modelled
+            if all(e.term.unlisted for e in spec.effects if e.term.parameter == name)
         }
         if spec.response.family.shifts and "Scale est." in found:
             del found["Scale est."]
@@ -198,6 +205,7 @@ class Summary:
             total = statistics.null_deviance / max(statistics.rows - (0 if spec.held else 1), 1)
             found = {"R-sq.(adj)": 1 - statistics.deviance / statistics.residual_df / total} | found
         found |= {} if self.autocorrelation is None else {"AR(1) rho": self.autocorrelation}
+        found |= {f"R-sq.({name})": value for name, value in self.r2.items()}
         found = self.settings or found
         facts = [f"{name} = {value:.5g}" for name, value in found.items()]
         facts += (
@@ -214,7 +222,20 @@ class Summary:
 
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame], list[str]]:
         head = [f"Family: {self.family}", f"Link function: {self.link}", f"Formula: {self.formula}"]
-        tables = self._tables()
+        tables, errors = self._tables(), self._fitted.estimates.errors
+        label = self._fitted.spec.derived.get(self._fitted.roles.label)
+        if label and label.function == SECOND:
+            head.append(f"Success: {label.arguments[-1].value}")
+        if errors.clusters:
+            head.append(
+                f"Standard errors: clustered by {errors.cluster}, {errors.clusters:,} clusters"
+            )
+        elif errors.kind != "model":
+            head.append(f"Standard errors: {errors.kind}")
+        elif errors.dispersion != 1:
+            head.append(
+                f"Standard errors: by Pearson's dispersion, {errors.dispersion * self.scale:.5g}"
+            )
         unit = unit_of(self.solver) + ("" if self.iterations == 1 else "s")
         state = "converged" if self.converged else "NOT converged"
         foot = [

@@ -14,6 +14,7 @@ from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.rules import outcome_rules
 from fastr_spark.model.columns.staging import Outcome
 from fastr_spark.model.families.counts import Binomial
+from fastr_spark.model.families.coupled import BetaBinomial
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled_roles
 from fastr_spark.scoring.scorer import Scorer
@@ -27,11 +28,12 @@ _SUMS = ("used", "total", "squared", "absolute", "loss", "deviance", "ones", "ze
 def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
     """Rows with a null label or prediction are counted as `skipped_rows`."""
     family, scorer = fitted.spec.response.family, Scorer(fitted, frame)
-    roles, is_binomial = labelled_roles(scorer), isinstance(family, Binomial)
+    roles, is_binomial = labelled_roles(scorer), isinstance(family, Binomial | BetaBinomial)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         outcome: Outcome = given["outcome"]
         label, trials, at = outcome.label, outcome.trials, predictor.distribution(given.get(OFFSET))
+        at = at.with_trials(outcome.tries)
         mean, density = at.mean, trials * family.log_density(label, at.values)
         if roles.trials:
             density -= special.betaln(label * trials + 1, (1 - label) * trials + 1)

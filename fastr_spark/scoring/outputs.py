@@ -11,7 +11,7 @@ from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Reader
 from fastr_spark.model.families import CLICKS
-from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import Predictor
@@ -37,6 +37,7 @@ class Outputs:
     ) -> None:
         spec, family = fitted.spec, fitted.spec.response.family
         self.roles, self.weight_unit, self.confidence = fitted.roles, spec.weight_unit, confidence
+        self.needs_trials = family.needs_trials
         self.quantiles = {f"q{n}": p for n, p in enumerate(probabilities) if "quantiles" in wanted}
         # Ordered and binary labels have no band that a variance could widen.
         is_plain = family.has_levels or family.support.only_ends
@@ -55,6 +56,7 @@ class Outputs:
         found: dict[str, Reader] = {}
         if offset:
             found[OFFSET] = lambda rows: rows.amount(offset, "offset")
+        trials = trials or (weight if self.needs_trials else None)
         if trials and self.quantiles:
             found[TRIALS] = lambda rows: rows.amount(trials, "trials")
         if weight and unit:

@@ -17,14 +17,15 @@ from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Outcome, Roles
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.families import CLICKS
-from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.families.base import TRIALS
+from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import OUTLIERS, SERIES
 from fastr_spark.scoring.scorer import Extras, Scorer
 from fastr_spark.storage.fitted import Fitted
 
 TYPES = ("deviance", "response", "pearson", "quantile")
-_UNIFORM, _OUTLIER = "uniform", "outlier"
+_UNIFORM, _OUTLIER, _TRIES = "uniform", "outlier", "tries"
 
 
 def labelled_roles(scorer: Scorer) -> Roles:
@@ -42,6 +43,7 @@ def labelled(scorer: Scorer) -> Extras:
         LABEL: lambda rows: Outcome(rows, roles).label,
         TRIALS: lambda rows: Outcome(rows, roles).trials,
         WEIGHT: lambda rows: Outcome(rows, roles).repeats * usual,
+        _TRIES: lambda rows: Outcome(rows, roles).tries,
         _UNIFORM: F.rand(0),
     }
 
@@ -53,9 +55,13 @@ def precision(predictor: Predictor, given: Mapping[str, Any]) -> Array:
     return np.asarray(trials * weight / unit if unit else trials)
 
 
+def labelled_distribution(predictor: Predictor, given: Mapping[str, Any]) -> Distribution:
+    return predictor.distribution(given.get(OFFSET)).with_trials(given[_TRIES])
+
+
 def residual(kind: str, predictor: Predictor, given: Mapping[str, Any]) -> Array:
     """As R's: Pearson and deviance residuals have the row's weight in them, but not the scale."""
-    at, spec = predictor.distribution(given.get(OFFSET)), predictor.spec
+    at, spec = labelled_distribution(predictor, given), predictor.spec
     label, trials, weight, uniform = (given[name] for name in (LABEL, TRIALS, WEIGHT, _UNIFORM))
     family, error = spec.response.family, label - at.mean
     if kind == "response":
@@ -69,7 +75,7 @@ def residual(kind: str, predictor: Predictor, given: Mapping[str, Any]) -> Array
             weight * trials * np.maximum(family.deviance(label, at.values), 0)
         )
     values = at.values if spec.weight_unit is None else at.with_precision(weight / spec.weight_unit)
-    below, through = family.chances(label, {**values, TRIALS: trials * weight})
+    below, through = family.chances(label, {TRIALS: trials * weight, **values})
     return special.ndtri(np.clip(below + uniform * (through - below), 1e-15, 1 - 1e-15)) + 0 * error
 
 

@@ -43,6 +43,13 @@ def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
     return replace(fitted, estimates=replace(fitted.estimates, arrays=arrays))
 
 
+def _added(parts: Iterable[Mapping[int, Array]]) -> dict[int, Array]:
+    total: dict[int, Array] = {}
+    for part in parts:
+        total |= {group: total.get(group, 0) + each for group, each in part.items()}
+    return total
+
+
 class Scorer:
     """A DataFrame joined with the level tables. Only what the model needs goes to Python, so the
     user's other columns may be of any type."""
@@ -146,19 +153,22 @@ class Scorer:
         self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Extras
     ) -> Array:
         """The sum over all batches of what `compute` gives. It is empty if there are no rows."""
+        return self.summed_by(lambda *rows: {0: compute(*rows)}, extras).get(0, np.zeros(0))
+
+    def summed_by(
+        self, compute: Callable[[Predictor, Mapping[str, Any]], Mapping[int, Array]], extras: Extras
+    ) -> dict[int, Array]:
+        """The same, for each of some groups."""
         arguments, unpack = self.arguments(extras, with_inputs=True)
 
         def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             with np.errstate(all="ignore"):
-                parts = [compute(*unpack(given, len(given))) for given in batches]
-            if parts:
-                yield pd.DataFrame({"total": [pickle.dumps(np.sum(parts, axis=0))]})
+                total = _added(compute(*unpack(given, len(given))) for given in batches)
+            yield pd.DataFrame({"total": [pickle.dumps(total)]})
 
         rows = self.joined.select(*(each.alias(name) for name, each in arguments.items()))
-        totals = [
-            pickle.loads(row[0]) for row in rows.mapInPandas(add_up, "total binary").collect()
-        ]
-        return np.sum(totals, axis=0) if totals else np.zeros(0)
+        totals = rows.mapInPandas(add_up, "total binary").collect()
+        return _added(pickle.loads(row[0]) for row in totals)
 
     def apply(
         self,

@@ -24,11 +24,11 @@ SCHEMA: dict[type, str] = {
     FitInfo: "FitInfo fit_id fitted_at formula rows dropped workers seconds table_schemas",
     terms.Variable: "Variable column helper computed",
     terms.Expression: "Expression function arguments value fitted",
-    terms.Margin: "Margin variable size spline period text",
+    terms.Margin: "Margin variable size spline period text degree knots ends",
     terms.Shape: "Shape kind margins graph times by",
     terms.Attribute: "Attribute key variable",
     terms.Term: "Term parameter name shape keys dim df lam product_penalty implicit attributes "
-    "held bar correlated origin level",
+    "held bar correlated origin level select absorbed unlisted",
     Input: "Input variable kind shift scale wraps levels",
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
@@ -44,9 +44,11 @@ SCHEMA: dict[type, str] = {
     estimates.TermEstimate: "TermEstimate edf variance lam sd test concurvity",
     estimates.Test: "Test statistic df p",
     estimates.Statistics: "Statistics rows residual_df scale deviance null_deviance "
-    "conditional marginal",
+    "conditional marginal explained",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
-    "resumed_from aliased cautions correlations statistics autocorrelation settings baselines",
+    "resumed_from aliased cautions correlations statistics autocorrelation settings baselines "
+    "errors",
+    estimates.Errors: "Errors kind dispersion cluster clusters",
     estimates.Baseline: "Baseline method held_out metric score rows",
 } | {kind: kind.stored for kind in BASES}
 _TYPE = "$type"

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from fastr_spark.model import estimates as columns
-from fastr_spark.model.arrays import Array
+from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases import Multiplied
-from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import TermEstimate
+from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.model.memory import EVENT, ITEM
 from fastr_spark.storage.cells import pack, write_plainly
 from fastr_spark.storage.locations import Location
-from fastr_spark.train.checks.constant_model import ConstantModel
-from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.factors.pair_sample import PairSample
 from fastr_spark.train.factors.rotation import canonical_rotations
 from fastr_spark.train.feed.batches import slices
@@ -27,6 +26,12 @@ from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.solver import Inference, Solver
 
 _FILE_BYTES = 1 << 25
+
+
+class Watcher(Protocol):
+    """Sums something over the rows of the last pass."""
+
+    def add(self, rows: Columns, at: Distribution, label: Array, weights: Array, /) -> None: ...
 
 
 def write_tables(state: AdditiveModel, folder: Location) -> None:
@@ -55,7 +60,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
 
 
 def measure_terms(
-    solver: Solver, watchers: Sequence[BasisSizes | FitStatistics | ConstantModel]
+    solver: Solver, watchers: Sequence[Watcher]
 ) -> tuple[Tally, dict[str, float], dict[str, Array]]:
     """One more pass: the final loss, each term's variance, and samples of the pairs' curves."""
     design, spec = solver.design, solver.state.spec
@@ -97,7 +102,8 @@ def term_estimates(
             suffix = f":{term.keys[side.number][0]}" if term.factorized else ""
             weights = prior.lam if prior.fixed else prior.precisions / prior.precision_per_lam
             lam |= {name + suffix: float(w) for name, w in zip(prior.names, weights, strict=True)}
-        if len(term.keys) == 1 and not term.smooth:
+            lam |= {prior.names[number]: 0.0 for number in prior.held}
+        if len(term.keys) == 1 and not (term.smooth or term.absorbed):
             sd = float(
                 np.sqrt(solver.priors[side.block].covariance()[side.start, side.start])
                 * unit
@@ -133,6 +139,8 @@ def correlations(solver: Solver) -> tuple[tuple[str, str, float], ...]:
 def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str, Array]:
     state = solver.state
     arrays = {columns.WEIGHTS: state.replicated[state.spans[GLOBAL]].copy()}
+    if len(aliases := solver.problem.survey.columns.aliases):
+        arrays[columns.ALIASES] = aliases
     for name, table in state.tables.items():
         block, covariance = table.block, solver.priors[name].covariance()
         features = unseen_features.get(name, np.zeros(0))

@@ -1,11 +1,12 @@
 """How to train, and what the driver must know of each solver. Importing this loads no torch."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
 from fastr_spark import switches
+from fastr_spark.model.estimates import Errors
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.levels.joining import joined_keys, solves_jointly
 from fastr_spark.train.levels.joint.sizes import joint_bytes
@@ -45,7 +46,7 @@ class _Newton(Method):
 
     def level_bytes(self, spec: ModelSpec, block: Block) -> int:
         alone = sum(not each.factor_width for each in spec.tables.values()) < 2
-        if block.factor_width or (alone and spec.response.is_normal):
+        if block.factor_width or (alone and spec.response.is_normal and not spec.absorbed):
             steps = 0 if spec.is_quadratic else block.width
             return 4 * (block.width + steps + block.factor_width) + 96
         # A joint pass maps its matrices from disk, and works on a few lines of each at once.
@@ -59,6 +60,7 @@ class _Newton(Method):
         memory, disk = 200.0 * replicated**2, 0.0
         if solves_jointly(spec, plain):
             slots = sum(each.basis.slots for each in spec.effects)
+            slots *= len(spec.modelled) if spec.response.is_coupled else 1
             found = joint_bytes([tables[n] for n in plain], replicated, slots, workers, rows)
             memory, disk = memory + found[0], found[1]
         return memory, disk
@@ -126,6 +128,9 @@ class Settings:
     returns_held_out: bool = False
     """Whether the held-out rows only guard the fit, and join it for the last sweeps."""
     chooses_rank: bool = False
+    errors: Errors = field(default_factory=Errors)
+    cluster_codes: str | None = None
+    """The staged column that has them."""
 
     @property
     def method(self) -> Method:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import Baseline, TermEstimate, Test
+from fastr_spark.model.estimates import Baseline, Errors, TermEstimate, Test
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.parallel.group import Group
@@ -43,6 +43,9 @@ class Inference:
     settings: dict[str, float] = field(default_factory=dict)
     """Those that were chosen on held-out rows."""
     baselines: tuple[Baseline, ...] = ()
+    errors: Errors = field(default_factory=Errors)
+    model_covariance: Array | None = None
+    """Of the global weights, even where the stored one is robust."""
     log_jacobian: float = 0.0
     """Of whitening the labels, under `ar1`."""
 

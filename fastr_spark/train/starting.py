@@ -47,6 +47,7 @@ def start_warm(state: AdditiveModel, priors: Priors, warm: WarmStart) -> bool:
         precisions = warm.estimates.precisions.get(prior.side.name, ())
         if prior.side in matches and len(precisions) == len(prior.precisions) and not prior.fixed:
             prior.precisions[:] = precisions
+            prior.follow_dispersion()
     for name in state.constants.keys() & warm.estimates.constants.keys():
         if not spec.response[name].fixed:
             earlier = old.response[name].shift + warm.estimates.constants[name]

@@ -19,6 +19,7 @@ from fastr_spark.storage.workspace import local_folder
 from fastr_spark.train import export
 from fastr_spark.train.checks.cautions import cautions
 from fastr_spark.train.checks.constant_model import ConstantModel
+from fastr_spark.train.checks.explained import Explained
 from fastr_spark.train.checks.fit_statistics import FitStatistics
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.feed.sizing import feed_rows
@@ -43,14 +44,16 @@ def train(task: Task, group: Group) -> Estimates:
         resumed_from = run.iterate()
         found = solver.finish()
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
-        constant = ConstantModel(solver)
-        tally, variances, pairs = export.measure_terms(solver, (sizes, statistics, constant))
+        constant, explained = ConstantModel(solver), Explained(solver)
+        tally, variances, pairs = export.measure_terms(
+            solver, (sizes, statistics, constant, explained)
+        )
         if task.spec.response.family_name != CLICKS:  # Its scores only rank.
             constant.enforce()
         loss = tally.train_loss - found.log_jacobian / task.rows
         autocorrelation, summed = (
             solver.design.autocorrelation.item(),
-            statistics.finish(tally, found),
+            replace(statistics.finish(tally, found), explained=explained.finish()),
         )
         if task.spec.serial:  # Variances and deviances are those of the rows as they are.
             solver.design.autocorrelation[:], plain = 0, FitStatistics(solver)
@@ -78,10 +81,12 @@ def train(task: Task, group: Group) -> Estimates:
             statistics=None if task.spec.response.family_name == CLICKS else summed,
             settings=found.settings,
             baselines=found.baselines,
+            errors=found.errors,
             autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(
-                *cautions(solver, found.arrays.get("covariance")),
+                *cautions(solver, found.model_covariance),
+                *statistics.cautions(),
                 *(each[-1] for each in sizes.misfits(found.edf)),
             ),
             arrays=export.model_arrays(solver, unseen_features) | found.arrays | pairs,

@@ -10,7 +10,7 @@ DATA = reference("splines")
 
 
 def test_the_basis_the_penalty_and_the_fit_are_mgcvs():
-    model = fit(DATA, "y ~ s(x, bs='cr', k=8)")
+    model = fit(DATA, "y ~ s(x, bs='cr', k=8)", select=True)
     basis, weights = model.spec.effects[1].basis, np.cos(np.arange(1, 9))
     values = basis.dense(staged_inputs(model.spec, DATA))
     assert values @ weights == pytest.approx(DATA["combination"], abs=1e-7)

@@ -43,7 +43,7 @@ def test_the_shorthand_is_equation_4():
     [
         ("y ~ fak(a)", 4, "Did you mean 'fac'"),
         ("y ~ s(x", 7, "Expected ',' or '\\)'"),
-        ("y ~ ns(x, 3)", 4, 'bs="cr"'),
+        ("y ~ rcs(x, 3)", 4, 'bs="cr"'),
         ("y ~ s(x, bs='gp')", 12, 'bs="tp"'),
         ("y ~ s(x):f", 4, "by=f"),
         ("y s(x)", 2, "'~'"),

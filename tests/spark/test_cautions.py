@@ -58,7 +58,8 @@ def test_one_fit_names_each_doubt_and_keeps_them(spark, tmp_path):
 @pytest.mark.parametrize(
     ("mean", "whole", "kind", "family", "warns"),
     [
-        (3, True, None, "gaussian", False),
+        (3, True, None, "gaussian", True),
+        (1, True, None, "gaussian", False),
         (5000, True, None, "gaussian", True),
         (5000, True, "frequency", "gaussian", False),
         (5000, False, None, "poisson", False),

@@ -6,6 +6,7 @@ import pytest
 
 from fastr_spark import FaStR, FaStRModel, LocalModel
 from fastr_spark.model.families import FAMILIES
+from fastr_spark.model.families.coupled import Coupled
 from fastr_spark.model.families.links import LINKS
 from tests.frames import to_pandas, to_spark
 from tests.local import fit, rmse
@@ -38,7 +39,12 @@ TERMS = OTHERS | {
     for basis, shape in BASES.items()
 }
 # `test_textbook.py` has the others, whose mean or quantiles mean something else.
-PLAIN = [name for name, each in FAMILIES.items() if each.has_likelihood and not each.has_levels]
+# `test_coupled.py` has the families whose parameters are coupled.
+PLAIN = [
+    name
+    for name, each in FAMILIES.items()
+    if each.has_likelihood and not (each.has_levels or isinstance(each, Coupled))
+]
 # Each term meets two families, and each family several terms.
 CASES = [
     (term, PLAIN[(number + turn) % len(PLAIN)], solver)

@@ -67,7 +67,9 @@ def test_any_description_survives_json(tmp_path_factory, terms, unit):
     assert [each.name for each in copy.inputs] == [each.name for each in spec.inputs]
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v2-clicks", "v3", "v3-clicks", "v3-memory"])
+@pytest.mark.parametrize(
+    "version", ["v1", "v2", "v2-clicks", "v3", "v3-counts", "v3-clicks", "v3-memory"]
+)
 def test_each_format_version_still_opens(spark, version):
     """`stored/make_sample.py` wrote the model, and what it predicted then."""
     rows = spark.read.parquet(str(SAMPLES / version / "expected.parquet"))

@@ -20,6 +20,11 @@ MODELS = {
         " + trend(day, k=6) + season(day, period='week') + (1 + x | user) + ar1(day, by=user)",
         "horizon": "3 days",
     },
+    "-counts": {
+        "formula": "floor(abs(3 * y)) ~ ns(x, 2) + ordered(genre) + s(t, k=4) | user; zero ~ 1",
+        "family": "nbinom1",
+        "clusterCol": "item",
+    },
     "-clicks": {"formula": "~ fz(user, item, dim=2) + vc(s(t, k=4), by=item)", "family": "clicks"},
     "-memory": {
         "formula": "~ fz(user, item, dim=2) + recent(t, by=(user, item)) + popular(t, by=item)"

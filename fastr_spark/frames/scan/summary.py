@@ -115,7 +115,7 @@ def summarise(
     most_levels: int,
 ) -> Summary:
     """A key's levels are counted while they are no more than `most_levels`."""
-    counted = dict.fromkeys(request.formula.keys, most_levels)
+    counted = dict.fromkeys(request.keys.values(), most_levels)
     names = [*request.columns, *request.formula.derived]
 
     def of_batch(rows: Rows) -> Summary:

@@ -1,12 +1,15 @@
 """Further scans, for the expressions and bases that ask more of a variable than its moments."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
 from fastr_spark import switches
+from fastr_spark.errors import DataError
+from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Expression, Variable
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.hashing import xxhash64
@@ -31,6 +34,29 @@ def find_statistic(scan: Scan, statistic: Expression) -> float:
     sd = (found.squares / max(found.weight - 1, 1)) ** 0.5
     statistics = {"mean": found.mean, "sd": sd, "min": found.low, "max": found.high}
     return float(statistics[statistic.function]) if found.weight else 0.0
+
+
+def find_two_levels(scan: Scan, label: Expression) -> Expression:
+    """A label of text, with its two levels in sorted order."""
+    name = str(label.arguments[0].value)
+
+    def of_part(part: Part) -> set[str]:
+        found: set[str] = set()
+        for source in part.sources({}):
+            distinct = source.plain(name).values.drop_null().unique()
+            found = set(sorted({*found, *distinct[:3].to_pylist()})[:3])
+        return found
+
+    levels = sorted(set().union(*scan.map(of_part)), key=lambda each: (each.casefold(), each))
+    if len(levels) != 2:
+        seen = ", ".join(map(repr, levels[:3])) or "none"
+        raise DataError(
+            f"A label of text needs two values, and {name!r} has {seen}"
+            f"{' or more' if len(levels) > 2 else ''}. Name the success, as in "
+            f'I({quote(name)} == "yes") ~ x.'
+        )
+    texts = (Expression("text", value=each) for each in levels)
+    return replace(label, arguments=(*label.arguments, *texts))
 
 
 def find_values(

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.candidates import Candidate
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
-from fastr_spark.model.families.counts import TRIALS
+from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled
 from fastr_spark.scoring.scorer import Scorer

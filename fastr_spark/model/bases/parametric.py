@@ -1,11 +1,12 @@
 """Constants, slopes and categories."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.model.bases.base import Basis, OneInput
+from fastr_spark.model.bases.base import Basis, OneInput, dense_slots
 from fastr_spark.model.columns.inputs import Input
 
 
@@ -68,6 +69,36 @@ class Contrasts(Indicators):
 
     def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
         return self._one_hot(columns[self.input.name] - 1)
+
+
+@dataclass(frozen=True)
+class OrderedContrasts(Contrasts):
+    """R's `contr.poly`: orthonormal polynomials in the categories' positions."""
+
+    stored = "OrderedContrasts input"
+
+    @property
+    def slots(self) -> int:
+        return self.size
+
+    @property
+    def labels(self) -> list[str]:
+        return [".L", ".Q", ".C", *(f"^{n}" for n in range(4, self.size + 1))][: self.size]
+
+    @cached_property
+    def _table(self) -> Array:
+        """(L, categories + 1). The last column is for an unknown category."""
+        count = len(self.levels)
+        x, table = np.linspace(-1, 1, count), np.zeros((self.size + 1, count))
+        table[0] = count**-0.5
+        for degree in range(1, count):
+            higher = x * table[degree - 1]
+            higher -= table.T @ (table @ higher)
+            table[degree] = higher / np.linalg.norm(higher)
+        return np.pad(table[1:], ((0, 0), (0, 1)))
+
+    def evaluate(self, columns: Columns, rows: int) -> tuple[Array, Array]:
+        return dense_slots(self._table[:, columns[self.input.name].astype(np.intp)])
 
 
 @dataclass(frozen=True)

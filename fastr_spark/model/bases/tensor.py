@@ -8,7 +8,7 @@ from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases.base import Basis
 from fastr_spark.model.columns.inputs import Input
 
-SURFACE_POINTS = 20
+SURFACE_POINTS, VOLUME_POINTS = 20, 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,10 @@ class Tensor(Basis):
         return self.first.inputs + self.second.inputs
 
     @property
+    def margins(self) -> tuple[Basis, ...]:
+        return (*(self.first.margins if type(self.first) is Tensor else [self.first]), self.second)
+
+    @property
     def divisor(self) -> float:
         return self.first.divisor * self.second.divisor
 
@@ -59,10 +63,10 @@ class Tensor(Basis):
         return np.kron(self.first.overlap(), self.second.overlap())
 
     def grid(self, points: int | None = None) -> dict[str, Array]:
-        points = points or SURFACE_POINTS
-        margins = self.first.grid(points) | self.second.grid(points)
-        mesh = np.meshgrid(*margins.values(), indexing="ij")
-        return {name: values.ravel() for name, values in zip(margins, mesh, strict=True)}
+        points = points or (SURFACE_POINTS if len(self.margins) == 2 else VOLUME_POINTS)
+        lines = {name: line for each in self.margins for name, line in each.grid(points).items()}
+        mesh = np.meshgrid(*lines.values(), indexing="ij")
+        return {name: values.ravel() for name, values in zip(lines, mesh, strict=True)}
 
 
 @dataclass(frozen=True)

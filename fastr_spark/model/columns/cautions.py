@@ -11,7 +11,6 @@ from fastr_spark.model.families import Family
 from fastr_spark.model.layout import ModelSpec
 
 _FAR_FROM_ZERO = 4
-_MANY_REPEATS = 20
 _INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
 
 
@@ -64,14 +63,15 @@ def weight_cautions(
             f"family {family.name}: if they are trials or exposures, use weightType='frequency'."
         ]
     # Where the family fixes the variance, large weights are usual: they are trials or exposures.
-    odd = (not whole or mean > _MANY_REPEATS) if family.weight_power else mean < 1 and not whole
+    odd = not whole or mean > 1 if family.weight_power else mean < 1 and not whole
     if kind or not odd:
         return []
+    doubt = "" if whole else ", but do not look like counts"
     return [
-        f"The weights in {name!r} count as repeats of a row, but do not look like counts: their "
-        f"mean is {mean:.4g}. That size sets every standard error and smoothness. If they only say "
-        "how far to trust a row, as R's weights= do, use weightType='precision'. "
-        "weightType='frequency' ends this warning."
+        f"The weights in {name!r} count as repeats of a row{doubt}: their mean is {mean:.4g}. "
+        "That size sets every standard error and smoothness. If they only say how far to trust a "
+        "row, as R's weights= do and as the size of an averaged group does, use "
+        "weightType='precision'. weightType='frequency' ends this warning."
     ]
 
 

@@ -7,9 +7,12 @@ from functools import reduce
 
 from fastr_spark.errors import DataError, suggestion
 from fastr_spark.formula import limits
-from fastr_spark.formula.terms import Formula, Margin, Term, Variable
+from fastr_spark.formula.syntax import quote
+from fastr_spark.formula.terms import ORDERED, Expression, Formula, Margin, Term, Variable
 from fastr_spark.model import bases
+from fastr_spark.model.bases.parametric import OrderedContrasts
 from fastr_spark.model.bases.polynomial import Polynomial
+from fastr_spark.model.bases.regression_spline import RegressionSpline
 from fastr_spark.model.columns.inputs import CALENDAR_NAMES, NUMBER_KINDS, Input
 from fastr_spark.model.columns.profile import Profile
 
@@ -36,14 +39,16 @@ def coded_categories(term: Term, kinds: Mapping[str, str]) -> list[Variable]:
 
 
 def category(
-    variable: Variable, formula: Formula, profile: Profile, most: int = limits.CATEGORIES
+    variable: Variable,
+    formula: Formula,
+    profile: Profile,
+    cure: str,
+    most: int,
 ) -> Input:
+    """`cure` says what to write if there are too many."""
     levels = list(profile.categories[variable])
     if len(levels) > most:
-        raise DataError(
-            f"{variable} has more than the limit of {most:,} categories for contrasts "
-            f"or attributes. Write fac({variable}), which takes any number."
-        )
+        raise DataError(f"{variable} has more than the limit of {most:,} categories. {cure}")
     order = CALENDAR_NAMES.get(variable.helper or "")
     levels.sort(key=order.index if order else str)
     if variable.computed and (factor := formula.derived[variable.column]).function == "factor":
@@ -77,16 +82,22 @@ def coded(term: Term, formula: Formula, profile: Profile) -> tuple[bases.Basis, 
     for margin in term.shape.margins:
         basis: bases.Basis
         if margin.text:
-            basis, labels = (
-                Polynomial.bind(margin, profile),
-                [str(n + 1) for n in range(margin.size)],
-            )
+            kind = RegressionSpline if margin.spline in ("bs", "ns") else Polynomial
+            basis, labels = kind.bind(margin, profile), [str(n + 1) for n in range(margin.size)]
+            labels = labels if margin.size > 1 or kind is Polynomial else [""]
         elif margin.variable in categories:
-            axis = category(margin.variable, formula, profile)
-            full = _needs_every_level(margin, term, peers, has_intercept, profile.kinds)
-            basis = bases.Indicators(axis) if full else bases.Contrasts(axis)
-            labels = [level_name(axis, each) for each in axis.levels or ()]
-            labels = (labels if full else labels[1:]) or [""]
+            axis = category(
+                margin.variable, formula, profile, _as_key(margin, term, formula), limits.CATEGORIES
+            )
+            labels = [level_name(axis, each) for each in axis.levels or ()] or [""]
+            factor = formula.derived.get(margin.variable.column)
+            if _needs_every_level(margin, term, peers, has_intercept, profile.kinds):
+                basis = bases.Indicators(axis)
+            elif factor and factor.value == ORDERED:
+                basis = OrderedContrasts(axis)
+                labels = basis.labels
+            else:
+                basis, labels = bases.Contrasts(axis), labels[1:] or [""]
         else:
             alone = term.shape.kind == "column" and has_intercept and not term.keys
             basis, labels = linear(margin.variable, profile, centre=alone), [""]
@@ -94,11 +105,33 @@ def coded(term: Term, formula: Formula, profile: Profile) -> tuple[bases.Basis, 
         if len(names) * len(labels) > limits.GLOBAL_WEIGHTS:
             raise DataError(
                 f"{term.name} has more columns than the limit of {limits.GLOBAL_WEIGHTS:,}. For "
-                "many combinations of categories, write (1 | a:b)."
+                "fixed effects of many combinations of categories, write fe(a, b)."
             )
         stems = [f"{name}:" if name else "" for name in names]
         names = [f"{stem}{margin}{label}" for label in labels for stem in stems]
     return reduce(lambda faster, slower: bases.Tensor(slower, faster), parts), names
+
+
+def key_name(variable: Variable, derived: Mapping[str, Expression]) -> str:
+    """How a category is written as a key, where `factor()` is needless."""
+    factor = derived.get(variable.column)
+    if factor and factor.function == "factor" and factor.arguments[0].function == "column":
+        return quote(str(factor.arguments[0].value))
+    return str(variable)
+
+
+def _as_key(margin: Margin, term: Term, formula: Formula) -> str:
+    """Advice that keeps the model. A penalised effect would change the other coefficients."""
+    key = key_name(margin.variable, formula.derived)
+    if len(term.shape.margins) > 1:
+        return (
+            f"For a slope of x in each, write vc(x, by={key}, lam=0). For an effect of each "
+            f"combination with a, write fe({key}, a)."
+        )
+    return (
+        f"Write fe({key}), which gives the same fixed effects for any number of levels. "
+        f"fac({key}, lam=0) does so too, and also predicts new levels."
+    )
 
 
 def level_name(axis: Input, level: str) -> str:

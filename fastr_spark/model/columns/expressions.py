@@ -13,7 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastr_spark.errors import DataError
-from fastr_spark.formula.terms import CALENDAR_PERIODS, HOLIDAY, STATISTICS, Expression, Variable
+from fastr_spark.formula.terms import (
+    CALENDAR_PERIODS,
+    HOLIDAY,
+    SECOND,
+    STATISTICS,
+    Expression,
+    Variable,
+)
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns import categories
 from fastr_spark.model.columns.holidays import holiday_names
@@ -63,6 +70,9 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "log10": lambda x: _FUNCTIONS["log"](x) / math.log(10),
     "log1p": lambda x: np.log1p(np.where(x > -1, x, np.nan)),
     "log2": lambda x: _FUNCTIONS["log"](x) / math.log(2),
+    "logit": lambda x: _FUNCTIONS["log"](ratio(x, 1 - x)),
+    "plogis": lambda x: 1 / (1 + np.exp(-x)),
+    "qlogis": lambda x: _FUNCTIONS["logit"](x),
     "pmax": np.maximum,
     "pmin": np.minimum,
     "sin": np.sin,
@@ -90,10 +100,10 @@ def evaluate(expression: Expression, source: Operands) -> Array:
         return source.number(Variable(str(arguments[0].value), function))
     if function in ("number", *STATISTICS):
         return np.full(source.count, 1.0 if expression.value is None else float(expression.value))
-    if function == "rank":
+    if function in ("rank", SECOND):
         names = [str(each.value) for each in arguments[1:]]
         places = categories.positions(levels(arguments[0], source), names, source.time_zone)
-        return np.where(places < 0, np.nan, places + 1)
+        return np.where(places < 0, np.nan, places + 1 if function == "rank" else places)
     if function in _COMPARISONS:
         hits = (_compared(function, arguments[0], other, source) for other in arguments[1:])
         return reduce(np.maximum, hits)

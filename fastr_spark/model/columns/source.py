@@ -60,6 +60,14 @@ class Source:
                 self._known[name] = self._fetch(resolve(name, self.columns))
         return self._known[name]
 
+    def with_column(self, name: str, column: Plain) -> "Source":
+        """The same rows, with other values in one column."""
+
+        def fetch(each: str) -> Plain:
+            return column if each == name else self._fetch(each)
+
+        return Source(self.columns, self.count, fetch, self.time_zone, self.derived)
+
     def _computed(self, expression: Expression) -> Plain:
         if expression.function == "factor":
             values = expressions.levels(expression.arguments[0], self)

@@ -13,6 +13,7 @@ from fastr_spark.model.columns.expressions import ratio
 from fastr_spark.model.columns.profile import Moments, Values
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.families import CLICKS, FamilyChoice
+from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.families.response import Response, ordinal_response, standardise
 from fastr_spark.model.layout import ModelSpec
 
@@ -57,6 +58,11 @@ class Outcome:
         self.weight = self.repeats * self.trials
         self.label = ratio(self.given, self.trials) if roles.trials else self.given
 
+    @property
+    def tries(self) -> Array:
+        """The trials, for which the weights stand if the label is a share."""
+        return self.trials if self.roles.trials else self.repeats
+
     def to_summarise(self, family: FamilyChoice) -> tuple[Array, Array]:
         """The label and the exposure, whose moments `response_for` takes."""
         label = self.label - self.offset if family.additive else self.label
@@ -92,6 +98,8 @@ def staged_values(spec: ModelSpec, outcome: Outcome) -> dict[str, Array]:
         values[OFFSET] = outcome.offset
     if roles.weight or roles.trials:
         values[WEIGHT] = outcome.weight / (spec.weight_unit or 1.0)
+    if roles.trials or spec.response.family.needs_trials:
+        values[TRIALS] = outcome.tries
     return values
 
 

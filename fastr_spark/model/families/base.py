@@ -10,7 +10,7 @@ import numpy as np
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 
-SCALE = "scale"
+SCALE, ZERO, TRIALS = "scale", "zero", "trials"
 Values: TypeAlias = Mapping[str, Array]
 """Distribution parameters by name; each is (rows,) or a single number."""
 
@@ -50,6 +50,12 @@ class Family(ABC):
     canonical_link: ClassVar[str | None] = None
     """The one under which the observed information is the expected."""
     takes_trials: ClassVar[bool] = False
+    needs_trials: ClassVar[bool] = False
+    """Whether its density reads them. Otherwise they only multiply a row's weight."""
+    may_inflate: ClassVar[bool] = False
+    """Whether a formula for `zero` adds zeros to it."""
+    takes_pearson: ClassVar[bool] = False
+    """Whether standard errors take Pearson's dispersion, since long tails mislead its own."""
     has_likelihood: ClassVar[bool] = True
     has_levels: ClassVar[bool] = False
     """Whether its parameters depend on the label's distinct values."""
@@ -63,7 +69,7 @@ class Family(ABC):
     def log_density(self, y: Array, at: Values) -> Array: ...
 
     @abstractmethod
-    def quantile(self, probability: float, at: Values) -> Array: ...
+    def quantile(self, probability: float | Array, at: Values) -> Array: ...
 
     @abstractmethod
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ class Gaussian(Family):
         z = (y - at[MEAN]) * (1 / at[SCALE])
         return -0.5 * z * z - np.log(at[SCALE] * np.sqrt(2 * np.pi))
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return at[MEAN] + at[SCALE] * special.ndtri(probability)
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ class StudentT(Gaussian):
         constant = special.betaln(df / 2, 0.5) + np.log(at[SCALE] * np.sqrt(df))
         return -(df + 1) / 2 * np.log1p(z * z / df) - constant
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return at[MEAN] + at[SCALE] * special.stdtrit(at["df"], probability)
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
@@ -93,13 +93,13 @@ class Gamma(Family):
     links = ("log", "inverse", "identity")
     support = Support("a number above 0 (family 'tweedie' also takes 0)", 0, takes_ends=False)
     ancillaries = (Ancillary(SCALE, "log", 1e-8, 1e3),)
-    weight_power = 1.0
+    weight_power, takes_pearson = 1.0, True
 
     def log_density(self, y: Array, at: Values) -> Array:
         shape, ratio = 1 / at[SCALE], y / at[MEAN]
         return shape * (np.log(shape * ratio) - ratio) - np.log(y) - special.gammaln(shape)
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return special.gammaincinv(1 / at[SCALE], probability) * at[MEAN] * at[SCALE]
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class Tweedie(Family):
         Ancillary(SCALE, "log", 1e-12, 1e12),
         Ancillary("power", "one_to_two", 1.05, 1.95, takes_formula=False),
     )
-    weight_power = 1.0
+    weight_power, takes_pearson = 1.0, True
 
     def log_density(self, y: Array, at: Values) -> Array:
         return self._kernel(y, at) + self._series(y, at)[0]
@@ -175,7 +175,7 @@ class Tweedie(Family):
         through = self._distribution_function(at)(y)
         return through * (y > 0), through
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         high = np.atleast_1d(at[MEAN] + np.sqrt(self.variance(at) / (1 - probability)))
         low, chance = np.zeros(high.shape), self._distribution_function(at)
         for _ in range(30):

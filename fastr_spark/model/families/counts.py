@@ -9,16 +9,14 @@ from scipy import special
 
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.families.base import SCALE, Ancillary, Family, Support, Values
-
-TRIALS = "trials"
+from fastr_spark.model.families.base import SCALE, TRIALS, Ancillary, Family, Support, Values
 
 
 class Binomial(Family):
     """The label is the share of successes, and the trials multiply a row's weight."""
 
     name = "binomial"
-    links = ("logit", "probit", "cloglog", "cauchit")
+    links = ("logit", "probit", "cloglog", "cauchit", "log")
     support = Support("a share from 0 to 1, or a count up to the value of trialsCol", 0, 1)
     discrete, canonical_link = True, "logit"
     takes_trials: ClassVar[bool] = True
@@ -36,9 +34,9 @@ class Binomial(Family):
         return special.betainc(np.maximum(self._trials(at) - k, 1e-300), k + 1, 1 - at[MEAN])
 
     def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
-        return _count_chances(partial(self._up_to, at=at), y * self._trials(at))
+        return count_chances(partial(self._up_to, at=at), y * self._trials(at))
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         trials = self._trials(at)
         return (
             count_quantile(partial(self._up_to, at=at), probability, trials + 0 * at[MEAN]) / trials
@@ -58,7 +56,7 @@ class Poisson(Family):
     name = "poisson"
     links = ("log", "sqrt", "identity")
     support = Support("a number of 0 or more", 0)
-    discrete = True
+    discrete, may_inflate = True, True
     canonical_link: ClassVar[str | None] = "log"
 
     def log_density(self, y: Array, at: Values) -> Array:
@@ -71,9 +69,9 @@ class Poisson(Family):
         return special.gammaincc(k + 1, at[MEAN])
 
     def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
-        return _count_chances(partial(self._up_to, at=at), y)
+        return count_chances(partial(self._up_to, at=at), y)
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         bound = at[MEAN] + np.sqrt(self.variance(at) / (1 - probability))
         return count_quantile(partial(self._up_to, at=at), probability, bound)
 
@@ -113,12 +111,14 @@ class NegativeBinomial(Poisson):
         return {SCALE: min(max((variance - mean) / mean**2, 0.1), 2.0)}
 
 
-def _count_chances(cdf: Callable[[Array], Array], count: Array) -> tuple[Array, Array]:
+def count_chances(cdf: Callable[[Array], Array], count: Array) -> tuple[Array, Array]:
     count = np.round(count)
     return np.where(count > 0, cdf(np.maximum(count - 1, 0)), 0), cdf(count)
 
 
-def count_quantile(cdf: Callable[[Array], Array], probability: float, bound: Array) -> Array:
+def count_quantile(
+    cdf: Callable[[Array], Array], probability: float | Array, bound: Array
+) -> Array:
     """The least count up to `bound` whose distribution function reaches the probability."""
     low, high = np.full(np.shape(bound), -1.0), np.ceil(bound)
     for _ in range(64):

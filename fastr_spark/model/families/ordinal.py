@@ -60,7 +60,7 @@ class Ordinal(Family):
             axis=0
         )
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return self.levels[
             np.searchsorted(self._cuts(at)[1:-1], at[MEAN] + special.logit(probability))
         ]

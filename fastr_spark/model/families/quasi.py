@@ -4,8 +4,8 @@ import numpy as np
 
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.families.base import SCALE, Ancillary, Family, Values
-from fastr_spark.model.families.counts import TRIALS, Binomial, Poisson
+from fastr_spark.model.families.base import SCALE, TRIALS, Ancillary, Family, Values
+from fastr_spark.model.families.counts import Binomial, Poisson
 
 
 class _Quasi(Family):
@@ -56,7 +56,7 @@ class QuasiPoisson(_Quasi):
     links, support = plain.links, plain.support
     discrete, canonical_link = True, "log"
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return at[SCALE] * self.plain.quantile(probability, {MEAN: at[MEAN] / at[SCALE]})
 
     def chances(self, y: Array, at: Values) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ class QuasiBinomial(_Quasi):
     def _fewer(self, at: Values) -> Values:
         return {MEAN: at[MEAN], TRIALS: at.get(TRIALS, 1.0) / at[SCALE]}
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return self.plain.quantile(probability, self._fewer(at))
 
     def chances(self, y: Array, at: Values) -> tuple[Array, Array]:

@@ -1,20 +1,25 @@
 """From the solvers' standardised predictors to the label's distribution."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.families import FAMILIES, SCALE, Family, FamilyChoice
-from fastr_spark.model.families.base import Values
+from fastr_spark.model.families import FAMILIES, INFLATED, SCALE, Family, FamilyChoice
+from fastr_spark.model.families.base import TRIALS, ZERO, Values
+from fastr_spark.model.families.coupled import Coupled, Information
 from fastr_spark.model.families.links import LINKS
 from fastr_spark.model.families.ordinal import Ordinal
 
 _MOST_LEVELS = 50
+_STEP = 1e-3
+MOST_CHANCE = 1 - 1e-5
+"""Where a chance stops, under a link that would let it pass 1."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,13 @@ class Response:
 
     @cached_property
     def family(self) -> Family:
+        if self.family_name in INFLATED and self.parameters[-1].name == ZERO:
+            return INFLATED[self.family_name]
         return Ordinal(self.levels) if self.levels else FAMILIES[self.family_name]
+
+    @property
+    def is_coupled(self) -> bool:
+        return isinstance(self.family, Coupled)
 
     @property
     def link(self) -> str:
@@ -123,6 +134,12 @@ class Distribution:
             return {**self.values, SCALE: self.values[SCALE] / weight**power}
         return self.values
 
+    def with_trials(self, trials: Array | None) -> "Distribution":
+        """For a family that needs them."""
+        if trials is None or not self.response.family.needs_trials:
+            return self
+        return replace(self, values={**self.values, TRIALS: np.asarray(trials, float)})
+
     def moved(self, change: Array | float, name: str = MEAN) -> "Distribution":
         """With this much added to one parameter's standardised predictor."""
         parameter = self.response[name]
@@ -140,6 +157,45 @@ class Distribution:
         slope = LINKS[parameter.link].slope(self.predictors[name], self.values[name])
         slope = slope * parameter.unit
         return score * slope, information * slope * slope
+
+    @cached_property
+    def _slopes(self) -> dict[str, Array]:
+        """Of each free parameter by its standardised predictor: zero where a bound holds it."""
+        found = {}
+        for each in (each for each in self.response.parameters if not each.fixed):
+            link, predictor, value = (
+                LINKS[each.link],
+                self.predictors[each.name],
+                self.values[each.name],
+            )
+            is_inside = True if each.name == MEAN else link.inverse(predictor) == value
+            found[each.name] = is_inside * each.unit * link.slope(predictor, value)
+        return found
+
+    def scores(self, y: Array, names: Sequence[str]) -> dict[str, Array]:
+        """The first of `score`, for several parameters."""
+        family = self.response.family
+        if not isinstance(family, Coupled):
+            return {name: self.score(name, y)[0] for name in names}
+        found = family.scores(y, self.values)
+        return {name: found[name] * self._slopes[name] for name in names}
+
+    def expected_information(self, names: Sequence[str]) -> Information:
+        """Of a coupled family, for each pair of these parameters once."""
+        family = self.response.family
+        assert isinstance(family, Coupled)
+        found, slopes = family.information(self.values), self._slopes
+        return {
+            (a, b): found[(a, b) if (a, b) in found else (b, a)] * slopes[a] * slopes[b]
+            for a, b in combinations_with_replacement(names, 2)
+        }
+
+    def observed_information(self, y: Array, names: Sequence[str]) -> Information:
+        found: Information = {}
+        for number, name in enumerate(names):
+            below, above = (self.moved(step, name).scores(y, names) for step in (-_STEP, _STEP))
+            found |= {(name, n): (below[n] - above[n]) / (2 * _STEP) for n in names[number:]}
+        return found
 
 
 def ordinal_response(levels: Array, weights: Array) -> Response:
@@ -169,7 +225,8 @@ def standardise(choice: FamilyChoice, mean: float, variance: float, offset: floa
     unit = 1.0
     if link.has_units:
         unit = spread / abs(float(link.slope(np.array(centre), np.array(mean))))
-    parameters = [Parameter(MEAN, choice.link, centre - offset, unit, low=floor)]
+    ceiling = MOST_CHANCE if family.support.high == 1 and choice.link == "log" else None
+    parameters = [Parameter(MEAN, choice.link, centre - offset, unit, floor, ceiling)]
     starts = family.start(mean, spread**2)
     for each in family.ancillaries:
         size = spread if each.has_units else 1.0

@@ -31,7 +31,7 @@ class Beta(Family):
         (a, b), y = _shapes(at), np.clip(y, *_INSIDE)
         return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - special.betaln(a, b)
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         return special.betaincinv(*_shapes(at), probability)
 
     def score(self, parameter: str, y: Array, at: Values) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ class InflatedBeta(Beta):
         inside = np.log(between) + _BETA.log_density(y, inner)
         return np.where(y <= 0, np.log(zero), np.where(y >= 1, np.log(one), inside))
 
-    def quantile(self, probability: float, at: Values) -> Array:
+    def quantile(self, probability: float | Array, at: Values) -> Array:
         zero, _, between, inner = self._parts(at)
         return special.betaincinv(*_shapes(inner), np.clip((probability - zero) / between, 0, 1))
 

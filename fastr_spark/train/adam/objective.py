@@ -27,8 +27,10 @@ class NegativeLogLikelihood(torch.autograd.Function):
             distribution = state.distribution(rows, select(given, part))
             label = rows[LABEL].astype(np.float64)
             weights = tally.add(rows, distribution, label)
-            for slope, name in zip(slopes, given, strict=True):
-                slope[part] = -distribution.score(name, label)[0] * weights
+            for slope, score in zip(
+                slopes, distribution.scores(label, list(given)).values(), strict=True
+            ):
+                slope[part] = -score * weights
         ctx.slopes = torch.from_numpy(np.clip(slopes, -1e15, 1e15, out=slopes))
         return torch.tensor(tally.total_loss - before, dtype=torch.float64)
 

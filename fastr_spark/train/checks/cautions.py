@@ -1,21 +1,29 @@
 """The warnings that a finished fit calls for."""
 
+from collections import Counter
+from dataclasses import replace
+
 import numpy as np
 
-from fastr_spark.formula.terms import key_text
+from fastr_spark.formula.syntax import quote
+from fastr_spark.formula.terms import MEAN, key_text
 from fastr_spark.model.arrays import HELD_OUT, Array
 from fastr_spark.model.families import SCALE
+from fastr_spark.model.families.base import ZERO
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.train.solver import Solver
 
 _MOST_NAMES = 8
 _ROUNDING = 2e-7
 _FEW_INNER_LEVELS = 20
+_FEW_CLUSTERS, _FEW_ROWS_A_LEVEL = 30, 20
+_OPEN_LINE = 0.3
 
 
 def _listed(solver: Solver, places: tuple[int, ...]) -> str:
-    known = solver.state.spec.coefficient_names
-    names = [known[each] for each in places]
+    spec = solver.state.spec
+    terms = [side.term for side in spec.shared.sides for _ in range(side.effect.width)]
+    names = [replace(terms[n], name=spec.coefficient_names[n]).label for n in places]
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
 
@@ -25,10 +33,17 @@ def cautions(solver: Solver, covariance: Array | None) -> list[str]:
     state, survey, found = solver.state, solver.problem.survey, []
     if HELD_OUT in solver.problem.feed.dtypes and not survey.held_out_rows:
         found.append("validationFraction is so small that no row was held out. Raise it.")
-    if survey.aliased:
+    if aliased := tuple(n for n in survey.aliased if n not in survey.columns.absorbed):
         found.append(
-            f"No coefficient can be estimated for {_listed(solver, survey.aliased)}: on these rows "
-            "it is constant, or aliased with earlier terms. It is left out of predictions; drop it."
+            f"No coefficient can be estimated for {_listed(solver, aliased)}: on these rows "
+            "it is constant, or aliased with earlier terms. It is left out of predictions, and "
+            "those that would need it have no band. Drop it, or merge sparse categories."
+        )
+    if survey.columns.absorbed:
+        found.append(
+            f"No coefficient can be estimated for {_listed(solver, survey.columns.absorbed)}: the "
+            "fixed effects determine it, as when it is constant within each level. Drop it, or "
+            "take that key as a random effect, (1 | g)."
         )
     if survey.columns.collinear:
         found.append(
@@ -40,7 +55,8 @@ def cautions(solver: Solver, covariance: Array | None) -> list[str]:
         loose = [
             n for n in state.spec.coefficient_names if held[n] and n not in survey.columns.collinear
         ]
-        if loose:
+        found += _vanished_parameters(solver, loose) + _open_lines(solver, covariance)
+        if loose := [n for n in loose if n not in _lone_intercepts(solver)]:
             found.append(
                 f"The data does not bound {_listed(solver, tuple(loose))}, as when a column "
                 "separates the labels or a category has only zeros. Its estimate and error come "
@@ -53,7 +69,62 @@ def cautions(solver: Solver, covariance: Array | None) -> list[str]:
             "The residuals are as small as the rounding of single precision, so the scale and "
             "the standard errors are upper bounds. Check that no column repeats the label."
         )
-    return found + solver.cautions()
+    return found + _inference_cautions(solver) + solver.cautions()
+
+
+def _lone_intercepts(solver: Solver) -> dict[int, str]:
+    """Of the parameters of a coupled family that are the same in every row, by their place."""
+    spec = solver.state.spec
+    counts = Counter(each.term.parameter for each in spec.effects)
+    return {
+        side.start: side.term.parameter
+        for side in spec.shared.sides
+        if spec.response.is_coupled and side.term.parameter != MEAN
+        if counts[side.term.parameter] == 1
+    }
+
+
+def _vanished_parameters(solver: Solver, loose: list[int]) -> list[str]:
+    advice = {
+        ZERO: "The labels have no more zeros than the counts explain. Drop the formula for zero.",
+        SCALE: "The labels show no overdispersion. Use family 'poisson', or 'binomial' for shares.",
+    }
+    return [advice[name] for place, name in _lone_intercepts(solver).items() if place in loose]
+
+
+def _open_lines(solver: Solver, covariance: Array) -> list[str]:
+    found = []
+    for prior in solver.priors[GLOBAL].sides:
+        own = covariance[prior.side.columns, prior.side.columns]
+        held = [w * np.sum(own * prior.penalties[n].matrix) for n, w in prior.held.items()]
+        if sum(held) > _OPEN_LINE:
+            found.append(
+                f"The data does not bound the straight line in {prior.side.term.label}, since "
+                "other terms fit it as well or it separates the labels. Its bends are sound, but "
+                "not its slope. Drop such a term, or set select=True to shrink the line away."
+            )
+    return found
+
+
+def _inference_cautions(solver: Solver) -> list[str]:
+    spec, errors, found = solver.state.spec, solver.settings.errors, []
+    if 0 < errors.clusters < _FEW_CLUSTERS:
+        found.append(
+            f"{errors.cluster!r} has only {errors.clusters} clusters. With fewer than about "
+            f"{_FEW_CLUSTERS}, clustered errors tend to be too small. Treat a p near 0.05 as "
+            f"unsure, or model the groups as (1 | {quote(errors.cluster or '')})."
+        )
+    # These families' coefficients do not suffer from the noise in the level effects.
+    is_safe = spec.is_quadratic or spec.response.family_name.endswith(("poisson", "gamma"))
+    for side in () if is_safe and not spec.response.is_coupled else spec.absorbed:
+        rows = solver.problem.survey.weight / spec.tables[side.block].levels
+        if rows < _FEW_ROWS_A_LEVEL:
+            found.append(
+                f"{side.term.label} has {rows:.3g} rows a level. In this family so few bias the "
+                "other estimates, by about one part in that number. Use family 'poisson' or "
+                "'gaussian' with robust errors, or take the key as a random effect, (1 | g)."
+            )
+    return found
 
 
 def nesting_cautions(solver: Solver, nested: list[tuple[str, str]]) -> list[str]:

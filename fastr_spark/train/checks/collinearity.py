@@ -1,5 +1,6 @@
 """Slopes and contrasts that the other ones determine, wholly or nearly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,11 @@ from fastr_spark.train.parallel.group import Group
 
 # The share of a column's square that the others leave. Staging rounds to about 1e-14 of it.
 _ALIASED, _COLLINEAR = 1e-11, 5e-4
+# Conjugate gradients leave more than rounding does.
+_ABSORBED = 1e-7
 
 
-@dataclass(frozen=True)
+@dataclass
 class Dependence:
     aliased: tuple[int, ...]
     """The global weights whose columns earlier ones determine. As in R, they stay at zero."""
@@ -22,6 +25,10 @@ class Dependence:
     """(global weights,): how many times the other columns multiply each one's variance."""
     ones: Array
     """Without an intercept: the weights that come nearest to one."""
+    aliases: Array
+    """(aliased, global weights): for each, a move that changes no training row's predictor."""
+    absorbed: tuple[int, ...] = ()
+    """Those of `aliased` that fixed effects determine. The first sweep finds them."""
 
     @property
     def collinear(self) -> tuple[int, ...]:
@@ -53,17 +60,19 @@ class UnpenalisedColumns:
 
     def dependence(self, group: Group) -> Dependence:
         aliased, inflation, ones = [], np.ones(self.width), np.zeros(self.width)
+        aliases = []
         for sides, places, local in self.groups:
             gram = group.sum(local)
             lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-            gram, root = gram / np.outer(lengths, lengths), np.zeros(gram.shape)
-            held = sides[0].term.held
-            for n in range(held, len(gram)):
-                left = gram[n:, n] - root[n:, :n] @ root[n, :n]
-                if left[0] > _ALIASED:
-                    root[n:, n] = left / np.sqrt(left[0])
+            gram, held = gram / np.outer(lengths, lengths), sides[0].term.held
+            root = _root(gram, int(held), _ALIASED)
             kept = np.diag(root) > 0
             aliased += places[~kept].tolist()[held:]
+            for n in np.flatnonzero(~kept)[int(held) :]:
+                fitted = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, n])
+                aliases.append(np.zeros(self.width))
+                aliases[-1][places[kept]] = -fitted * lengths[n] / lengths[kept]
+                aliases[-1][places[n]] = 1
             if kept.any():
                 inverse = linalg.solve_triangular(
                     root[kept][:, kept], np.eye(kept.sum()), lower=True
@@ -72,4 +81,26 @@ class UnpenalisedColumns:
                 ones[places[kept]] = (
                     held * inverse.T @ inverse @ gram[kept, 0] * lengths[0] / lengths[kept]
                 )
-        return Dependence(tuple(aliased), inflation, ones)
+        return Dependence(tuple(aliased), inflation, ones, np.reshape(aliases, (-1, self.width)))
+
+
+def _root(gram: Array, first: int, least: float) -> Array:
+    """Cholesky's, from a `first` column on. It skips each of which the others leave too little."""
+    root = np.zeros(gram.shape)
+    for n in range(first, len(gram)):
+        left = gram[n:, n] - root[n:, :n] @ root[n, :n]
+        if left[0] > least:
+            root[n:, n] = left / np.sqrt(left[0])
+    return root
+
+
+def absorbed_columns(places: Sequence[int], given: Array, reduced: Array, leak: float) -> list[int]:
+    """Those of these global weights about which the fixed effects leave no information.
+
+    `given` and `reduced` are the information before and after allowing for the levels. A share
+    `leak` of it comes back through the levels' wide prior.
+    """
+    lengths = np.sqrt(np.maximum(np.diag(given)[places], 1e-300))
+    shares = reduced[np.ix_(places, places)] / np.outer(lengths, lengths)
+    kept = np.diag(_root(shares, 0, _ABSORBED + 20 * leak)) > 0
+    return [place for place, is_kept in zip(places, kept, strict=True) if not is_kept]

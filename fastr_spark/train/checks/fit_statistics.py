@@ -7,9 +7,12 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import OFFSET, Array, Columns
 from fastr_spark.model.estimates import Statistics
 from fastr_spark.model.families import SCALE
-from fastr_spark.model.families.response import Distribution
+from fastr_spark.model.families.base import TRIALS
+from fastr_spark.model.families.response import MOST_CHANCE, Distribution
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.solver import Inference, Solver
+
+_NEARLY_CERTAIN = 0.999
 
 
 class FitStatistics:
@@ -17,6 +20,7 @@ class FitStatistics:
         self.state, self.survey = solver.state, solver.problem.survey
         self.sums = np.zeros(3)
         """The deviance, the null deviance, and what the log likelihood has beside the loss."""
+        self.has_certain_rows = False
 
     def _null_values(self, rows: Columns, at: Distribution) -> dict[str, Array]:
         """Of the model with an intercept alone, or with nothing if this one has none."""
@@ -42,14 +46,16 @@ class FitStatistics:
 
     def add(self, rows: Columns, at: Distribution, label: Array, weights: Array) -> None:
         family, used = at.response.family, weights > 0
+        if at.response.mean.high == MOST_CHANCE:
+            self.has_certain_rows |= bool(np.any(at.values[MEAN] > _NEARLY_CERTAIN))
         deviance = family.deviance(label, at.values)
         null = family.deviance_from(deviance, label, at.values, self._null_values(rows, at))
         self.sums[:2] += np.where(used, deviance, 0) @ weights, np.where(used, null, 0) @ weights
         if family.takes_trials:
-            trials, successes = weights[used], (weights * label)[used]
-            self.sums[2] -= np.sum(
-                special.betaln(successes + 1, trials - successes + 1) + np.log1p(trials)
-            )
+            trials = rows.get(TRIALS, weights)[used].astype(float)
+            successes = trials * label[used]
+            orders = special.betaln(successes + 1, trials - successes + 1) + np.log1p(trials)
+            self.sums[2] -= orders @ (weights[used] / trials)
         elif self.state.spec.weight_unit and family.weight_power:
             self.sums[2] += 0.5 * np.log(weights[used]).sum()
 
@@ -83,6 +89,15 @@ class FitStatistics:
             conditional,
             marginal,
         )
+
+    def cautions(self) -> list[str]:
+        if not self.state.group.max(self.has_certain_rows):
+            return []
+        return [
+            "Under the log link some rows' chances reach 1, so the estimates lie on a boundary and "
+            "their errors do not hold. For risk ratios, use family='poisson' with "
+            "standardErrors='robust'."
+        ]
 
     def _maximised(self, tally: Tally, deviance: float, penalty: float) -> float:
         """As in R, a normal likelihood has the scale that maximises it, not REML's."""

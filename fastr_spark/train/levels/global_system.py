@@ -14,14 +14,21 @@ from fastr_spark.train.priors.gaussian import Priors
 
 
 class GlobalColumns:
-    """The sparse design matrix of one parameter's replicated weights, less those of `left_out`."""
+    """The sparse design matrix of some parameters' replicated weights, less those of `left_out`.
+    With `blocks`, it is that of their weights, as a lookup lays them out."""
 
-    def __init__(self, design: Design, parameter: str, left_out: Collection[Side]) -> None:
+    def __init__(
+        self,
+        design: Design,
+        parameters: Collection[str],
+        left_out: Collection[Side] = (),
+        blocks: Sequence[Block] = (),
+    ) -> None:
         lines = [
             (slot, design.blocks.index(side.block), side.start)
-            for block in design.state.replicated_blocks
+            for block in blocks or design.state.replicated_blocks
             for side in block.sides
-            if side.term.parameter == parameter and side not in left_out
+            if side.term.parameter in parameters and side not in left_out
             for slot in range(*design.slots[side.effect.basis].indices(design.slot_count))
         ]
         self.slots, self.blocks, self.starts = np.array(lines, np.uint32).reshape(-1, 3).T
@@ -70,7 +77,8 @@ class GlobalPrior:
         blocks = [(np.eye(b.levels), priors[b.name]) for b in state.replicated_blocks]
         matrix = linalg.block_diag(*(np.kron(eye, each.matrix()) for eye, each in blocks))
         constraints = linalg.block_diag(*(np.kron(eye, each.constraints) for eye, each in blocks))
-        return cls(matrix, constraints, np.ones(len(matrix), bool))
+        pins = constraints[np.count_nonzero(constraints, axis=1) == 1]
+        return cls(matrix, constraints, ~pins.any(axis=0))
 
     @classmethod
     def known(cls, size: int) -> "GlobalPrior":

@@ -9,7 +9,10 @@ from fastr_spark.train.levels.joint.integration import has_one_number_a_level, i
 
 def solves_jointly(spec: ModelSpec, plain: Sequence[str]) -> bool:
     """`plain` are the sharded keys without factors."""
-    return len(plain) > 1 or integrates_levels(spec)
+    # Only the joint pass sums in float64, and sees what parameters say of each other.
+    return (
+        len(plain) > 1 or integrates_levels(spec) or bool(spec.absorbed) or spec.response.is_coupled
+    )
 
 
 def joined_keys(spec: ModelSpec, rows: int) -> list[str]:
@@ -33,7 +36,8 @@ def affordable_keys(spec: ModelSpec, rows: int) -> list[str]:
     joined, replicated, sharded = [], spec.shared.width, sum(sizes.values())
     for name in sorted(sizes, key=sizes.__getitem__):
         block, size = spec.tables[name], sizes[name]
-        if block.factor_width or block.described_sides:
+        # Conjugate gradients do not mind that two fixed effects can trade a constant.
+        if block.factor_width or block.described_sides or any(s.term.absorbed for s in block.sides):
             continue
         # The only sharded key is exact as well, and cheaper.
         if size == sharded and size > switches.LONE_KEY_WEIGHTS:

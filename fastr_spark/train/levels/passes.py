@@ -112,8 +112,8 @@ class Pass(ABC):
     def coupling_of(self, name: str) -> Array:
         """(levels, width, replicated): how far the levels fall as a replicated weight rises."""
 
-    def _eliminate_levels(self) -> None:  # noqa: B027
-        pass
+    def eliminate_levels(self) -> None:  # noqa: B027
+        """Fill `reduced`, if `gather` has not."""
 
     def _allow_for_levels(self, tally: Tally, prior: GlobalPrior) -> Tally:
         return tally
@@ -135,7 +135,7 @@ class Pass(ABC):
     ) -> Step:
         state = self.design.state
         if np.isfinite(tally.total_loss):
-            self._eliminate_levels()
+            self.eliminate_levels()
         if not (np.isfinite(tally.total_loss) and np.isfinite(self.reduced).all()):
             raise DivergenceError(
                 "The fit diverged: its likelihood is no longer finite. Check for extreme labels, "

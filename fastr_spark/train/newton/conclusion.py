@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastr_spark.model.estimates import Errors
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.train.levels.global_system import GlobalPrior, constrained_inverse
 from fastr_spark.train.levels.joint.integration import integrates_levels
 from fastr_spark.train.newton import inference
 from fastr_spark.train.newton.curvature import Curvature
+from fastr_spark.train.newton.pearson import dispersion_ratio, tighter_levels
 from fastr_spark.train.newton.posterior import Fit, level_blocks
+from fastr_spark.train.newton.sandwich import Sandwich
 from fastr_spark.train.priors.smoothing import Smoother, variance_errors
 from fastr_spark.train.solver import Inference
 
@@ -24,34 +27,57 @@ def conclude(fit: Fit) -> Inference:
         fit.problem.state.spec,
         Inference(dict(fit.posterior.edf)),
     )
-    if not spec.factorized:
+    if not (spec.factorized or spec.absorbed):
         found.level_integral = inference.level_integral(fit)
         found.variance_parameters = _variance_parameters(fit)
     if spec.response.family.weight_power and not spec.response[SCALE].fixed:
         found.residual_df = max(fit.problem.survey.observations - sum(found.edf.values()), 1.0)
+    found.errors = fit.problem.settings.errors
+    if found.errors.kind == "model":
+        found.errors = Errors(dispersion=dispersion_ratio(fit, found.residual_df))
+    ratio = found.errors.dispersion
+    if ratio != 1 and spec.tables and not spec.factorized:
+        with tighter_levels(fit, ratio):
+            fit = _under(fit, GlobalPrior.of(state, fit.problem.priors))
+            _find_errors(replace(fit, stretch=ratio), found)
+    else:
+        _find_errors(replace(fit, stretch=ratio * fit.stretch), found)
+    for each in (prior for block in fit.problem.priors.values() for prior in block.correlated):
+        for prior, variance in zip(each.sides, np.diag(each.covariance), strict=True):
+            prior.precisions[:] = 1 / variance
+    return found
+
+
+def _find_errors(fit: Fit, found: Inference) -> None:
+    state, spec, errors = fit.problem.state, fit.problem.state.spec, found.errors
+    sandwich = None if errors.kind == "model" else Sandwich(fit)
+    meat = sandwich.meat if sandwich else None
+    most_df = errors.df if errors.clusters else found.residual_df
     for prior in inference.global_smooths(fit):
         label = prior.side.term.label
-        found.tests[label] = inference.smooth_test(fit, prior, found.residual_df)
+        found.tests[label] = inference.smooth_test(fit, prior, most_df, meat)
         found.concurvity[label] = inference.concurvity(fit, prior.side)
-    found.arrays["degrees"] = inference.coefficient_degrees(fit, found.residual_df)
-    if fit.converged and not spec.factorized:
+    degrees = inference.coefficient_degrees(fit, found.residual_df)
+    found.arrays["degrees"] = np.minimum(degrees, errors.df)
+    if fit.converged and not spec.factorized and errors.dispersion == 1:
         fit = _allow_for_curvature(fit, found)
     shared = state.spans[GLOBAL], state.spans[GLOBAL]
-    precision = (fit.passes[-1].conditional + fit.posterior.prior.matrix)[shared]
-    conditional = constrained_inverse(precision, fit.problem.priors[GLOBAL].constraints)
-    found.arrays["covariance"] = fit.stretch * fit.posterior.covariance[shared]
-    found.arrays["conditional"] = fit.stretch * conditional
+    covariance = conditional = fit.stretch * fit.posterior.covariance[shared]
+    found.model_covariance = covariance
+    if spec.tables:
+        precision = (fit.passes[-1].conditional + fit.posterior.prior.matrix)[shared]
+        constraints = fit.problem.priors[GLOBAL].constraints
+        conditional = fit.stretch * constrained_inverse(precision, constraints)
+    if sandwich:
+        covariance, conditional = sandwich.covariances(covariance, conditional)
+    found.arrays |= {"covariance": covariance, "conditional": conditional}
     if not spec.factorized:
-        fit = _allow_for_smoothness(fit)
+        fit = _allow_for_smoothness(fit, errors.dispersion)
     _store_joined_keys(fit)
     if fit.stretch != 1:
         for table in state.tables.values():
             for levels in table.parts():
                 table.covariances[levels] *= fit.stretch
-    for each in (prior for block in fit.problem.priors.values() for prior in block.correlated):
-        for prior, variance in zip(each.sides, np.diag(each.covariance), strict=True):
-            prior.precisions[:] = 1 / variance
-    return found
 
 
 def _variance_parameters(fit: Fit) -> int:
@@ -74,7 +100,11 @@ def _under(fit: Fit, prior: GlobalPrior) -> Fit:
 def _allow_for_curvature(fit: Fit, found: Inference) -> Fit:
     spec = fit.problem.state.spec
     # A level's posterior variance is about its degrees of freedom over its information.
-    degrees = sum(fit.posterior.edf[each.term.label] for each in spec.effects if each.term.keys)
+    degrees = sum(
+        fit.posterior.edf[each.term.label]
+        for each in spec.effects
+        if each.term.keys and not each.term.absorbed
+    )
     unsure = integrates_levels(spec) and degrees > _LITTLE_VARIANCE * fit.passes[0].curvature
     if not (unsure or spec.response.family.has_levels):
         return fit
@@ -83,7 +113,7 @@ def _allow_for_curvature(fit: Fit, found: Inference) -> Fit:
     return _under(fit, replace(fit.posterior.prior, extra=curvature.extra))
 
 
-def _allow_for_smoothness(fit: Fit) -> Fit:
+def _allow_for_smoothness(fit: Fit, dispersion: float) -> Fit:
     """Level curves' bands would be too narrow at the estimated smoothness, which is itself unsure.
     So they take each prior variance one standard error higher."""
     priors = [each.prior for each in fit.tuners if isinstance(each, Smoother)]
@@ -97,7 +127,7 @@ def _allow_for_smoothness(fit: Fit) -> Fit:
     fit = _under(fit, GlobalPrior.of(fit.problem.state, fit.problem.priors))
     for prior, precisions in zip(curves, estimated, strict=True):
         prior.precisions[:] = precisions
-    return replace(fit, stretch=1.0)
+    return replace(fit, stretch=dispersion)
 
 
 def _store_joined_keys(fit: Fit) -> None:

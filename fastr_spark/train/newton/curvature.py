@@ -37,6 +37,8 @@ class Curvature:
         self.saved = {name: each.copy() for name, each in self.moved.items()}
         self.constants = dict(state.constants)
         self.cuts = list(state.constants) if state.spec.response.family.has_levels else []
+        # Coupled parameters are so nearly collinear that the error of longer steps would show.
+        self.reach = 0.1 if state.spec.response.is_coupled else 1.0
         self.start = self._gradient()
         change = self._by_weights() if with_levels else 0.0
         columns = self._by_parameters()
@@ -87,14 +89,14 @@ class Curvature:
         """How far the information about the coefficients exceeds the joint mode's."""
         state, reduced, shared = self.fit.problem.state, self.only.reduced, self.shared
         count = int(np.clip(_ROW_PASSES // self.only.feed.total_rows, 1, _MOST_COEFFICIENTS))
-        aliased = self.fit.problem.survey.aliased
+        aliased = *self.fit.problem.survey.aliased, *state.spec.pinned
         places = [n for n in state.spec.coefficient_names if n not in aliased][:count]
         prior = GlobalPrior.of(state, self.fit.problem.priors)
         given = prior.holding(slice(shared)).posterior(reduced)
         usual = (reduced + prior.matrix - reduced @ given @ reduced)[:shared, :shared]
         change = np.zeros((shared, shared))
         for place in places:
-            move = _ERRORS_A_STEP / np.sqrt(usual[place, place])
+            move = self.reach * _ERRORS_A_STEP / np.sqrt(usual[place, place])
             state.replicated[place] += move
             change[:, place] = (self.start - self._gradient())[:shared] / move - usual[:, place]
         change += change.T
@@ -105,8 +107,8 @@ class Curvature:
         """(gradient, penalties and cuts): their columns of the information."""
         columns = np.zeros((len(self.start), len(self.probes) + len(self.cuts)))
         for column, probe in zip(columns.T, self.probes, strict=False):
-            probe.move(_PENALTY_STEP)
-            column[:] = (self.start - self._gradient()) / _PENALTY_STEP
+            probe.move(self.reach * _PENALTY_STEP)
+            column[:] = (self.start - self._gradient()) / (self.reach * _PENALTY_STEP)
         # The intercept stands for one cut.
         information = self.cut_information
         for number in np.argsort(-information)[1:]:

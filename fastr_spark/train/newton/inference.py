@@ -18,11 +18,11 @@ def global_smooths(fit: Fit) -> list[SidePrior]:
     return [prior for prior in fit.problem.priors[GLOBAL].sides if prior.side.term.smooth]
 
 
-def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None) -> Test:
+def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None, meat: Array | None) -> Test:
     """The score test of the smooth being zero, with all else integrated out.
 
     It weights the smooth's directions as a fit of four degrees of freedom would. Since that does
-    not depend on the estimated smoothness, the test keeps its level.
+    not depend on the estimated smoothness, the test keeps its level. `meat` is a `Sandwich`'s.
     """
     own, free, whole = prior.side.columns, prior.free, fit.posterior.information
     others = fit.posterior.prior.holding(own).posterior(whole)
@@ -55,9 +55,17 @@ def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None) -> Test:
             lambda x: np.sum(1 / (1 + np.exp(x) * ratios)) - wanted, -40, 40
         )
         shares = 1 / (1 + np.exp(log_weight) * ratios)
+    spread = np.diag(shares)
+    if meat is not None:
+        shared = slice(len(meat))
+        middle = meat + fit.posterior.prior.matrix[shared, shared] / fit.stretch
+        middle[own, own] = meat[own, own]
+        efficient = (np.eye(len(whole))[own] - whole[own] @ others)[:, shared]
+        weighted = (axes[:, seen] * np.sqrt(shares / informed[seen])).T @ free.T @ efficient
+        spread = weighted @ middle @ weighted.T
     # Satterthwaite's chi-squared, with the same mean and variance.
-    df = shares.sum() ** 2 / (shares @ shares)
-    statistic = df * (shares @ squares) / shares.sum()
+    df = np.trace(spread) ** 2 / np.sum(spread * spread)
+    statistic = df * (shares @ squares) / np.trace(spread)
     p = (
         special.fdtrc(df, residual_df, statistic / df)
         if residual_df

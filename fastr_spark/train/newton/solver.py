@@ -25,6 +25,7 @@ from fastr_spark.train.levels.passes import Pass, Step
 from fastr_spark.train.likelihood import Corrections, Tally
 from fastr_spark.train.newton.autocorrelation import Autocorrelation
 from fastr_spark.train.newton.conclusion import conclude
+from fastr_spark.train.newton.fixed_effects import drop_absorbed
 from fastr_spark.train.newton.posterior import Fit, Posterior
 from fastr_spark.train.newton.safeguard import Safeguard, Swing, marginal_loss
 from fastr_spark.train.newton.schedule import Schedule
@@ -123,6 +124,7 @@ class Newton(Solver):
         self.suspect: tuple[float, float] | None = None
         """A move of `ar1` that was taken back, to see whether it did the harm."""
         self.swing = Swing()
+        self.may_have_absorbed = bool(state.spec.absorbed)
         # Sparse data gains more from a cautious path than from a short one.
         self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
 
@@ -140,6 +142,9 @@ class Newton(Solver):
             if isinstance(each, BlockPass) and each.levels:
                 each.levels.keeps_covariances = is_last or schedule.may_converge
             tally = self._gather(each, with_held_out)
+            if self.may_have_absorbed and np.isfinite(tally.total_loss):
+                drop_absorbed(self.problem, each)
+                self.may_have_absorbed = False
             prior, constants = GlobalPrior.of(self.state, self.priors), dict(self.state.constants)
             step = self.last_step = each.step(tally, prior, may_overshoot)
             steps.append(step)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from fastr_spark.model.arrays import OFFSET, Array, Columns
-from fastr_spark.model.families.base import Values
+from fastr_spark.model.families.base import TRIALS, Values
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL, Block, ModelSpec
 from fastr_spark.train.parallel.group import Group
@@ -41,7 +41,8 @@ class Weights(nn.Module):
 
     def distribution(self, rows: Columns, etas: dict[str, Array]) -> Distribution:
         constants = {name: np.array(eta) for name, eta in self.constants.items()}
-        return self.spec.response.staged.at(etas | constants, rows.get(OFFSET))
+        at = self.spec.response.staged.at(etas | constants, rows.get(OFFSET))
+        return at.with_trials(rows.get(TRIALS))
 
     def replicated_rows(self, block: Block) -> Array:
         """(levels, width), a view."""

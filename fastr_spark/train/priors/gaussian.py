@@ -22,10 +22,13 @@ class BlockPrior:
     def __init__(self, block: Block, survey: Survey, state: AdditiveModel) -> None:
         self.block = block
         self.sides = [SidePrior(side, survey, state) for side in block.sides]
-        self.constraints = linalg.block_diag(*(each.constraints for each in self.sides))
-        self.directions = linalg.block_diag(*(each.directions for each in self.sides))
+        self.gather_constraints()
         self.correlated: list[CorrelatedPrior] = []
         """The solver that estimates correlations adds these."""
+
+    def gather_constraints(self) -> None:
+        self.constraints = linalg.block_diag(*(each.constraints for each in self.sides))
+        self.directions = linalg.block_diag(*(each.directions for each in self.sides))
 
     def by_variance(self) -> list[list[SidePrior]]:
         """The sides, with those of one correlated prior together."""

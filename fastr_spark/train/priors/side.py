@@ -1,6 +1,6 @@
 """The penalties of one side of one term, as a Gaussian prior on its standardised weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +12,7 @@ from fastr_spark.model.bases import Linear, Multiplied, Tensor
 from fastr_spark.model.layout import GLOBAL, Side
 from fastr_spark.model.penalties import (
     FLOOR,
+    LINE,
     Penalty,
     free_directions,
     penalties_of,
@@ -21,6 +22,9 @@ from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.survey import Survey
 
 _NORMAL_FLOOR = 1e-12
+# Under other labels than normal ones, this also stops the effect of a level with only zeros.
+_ABSORBED_FLOORS = {True: 1e-8, False: 1e-6}
+_LINE_SHARE, _LEAST_LINE = 1e-5, 1e-2
 PRODUCT = "product"
 _COUNT_BINS = 400
 
@@ -44,13 +48,14 @@ class SidePrior:
         elif effect.centred:
             self.constraints, self.directions = mean[None], np.ones((1, effect.width))
         elif not term.penalised:
-            pinned = np.isin(side.start + np.arange(effect.width), survey.aliased) | term.held
-            self.constraints = self.directions = np.eye(effect.width)[pinned]
+            self.pin(survey.aliased)
             # Normal labels cannot be separated, and aliased columns are left out.
             normal = state.spec.response.is_normal and term.parameter == MEAN
             self.floor = (_NORMAL_FLOOR if normal else FLOOR) / survey.columns.inflation[
                 side.columns
             ]
+        elif term.absorbed:
+            self.floor[:] = _ABSORBED_FLOORS[state.spec.response.is_normal]
         self.free = free_directions(self.constraints)
         width = _start_width(side, survey, state)
         starts = [(width * penalty.prior_sd) ** -2 for penalty in self.penalties]
@@ -71,7 +76,27 @@ class SidePrior:
                     f"{', '.join(self.names)}."
                 )
             self.lam = np.broadcast_to(term.lam, len(starts))
+        self.held = self._held_weights(survey) if term.select is False and not self.fixed else {}
+        """The precisions that are not estimated, by their place."""
         self.follow_dispersion()
+
+    def pin(self, aliased: Sequence[int]) -> None:
+        """Keep these global weights at zero, if they are this term's."""
+        side = self.side
+        places = np.arange(side.effect.width) + side.start
+        pinned = np.isin(places, [*aliased, *self.state.spec.pinned])
+        self.constraints = self.directions = np.eye(len(places))[pinned]
+        self.free = free_directions(self.constraints)
+
+    def _held_weights(self, survey: Survey) -> dict[int, float]:
+        """An unpenalised line keeps a prior that is a trifle beside the rows' information. Without
+        one, rounding in the roughness penalty would decide it."""
+        information = survey.weight * self.row_information(survey)
+        return {
+            number: max(_LINE_SHARE * np.sum(information * m) / np.sum(m * m), _LEAST_LINE)
+            for number, m in enumerate(each.matrix for each in self.penalties)
+            if self.names[number] in LINE
+        }
 
     @property
     def precision_per_lam(self) -> float:
@@ -82,6 +107,8 @@ class SidePrior:
     def follow_dispersion(self) -> None:
         if self.fixed:
             self.precisions[:] = self.lam * self.precision_per_lam
+        for number, precision in self.held.items():
+            self.precisions[number] = precision
 
     def weighted(self) -> Iterator[tuple[float, Penalty]]:
         return zip(self.precisions, self.penalties, strict=False)

@@ -13,6 +13,8 @@ _BOUNDS = (1e-4, 1e12)
 # Two penalties on the same weights are added up. Further apart than this, rounding in the sum
 # swamps the weaker one, and the updates follow the rounding.
 _WIDEST_RATIO = 1e9
+# A weight that is held has no update to mislead.
+_WIDEST_HELD_RATIO = 1e11
 _LEAST_TURN, _LEAST_GAIN, _RECOVERY = 0.02, 0.25, 1.25
 
 
@@ -76,9 +78,10 @@ class Smoother:
         most = np.full(len(prior.precisions), _BOUNDS[1])
         diagonals = [(weight, np.diag(each.matrix)) for weight, each in prior.weighted()]
         for number, (_, own) in enumerate(diagonals):
-            for weight, other in diagonals:
+            for place, (weight, other) in enumerate(diagonals):
                 if weight > 0 and own @ other > 0:
-                    allowed = _WIDEST_RATIO * weight * other.max() / own.max()
+                    ratio = _WIDEST_HELD_RATIO if place in prior.held else _WIDEST_RATIO
+                    allowed = ratio * weight * other.max() / own.max()
                     most[number] = min(most[number], max(allowed, _BOUNDS[0]))
         return most
 
@@ -100,6 +103,7 @@ class Smoother:
         step[(degrees < 1e-3) & (penalties < 1e-3) & (step > -0.05)] = 0
         step[(prior.precisions <= _BOUNDS[0]) & (step < 0)] = 0
         step[(prior.precisions >= self.ceilings() / 2) & (step > 0)] = 0
+        step[list(prior.held)] = 0
         return step, degrees, penalties
 
     def distance(self, moments: SideMoments) -> float:

@@ -39,6 +39,16 @@ FITS = {
     ),
     "quadrature": (BINARY, "y ~ x + fac(user)", {"family": "bernoulli"}),
     "correlated": (DATA, "y ~ x + (1 + x | user) + (1 | item)", {"max_iter": 8}),
+    "clustered": (
+        DATA.assign(room=DATA.index % 35),
+        "y ~ x + s(t) + (1 | item) | user",
+        {"cluster": "room"},
+    ),
+    "inflated": (
+        DATA.assign(y=np.round(np.exp(DATA["y"])) * (DATA.index % 4 > 0)),
+        "y ~ x + (1 | user); zero ~ t",
+        {"family": "nbinom1", "errors": "robust"},
+    ),
     "three rows": (DATA[:3], "y ~ fac(user) + fz(user, item, dim=2)", {"max_iter": 5}),
 }
 
@@ -174,3 +184,6 @@ def test_newton_predicts_the_same_on_any_number_of_workers(runs, name, size):
     assert np.abs(many.predict(data) - one.predict(data)).max() < 1e-3 * data["mean"].std()
     errors = [each.predictor(data).standard_error("mean") for each in (one, many)]
     assert errors[1] == pytest.approx(errors[0], rel=1e-2)
+    if FITS[name][2].keys() & {"cluster", "errors"}:
+        covariances = [each.estimates.arrays["covariance"] for each in (one, many)]
+        assert np.diag(covariances[1]) == pytest.approx(np.diag(covariances[0]), rel=1e-2)

@@ -25,8 +25,8 @@ class BlockPass(Pass):
         super().__init__(design, feed, tables, keeps_steps=not design.spec.is_quadratic)
         self.levels, self.key = levels, next(iter(self.tables), None)
         matched = levels.matched.sides if levels else {}
-        self.every_column = {name: GlobalColumns(design, name, {}) for name in design.pieces}
-        self.columns = {name: GlobalColumns(design, name, matched) for name in design.pieces}
+        self.every_column = {name: GlobalColumns(design, [name]) for name in design.pieces}
+        self.columns = {name: GlobalColumns(design, [name], matched) for name in design.pieces}
         self.pieces, rest = {}, []
         for name in design.pieces:
             terms = design.sides_of(name)

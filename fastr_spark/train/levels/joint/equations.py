@@ -34,6 +34,9 @@ class LevelEquations:
         self.residuals: dict[tuple[int, int], Array] = {}
         wanted = _PROBE_WORK // total_rows // 16 * 16
         self.probes = int(np.clip(wanted, _FEWEST_PROBES, MOST_PROBES))
+        sides = (side for c in self.chains for link in c.links for side in link.table.block.sides)
+        if all(side.term.absorbed for side in sides):  # They have no variance to estimate.
+            self.probes = 0
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[start:end] for start, end in zip(self.ends, self.ends[1:], strict=False)]
@@ -72,9 +75,10 @@ class LevelEquations:
     def _prior_product(self, parts: dict[int, Array]) -> Array:
         return np.concatenate([self.chains[n].prior_product(x) for n, x in parts.items()])
 
-    def solve(self, b: Array, x: Array, tolerances: Array) -> Array:
+    def solve(self, b: Array, x: Array, tolerances: Array, last_floor: float = 0.0) -> Array:
         """Improve `x` in place towards `A^-1 b`. Returns this rank's part of `b' A^-1 b`, in the
-        form whose error is the square of x's."""
+        form whose error is the square of x's. The last column may have a floor in `Krylov`."""
+        floors = np.append(np.zeros(b.shape[1] - 1), last_floor)
         found = np.zeros((b.shape[1],) * 2)
         panels = slices(b.shape[1], self.panel) if self.chains else []
         shape = self.size - self.first, b.shape[1]
@@ -86,7 +90,10 @@ class LevelEquations:
             if self.others:
                 taken = np.concatenate(self.rows.normal_product({0: first}, self.others))
                 rest, residuals[:, part] = self.krylov.solve(
-                    b[self.first :, part] - taken, x[self.first :, part].copy(), tolerances[part]
+                    b[self.first :, part] - taken,
+                    x[self.first :, part].copy(),
+                    tolerances[part],
+                    floors[part],
                 )
                 x[self.first :, part], first = rest, first + self._follow(rest)
             x[: self.first, part] = first

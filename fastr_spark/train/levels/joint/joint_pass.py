@@ -7,19 +7,32 @@ import numpy as np
 from fastr_spark import kernels
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.families.coupled import Information
+from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.levels.joint import laplace, sizes
 from fastr_spark.train.levels.joint.chain import Chain, Link
 from fastr_spark.train.levels.joint.equations import LevelEquations
-from fastr_spark.train.levels.joint.integration import has_one_number_a_level, integrates_levels
+from fastr_spark.train.levels.joint.integration import (
+    has_one_number_a_level,
+    integrated_parameters,
+    integrates_levels,
+    moved_parameters,
+)
 from fastr_spark.train.levels.joint.nesting import Nesting, chains_of
+from fastr_spark.train.levels.joint.observing import (
+    InformationChoice,
+    damping,
+    has_flat_level,
+    is_definite,
+)
 from fastr_spark.train.levels.joint.posterior import KeyPosterior
 from fastr_spark.train.levels.joint.quadrature import integrate
 from fastr_spark.train.levels.joint.rows import Segment, WorkingRows
 from fastr_spark.train.levels.joint.scratch import Scratch
-from fastr_spark.train.levels.passes import LevelMoments, Pass
+from fastr_spark.train.levels.passes import LevelMoments, Pass, Step
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.parallel.design import Lookup
 from fastr_spark.train.parallel.routes import Route
@@ -56,6 +69,11 @@ class JointPass(Pass):
         )
         self.links = {link.name: link for chain in chains for link in chain.links}
         self.marginal = integrates_levels(state.spec)
+        self.is_eliminated, self.choice = False, InformationChoice(state.spec.response.is_coupled)
+        # With no variance to estimate, a precise first step is the whole solution.
+        is_direct = self.quadratic and not self.equations.probes
+        self.step_tolerance = _COUPLING_TOLERANCE if is_direct else _STEP_TOLERANCE
+        self.negligible_move = problem.settings.tol / 5 if is_direct else 0.0
         self.third_derivatives: list[Array] = []
         self.variances: laplace.RowVariances | None = None
 
@@ -70,12 +88,17 @@ class JointPass(Pass):
             lookup = Lookup(self.design, batch).fetch()
             segment = self.rows.segment(number, lookup)
             self._add_segment(segment, self._score(number, lookup, tally), system)
-            curvature += sum(each.weight.sum() for each in segment.matrices.values())
-        self.sums = system, curvature
+            curvature += sum(
+                len(each.parameters) * each.weight.sum() for each in segment.matrices.values()
+            )
+        self.sums, self.is_eliminated = (system, curvature), False
         return tally.finish()
 
-    def _eliminate_levels(self) -> None:
+    def eliminate_levels(self) -> None:
         """Not part of `gather`, whose sums are thrown away if the last step did harm."""
+        if self.is_eliminated:
+            return
+        self.is_eliminated = True
         (system, curvature), chains = self.sums, self.rows.chains
         size, self.log_ratio = len(system), 0.0
         for chain, paths, right in zip(
@@ -87,8 +110,10 @@ class JointPass(Pass):
         for name, right in self.equations.by_key(self.right).items():
             right[:, :, -1] -= self._prior_gradient(name)
         self.solved[:, -1] = 0
-        tolerances = np.append(np.full(size, _COUPLING_TOLERANCE), _STEP_TOLERANCE)
-        reduction = self.equations.solve(self.right, self.solved, tolerances)
+        tolerances = np.append(np.full(size, _COUPLING_TOLERANCE), self.step_tolerance)
+        self.step_tolerance = _STEP_TOLERANCE
+        floor = self.negligible_move**2 * float(self.design.state.group.sum(curvature))
+        reduction = self.equations.solve(self.right, self.solved, tolerances, floor)
         self._reduce(system[:, :-1], system[:, -1], reduction, curvature)
 
     def _prior_gradient(self, name: str) -> Array:
@@ -97,30 +122,57 @@ class JointPass(Pass):
     def _score(self, number: int, lookup: Lookup, tally: Tally) -> dict[str, Array]:
         """Each parameter's weighted scores. Also fills the segment's weights."""
         segment, end = self.rows.segments[number], 0
-        scores = {name: np.empty(segment.rows) for name in segment.matrices}
+        spec = self.design.spec
+        scores = {name: np.empty(segment.rows) for name in spec.modelled}
+        bending = integrated_parameters(spec)
         if self.marginal and number == len(self.third_derivatives):
-            self.third_derivatives.append(self.rows.scratch.zeros((2, segment.rows)))
+            lines = len(bending) * len(moved_parameters(spec)) + 1
+            self.third_derivatives.append(self.rows.scratch.zeros((lines, segment.rows)))
         for chunk in lookup.chunks():
             part = slice(end, end := end + len(chunk))
-            distribution, label = self.design.distribution(chunk), chunk.label
-            weights = tally.add(chunk.columns, distribution, label)
-            for name, matrix in segment.matrices.items():
-                if self.design.spec.serial:  # The rows change with the correlation.
-                    matrix.entries[:, part] = chunk.value[matrix.sources]
-                score, information = scored(distribution, name, label, tally.corrections)
+            at, label = self.design.distribution(chunk), chunk.label
+            weights = tally.add(chunk.columns, at, label)
+            found, information = self._derivatives(at, label, tally.corrections)
+            for name, score in found.items():
                 scores[name][part] = score * weights
-                matrix.weight[part] = np.maximum(information, 1e-20) * weights
-                if self.marginal and name == MEAN:
-                    third = laplace.derivatives(distribution, label, score, information)
-                    self.third_derivatives[number][:, part] = third * weights
+            for matrix in segment.matrices.values():
+                if spec.serial:  # The rows change with the correlation.
+                    matrix.entries[:, part] = chunk.value[matrix.sources]
+                matrix.weight[part] = _weight_of(matrix.parameters, information) * weights
+            if self.marginal and spec.response.is_coupled:
+                self.third_derivatives[number][:, part] = weights * laplace.coupled_derivatives(
+                    at,
+                    label,
+                    bending,
+                    spec.modelled,
+                    None if self.choice.observes else information[MEAN, MEAN],
+                )
+            elif self.marginal:
+                third = laplace.derivatives(at, label, found[MEAN], information[MEAN, MEAN])
+                self.third_derivatives[number][:, part] = third * weights
         return scores
+
+    def _derivatives(
+        self, at: Distribution, label: Array, corrections: Corrections
+    ) -> tuple[dict[str, Array], Information]:
+        names = self.design.spec.modelled
+        if self.choice.observes:
+            return at.scores(label, names), at.observed_information(label, names)
+        if at.response.is_coupled:
+            return at.scores(label, names), at.expected_information(names)
+        found = {name: scored(at, name, label, corrections) for name in names}
+        return (
+            {name: score for name, (score, _) in found.items()},
+            {(name, name): np.maximum(own, 1e-20) for name, (_, own) in found.items()},
+        )
 
     def _add_segment(self, segment: Segment, scores: dict[str, Array], system: Array) -> None:
         crossed = np.zeros((segment.ends[-1], system.shape[1]))
         for name, each in segment.matrices.items():
             shared = each.within[each.slots[-1]], each.entries[each.slots[-1]]
             kernels.add_cross_product(each.columns, each.entries, *shared, each.weight, crossed)
-            crossed[:, -1:] += segment.transposed_product(name, scores[name])
+            if name in scores:
+                crossed[:, -1:] += segment.transposed_product(name, scores[name])
         system += crossed[segment.ends[-2] :]
         for number, chain in enumerate(self.rows.chains):
             segment.send(crossed, number, self.coupling[number])
@@ -137,7 +189,7 @@ class JointPass(Pass):
         equations, self.posteriors = self.equations, {}
         self.marginal_gradient, self.replicated_for_update = np.zeros(len(self.gradient)), None
         if self.marginal and self.variances is None:
-            self.variances = laplace.RowVariances(equations)
+            self.variances = laplace.RowVariances(equations, self.design.spec)
         if self.variances and not equations.chains:
             self.variances.start(None)
         for chain in equations.chains:
@@ -157,14 +209,37 @@ class JointPass(Pass):
             if self.variances:
                 self.variances.add(true)
         self.log_ratio -= (
-            equations.krylov.log_determinants / equations.probes / equations.group.size
+            equations.krylov.log_determinants / max(equations.probes, 1) / equations.group.size
         )
         self.for_update: dict[str, tuple[Array, Array]] = {}
         if self._suits_quadrature():
-            return self._integrate(tally)
-        if self.variances:
+            self._integrate(tally)
+        elif self.variances:
             self._add_laplace_term(self.variances, prior)
+        if self.design.spec.response.is_coupled:
+            self.reduced += damping(self.design.spec, self.gradient + self.marginal_gradient)
         return tally
+
+    def step(
+        self, tally: Tally, prior: GlobalPrior, may_overshoot: bool, moves: bool = True
+    ) -> Step:
+        if self.choice.observes and np.isfinite(tally.total_loss) and not self._is_definite(prior):
+            self.choice.retreat()
+            self.solved.fill(0)
+            self.equations.krylov.converged = True
+            tally = self.gather(self.with_held_out, tally.corrections)
+        taken = super().step(tally, prior, may_overshoot, moves)
+        self.choice.note(abs(taken.decrement), self.curvature)
+        return taken
+
+    def _is_definite(self, prior: GlobalPrior) -> bool:
+        self.eliminate_levels()
+        is_flat = not (self.equations.krylov.converged and np.isfinite(self.log_ratio))
+        is_flat |= any(has_flat_level(link) for link in self.links.values())
+        if self.design.state.group.max(is_flat):
+            return False
+        precision = self.reduced + prior.matrix + damping(self.design.spec, self.gradient)
+        return is_definite(precision[np.ix_(prior.free, prior.free)])
 
     def _suits_quadrature(self) -> bool:
         if not has_one_number_a_level(self.design.spec):
@@ -178,7 +253,7 @@ class JointPass(Pass):
             and group.sum(variances.sum()) > _GAUSSIAN_VARIANCE * link.table.block.levels
         )
 
-    def _integrate(self, tally: Tally) -> Tally:
+    def _integrate(self, tally: Tally) -> None:
         (link,), group = self.links.values(), self.design.state.group
         found = integrate(self.design, self.feed, self.rows, self.solved[:, -1], self.with_held_out)
         self.marginal_gradient, tally.scores = found.gradient - self.gradient, found.tally.scores
@@ -189,6 +264,8 @@ class JointPass(Pass):
         link.table.covariances[:] = found.variances[:, None, None]
         posterior.total = np.array([[found.variances.sum()]])
         self.for_update[link.name] = posterior.total, np.array([[found.means @ found.means]])
+        if found.curvature is None:
+            return
         # The information splits into what varies within levels, and what they share.
         own, precision = np.maximum(link.front[:, 0], 1e-100), link.prior.matrix()[0, 0]
         shared = precision * np.maximum(
@@ -202,7 +279,6 @@ class JointPass(Pass):
         taken, between = group.sum_all(taken, between)
         within = (self.conditional - taken) * (found.curvature / self.curvature)
         self.reduced = within + between
-        return tally
 
     def _add_laplace_term(self, variances: laplace.RowVariances, prior: GlobalPrior) -> None:
         """Keys among the replicated weights are integrated out too. `shifts` say how the mode
@@ -217,8 +293,8 @@ class JointPass(Pass):
             root[keyed] = axes * np.sqrt(np.maximum(values, 0))
             for part in slices(count, equations.panel):
                 variances.add(-coupled @ root[:, part], root[:, part])
-        rows: list[Array] = variances.slopes([each[0] for each in self.third_derivatives])
-        excess = [each[1] for each in self.third_derivatives]
+        rows: list[Array] = variances.slopes([each[:-1] for each in self.third_derivatives])
+        excess = [each[-1] for each in self.third_derivatives]
         by_levels, by_replicated = variances.transposed_product(rows)
         # The mode moves by the observed information, which the equations hold only if expected.
         canonical = not state.group.max(
@@ -228,7 +304,9 @@ class JointPass(Pass):
         for turn in range(1 if canonical else _OBSERVED_TURNS):
             if turn:
                 moves = variances.product(shifts, shift)
-                corrected = [a - b * c for a, b, c in zip(rows, excess, moves, strict=True)]
+                corrected = [each.copy() for each in rows]
+                for slopes, more, move in zip(corrected, excess, moves, strict=True):
+                    slopes[0] -= more * move
                 by_levels, by_replicated = variances.transposed_product(corrected)
             marginal_gradient = state.group.sum(by_replicated - coupled.T @ by_levels[:, 0])
             shift = given @ marginal_gradient
@@ -274,7 +352,26 @@ class JointPass(Pass):
                 np.zeros((0, 3)),
                 self.for_update.get(name),
             )
+        self._keep_absorbed_variances()
         return change
+
+    def _keep_absorbed_variances(self) -> None:
+        """Fixed effects can trade constants with each other, so only their variances given all
+        other weights mean anything."""
+        for chain in self.rows.chains if self.design.spec.absorbed else ():
+            own = chain.from_paths(np.einsum("lii->li", chain.inner.front)[:, :, None])
+            for link, information in zip(chain.links, chain.split(own), strict=True):
+                if link.width == 1 and link.table.block.sides[0].term.absorbed:
+                    link.table.covariances[:] = 1 / (information + link.prior.matrix())
+
+
+def _weight_of(parameters: tuple[str, ...], information: Information) -> Array:
+    """Of a matrix of the rows. `Matrix.parameters` explains it."""
+    if len(parameters) == 2:
+        return information[parameters[0], parameters[1]]
+    (name,) = parameters
+    shared = (each for pair, each in information.items() if pair.count(name) == 1)
+    return information[name, name] - sum(shared)
 
 
 def _chain(problem: Problem, names: Sequence[str], nesting: Nesting, scratch: Scratch) -> Chain:

@@ -26,13 +26,16 @@ class Krylov:
     def _dot(self, one: Array, other: Array) -> Array:
         return self.group.sum(np.einsum("ij,ij->j", one, other))
 
-    def solve(self, b: Array, start: Array, tolerances: Array) -> tuple[Array, Array]:
-        """`S^-1 b`, and the residual. A column drops out when it meets its tolerance."""
+    def solve(
+        self, b: Array, start: Array, tolerances: Array, floors: Array
+    ) -> tuple[Array, Array]:
+        """`S^-1 b`, and the residual. A column drops out when it meets its tolerance, or when
+        its residual's squared length is below its floor."""
         x, residual = (
             start.copy(),
             b - self.product(start) if self.group.max(start.any()) else b.copy(),
         )
-        enough = tolerances**2 * self._dot(b, self.precondition(b))
+        enough = np.maximum(tolerances**2 * self._dot(b, self.precondition(b)), floors)
         direction = self.precondition(residual)
         size, active = self._dot(residual, direction), np.arange(b.shape[1])
         for _ in range(_MOST_ITERATIONS):

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.feed.batches import Batch, Feed
 from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.parallel.tables import Table
 
@@ -31,19 +31,29 @@ def find_nesting(feed: Feed, tables: Mapping[str, Table]) -> Nesting:
     with closing(feed.batches()) as batches:
         for batch in batches:
             for (inner, outer), known in list(found.items()):
-                route = Route(batch[inner], tables[inner].block.levels, feed.group)
-                here = np.zeros(route.count, np.int32)
-                here[route.inverse] = batch[outer]
-                told = route.send(here)
-                known[route.slots] = np.where(known[route.slots] < 0, told, known[route.slots])
-                differ = (here[route.inverse] != batch[outer]).any() or (
-                    known[route.slots] != told
-                ).any()
-                if feed.group.max(differ):
+                if not _may_nest(feed, batch, tables[inner], outer, known):
                     del found[inner, outer]
             if not found:
                 break
     return found
+
+
+def lies_within(feed: Feed, inner: Table, outer: str) -> bool:
+    """Whether each level has one value of a staged column of codes."""
+    known = np.full(len(inner.codes), -1, np.int32)
+    with closing(feed.batches()) as batches:
+        return all(_may_nest(feed, batch, inner, outer, known) for batch in batches)
+
+
+def _may_nest(feed: Feed, batch: Batch, inner: Table, outer: str, known: Array) -> bool:
+    """`known` gains the outer codes that this batch shows."""
+    route = Route(batch[inner.block.name], inner.block.levels, feed.group)
+    here = np.zeros(route.count, np.int32)
+    here[route.inverse] = batch[outer]
+    told = route.send(here)
+    known[route.slots] = np.where(known[route.slots] < 0, told, known[route.slots])
+    differ = (here[route.inverse] != batch[outer]).any() or (known[route.slots] != told).any()
+    return not feed.group.max(differ)
 
 
 def chains_of(tables: Mapping[str, Table], nesting: Nesting) -> list[Sequence[str]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Matrix:
     """(rows,): this sweep's information, times the row's weight."""
     sources: list[int]
     """Each slot's place in a chunk."""
+    parameters: tuple[str, ...]
+    """A coupled family also has a matrix for each pair, with the slots of both. The information
+    that the two share is its weight, and is taken off their own, as `2ab = (a + b)^2 - a^2 - b^2`.
+    """
 
 
 class Segment:
@@ -41,14 +46,15 @@ class Segment:
         sizes = [route.count * chain.path for route, chain in zip(self.routes, chains, strict=True)]
         self.ends = np.cumsum([0, *sizes, lookup.replicated]).tolist()
         self.matrices = {}
-        for parameter in design.pieces:
+        pairs = combinations(design.pieces, 2) if design.spec.response.is_coupled else ()
+        for parameters in (*((name,) for name in design.pieces), *pairs):
             parts, sources = [], []
             for chain, route, first in zip(chains, self.routes, self.ends, strict=False):
                 slots: list[int] = []
                 starts, before = [], 0
                 for link in chain.links:
                     for side in link.table.block.sides:
-                        if side.term.parameter == parameter:
+                        if side.term.parameter in parameters:
                             span = design.slots[side.effect.basis]
                             slots += range(span.start, span.stop)
                             starts += [before + side.start] * (span.stop - span.start)
@@ -58,7 +64,7 @@ class Segment:
                 parts.append(
                     (within + route.inverse * chain.path + first, within, chunk.value[slots])
                 )
-            replicated = GlobalColumns(design, parameter, ())
+            replicated = GlobalColumns(design, parameters)
             within, entries = replicated.of(chunk)
             sources += replicated.slots.tolist()
             parts.append((within + self.ends[-2], within, entries))
@@ -68,8 +74,8 @@ class Segment:
                 for each, kind in zip(zip(*parts, strict=True), ("u4", "u4", "f4"), strict=True)
             )
             spans = list(map(slice, ends, ends[1:]))
-            self.matrices[parameter] = Matrix(
-                columns, within, entries, spans, scratch.zeros((self.rows,)), sources
+            self.matrices[" ".join(parameters)] = Matrix(
+                columns, within, entries, spans, scratch.zeros((self.rows,)), sources, parameters
             )
         for route in self.routes:
             route.inverse, route.slots = scratch.keep(route.inverse), scratch.keep(route.slots)

@@ -1,0 +1,108 @@
+"""The changes of one column whose average effect is asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.formula.syntax import quote
+from fastr_spark.formula.terms import Variable, columns_of
+from fastr_spark.frames.columns import SparkColumns
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.categories import value_of
+from fastr_spark.model.columns.coding import key_name
+from fastr_spark.model.columns.inputs import NUMBER_KINDS
+from fastr_spark.model.columns.plain import LEVEL_TYPES, Plain
+from fastr_spark.model.columns.source import Source, has_column, resolve
+from fastr_spark.scoring.outputs import required_columns
+from fastr_spark.storage.fitted import Fitted
+
+# Of the column's spread, or of a value that is nearer to zero than that, where a log may end.
+_SLOPE_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Case:
+    """Some rows as they might have been. Their predictions count `factor` times."""
+
+    source: Source
+    factor: Array | float
+
+
+@dataclass(frozen=True)
+class Contrast:
+    name: str
+    cases: Callable[[Source], list[Case]]
+
+
+AS_THEY_ARE = Contrast("", lambda source: [Case(source, 1.0)])
+
+
+def contrasts_of(
+    fitted: Fitted, frame: DataFrame, variable: str, excluded: frozenset[str], is_slope: bool
+) -> list[Contrast]:
+    """As in marginaleffects: each category against the first, 1 against 0 if those are the only
+    values, and otherwise one unit more, or the slope."""
+    spec, used = fitted.spec, required_columns(fitted, excluded)
+    if not isinstance(variable, str) or not has_column(variable, used):
+        raise FaStRError(f"The model does not use {variable!r}. {suggestion(str(variable), used)}")
+    name, source = resolve(variable, frame.columns), SparkColumns.of(frame, spec)
+    keys = [each.column for index in spec.indexes for each in index.key]
+    if has_column(name, columns_of(keys, spec.derived)):
+        raise FaStRError(
+            f"{name!r} is a key, whose levels are not compared. effects()['levels'] has their "
+            f"effects, and avgPredictions(rows, by={name!r}) their averages."
+        )
+    kind, text = source.kind(name), quote(resolve(variable, used))
+    axes = [each for each in spec.inputs if key_name(each.variable, spec.derived) == text]
+    levels = next((each.levels for each in axes if each.levels), ())
+    if kind == "boolean":
+        levels = levels or ("false", "true")
+    elif kind == "string" and not levels:
+        raise FaStRError(f"{name!r} is only compared with text. Make it a term of its own.")
+    if levels:
+        first, *others = (value_of(each, kind, spec.time_zone) for each in levels)
+        return [
+            Contrast(f"{level} - {levels[0]}", partial(_between, name, kind, value, first))
+            for level, value in zip(levels[1:], others, strict=True)
+        ]
+    if kind not in NUMBER_KINDS:
+        raise FaStRError(
+            f"{name!r} holds {kind} values. Average effects take numbers or categories."
+        )
+    x = F.nanvl(source.number(Variable(name)), F.lit(None))
+    spread, is_binary = frame.agg(F.stddev(x), F.every(x.isin(0, 1))).collect()[0]
+    if is_binary:
+        return [Contrast("1 - 0", partial(_between, name, "float", 1.0, 0.0))]
+    if is_slope:
+        return [Contrast("slope", partial(_slope, name, spread or np.inf))]
+    return [Contrast("+1", partial(_one_more, name))]
+
+
+def _between(name: str, kind: str, high: object, low: object, source: Source) -> list[Case]:
+    columns = (pa.repeat(pa.scalar(each, LEVEL_TYPES[kind]), source.count) for each in (high, low))
+    above, below = (source.with_column(name, Plain(kind, each)) for each in columns)
+    return [Case(above, 1.0), Case(below, -1.0)]
+
+
+def _moved(name: str, source: Source, step: Array | float) -> Source:
+    values = pa.array(source.plain(name).doubles() + step, from_pandas=True)
+    return source.with_column(name, Plain("float", values))
+
+
+def _one_more(name: str, source: Source) -> list[Case]:
+    """From half a unit below to half a unit above, as Python's marginaleffects has it."""
+    return [Case(_moved(name, source, sign / 2), sign) for sign in (1, -1)]
+
+
+def _slope(name: str, spread: float, source: Source) -> list[Case]:
+    size = np.abs(source.plain(name).doubles())
+    step = _SLOPE_STEP * np.minimum(
+        np.where(size > _SLOPE_STEP**2 * min(spread, 1), size, 1), spread
+    )
+    return [Case(_moved(name, source, sign * step), sign / (2 * step)) for sign in (1, -1)]
