@@ -63,7 +63,11 @@ def averages(
     groups = groups[groups.index.isin(found)]
     sums = np.stack([found[each] for each in groups.index], axis=1)
     if skipped := int(sums[:, :, _SKIPPED].sum(axis=1).max()):
-        _warn(f"{skipped:,} rows are left out, since a null or a new level costs their prediction.")
+        _warn(
+            f"{skipped:,} rows are left out, and the averages describe only the others. Such a row "
+            "has a null or a new level, or a value that the change takes out of a function's "
+            "range, as half a unit can under log(). For the last, try avgSlopes."
+        )
     tables = []
     for contrast, own in zip(contrasts, sums, strict=True):
         estimate, se = _estimates(fitted, own, contrast)

@@ -1,6 +1,6 @@
 """The changes of one column whose average effect is asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.syntax import quote
-from fastr_spark.formula.terms import Variable, columns_of
+from fastr_spark.formula.syntax import COMPARISONS, quote
+from fastr_spark.formula.terms import Expression, Variable, columns_of
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.categories import value_of
@@ -19,11 +19,14 @@ from fastr_spark.model.columns.coding import key_name
 from fastr_spark.model.columns.inputs import NUMBER_KINDS
 from fastr_spark.model.columns.plain import LEVEL_TYPES, Plain
 from fastr_spark.model.columns.source import Source, has_column, resolve
+from fastr_spark.model.layout import ModelSpec
 from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.storage.fitted import Fitted
 
 # Of the column's spread, or of a value that is nearer to zero than that, where a log may end.
 _SLOPE_STEP = 1e-4
+_STEPS = (*COMPARISONS, "floor", "ceiling", "%%", "%/%", "factor")
+_Ends = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -76,12 +79,38 @@ def contrasts_of(
             f"{name!r} holds {kind} values. Average effects take numbers or categories."
         )
     x = F.nanvl(source.number(Variable(name)), F.lit(None))
-    spread, is_binary = frame.agg(F.stddev(x), F.every(x.isin(0, 1))).collect()[0]
+    found = frame.agg(F.stddev(x), F.every(x.isin(0, 1)), F.min(x), F.max(x)).collect()[0]
+    spread, is_binary, *seen = found
     if is_binary:
         return [Contrast("1 - 0", partial(_between, name, "float", 1.0, 0.0))]
-    if is_slope:
-        return [Contrast("slope", partial(_slope, name, spread or np.inf))]
-    return [Contrast("+1", partial(_one_more, name))]
+    ends = _ends_of_smooths(spec, name, seen)
+    if not is_slope:
+        return [Contrast("+1", partial(_one_more, name, ends))]
+    terms = [each for each in spec.effects if each.term.label not in excluded]
+    for each in {axis.variable.column for term in terms for axis in term.basis.inputs}:
+        if each in spec.derived and _jumps(spec.derived[each], name):
+            raise FaStRError(
+                f"{each} can jump as {name!r} changes, and then has no slope. Use avgComparisons."
+            )
+    return [Contrast("slope", partial(_slope, name, ends, spread or np.inf))]
+
+
+def _jumps(expression: Expression, name: str) -> bool:
+    if expression.function in _STEPS and has_column(name, expression.columns):
+        return True
+    return any(_jumps(each, name) for each in expression.arguments)
+
+
+def _ends_of_smooths(spec: ModelSpec, name: str, seen: Sequence[float | None]) -> _Ends:
+    """Past these a smooth of the column holds its value. For one of an expression, they are taken
+    to be the least and greatest values `seen` in these rows."""
+    for axis in spec.held_times:
+        if has_column(name, columns_of([axis.variable.column], spec.derived)):
+            if not axis.variable.computed:
+                return axis.shift, axis.shift + axis.scale
+            if (low := seen[0]) is not None and (high := seen[1]) is not None and low < high:
+                return low, high
+    return -np.inf, np.inf
 
 
 def _between(name: str, kind: str, high: object, low: object, source: Source) -> list[Case]:
@@ -90,19 +119,27 @@ def _between(name: str, kind: str, high: object, low: object, source: Source) ->
     return [Case(above, 1.0), Case(below, -1.0)]
 
 
-def _moved(name: str, source: Source, step: Array | float) -> Source:
-    values = pa.array(source.plain(name).doubles() + step, from_pandas=True)
-    return source.with_column(name, Plain("float", values))
+def _change(name: str, ends: _Ends, source: Source, reach: Array | float) -> list[Case]:
+    """For one unit, from `reach` below each value to `reach` above it. That interval is cut at the
+    `ends` for a value between them, since a smooth's flat continuation is no estimate."""
+    x, (low, high) = source.plain(name).doubles(), ends
+    is_inside = (low <= x + 1e-9 * np.abs(x)) & (x - 1e-9 * np.abs(x) <= high)
+    above, below = (np.where(is_inside, np.clip(e, low, high), e) for e in (x + reach, x - reach))
+    return [
+        Case(
+            source.with_column(name, Plain("float", pa.array(each, from_pandas=True))),
+            sign / (above - below),
+        )
+        for sign, each in ((1, above), (-1, below))
+    ]
 
 
-def _one_more(name: str, source: Source) -> list[Case]:
-    """From half a unit below to half a unit above, as Python's marginaleffects has it."""
-    return [Case(_moved(name, source, sign / 2), sign) for sign in (1, -1)]
+def _one_more(name: str, ends: _Ends, source: Source) -> list[Case]:
+    """Centred, as Python's marginaleffects has it."""
+    return _change(name, ends, source, 0.5)
 
 
-def _slope(name: str, spread: float, source: Source) -> list[Case]:
+def _slope(name: str, ends: _Ends, spread: float, source: Source) -> list[Case]:
     size = np.abs(source.plain(name).doubles())
-    step = _SLOPE_STEP * np.minimum(
-        np.where(size > _SLOPE_STEP**2 * min(spread, 1), size, 1), spread
-    )
-    return [Case(_moved(name, source, sign * step), sign / (2 * step)) for sign in (1, -1)]
+    size = np.where(size > _SLOPE_STEP**2 * min(spread, 1), size, 1)
+    return _change(name, ends, source, _SLOPE_STEP * np.minimum(size, spread))

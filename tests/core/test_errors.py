@@ -255,3 +255,11 @@ def test_a_smooth_of_three_columns_finds_their_product():
     truth = np.sin(2 * rows["a"]) * rows["b"] * rows["c"] ** 2
     model = fit(rows.assign(y=truth + random.normal(0, 0.1, 2000)), "y ~ te(a, b, c)")
     assert np.std(model.predict(rows) - truth) < 0.03
+
+
+def test_a_surface_over_rows_on_a_thin_band_gets_no_warning_of_its_line():
+    random = np.random.default_rng(0)
+    t = random.random(1000)
+    rows = pd.DataFrame({"a": t, "b": t**2 + random.normal(0, 0.02, 1000)})
+    rows["y"] = random.normal(np.sin(150 * (rows["b"] - t**2) * t), 0.1)
+    assert "straight line" not in " ".join(fit(rows, "y ~ te(a, b)").summary().warnings)

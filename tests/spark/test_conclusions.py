@@ -236,3 +236,25 @@ def test_averages_count_repeats_keep_null_groups_and_say_what_they_skip(spark):
     assert_agrees(found, FaStR(**params).fit(repeated).avgSlopes(repeated, "age", by="group"))
     with pytest.warns(FitWarning, match="1 rows are left out"):
         model.avgPredictions(to_spark(spark, rows.assign(age=rows["age"].where(rows.index > 0))))
+
+
+def test_averages_hold_at_a_smooths_ends_and_a_step_has_no_slope(spark):
+    rows = to_spark(
+        spark, WAGES[:800].assign(wave=WAGES["year"] % 4, y=WAGES["year"] % 4 + WAGES["lwage"] / 50)
+    )
+    model = FaStR(formula="y ~ s(wave, k=4) + I(hours > 2000)").fit(rows)
+    for method in (model.avgSlopes, model.avgComparisons):
+        assert method(rows, "wave", by="wave")["estimate"].tolist() == pytest.approx(
+            [1] * 4, abs=0.02
+        )
+    with pytest.raises(FaStRError, match="no slope"):
+        model.avgSlopes(rows, "hours")
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_fixed_effect_that_is_folded_in_is_that_of_a_fit(spark, family):
+    rows = WAGES[:400]
+    model = FaStR(formula="hours ~ union | nr + year", family=family).fit(to_spark(spark, rows))
+    known, new = to_spark(spark, rows[:8]), to_spark(spark, rows[:8].assign(nr=-1))
+    assert predictions(model.foldIn(new), new) == pytest.approx(predictions(model, known), rel=1e-3)

@@ -17,7 +17,7 @@ _MOST_NAMES = 8
 _ROUNDING = 2e-7
 _FEW_INNER_LEVELS = 20
 _FEW_CLUSTERS, _FEW_ROWS_A_LEVEL = 30, 20
-_OPEN_LINE = 0.3
+_OPEN_LINE, _LOOSE_CURVE = 0.3, 20
 
 
 def _listed(solver: Solver, places: tuple[int, ...]) -> str:
@@ -97,7 +97,11 @@ def _open_lines(solver: Solver, covariance: Array) -> list[str]:
     for prior in solver.priors[GLOBAL].sides:
         own = covariance[prior.side.columns, prior.side.columns]
         held = [w * np.sum(own * prior.penalties[n].matrix) for n, w in prior.held.items()]
-        if sum(held) > _OPEN_LINE:
+        if sum(held) < _OPEN_LINE:
+            continue
+        # Weights can also be loose where no row lies, which leaves the curve at the rows alone.
+        survey = solver.problem.survey
+        if survey.weight * np.sum(own * prior.row_information(survey)) > _LOOSE_CURVE * len(own):
             found.append(
                 f"The data does not bound the straight line in {prior.side.term.label}, since "
                 "other terms fit it as well or it separates the labels. Its bends are sound, but "

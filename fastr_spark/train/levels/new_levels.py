@@ -79,6 +79,8 @@ def solve_levels(predictor: Predictor, name: str, ends: Array, staged: Columns) 
     table, rows = state.tables[name], np.arange(predictor.rows, dtype=np.int32)
     columns: Batch = {column: values.astype(np.float32) for column, values in staged.items()}
     # Such as a row with a category that the model does not know.
+    own = replace(predictor.levels[name], unseen=np.zeros(predictor.rows, bool))
+    predictor.levels = {**predictor.levels, name: own}  # A new fixed effect has no prediction yet.
     known = np.isfinite(predictor.distribution(staged.get(OFFSET)).predictors[MEAN])
     columns[WEIGHT] = np.where(known, staged.get(WEIGHT, 1), _NO_WEIGHT).astype(np.float32)
     columns |= dict.fromkeys(state.tables, rows)

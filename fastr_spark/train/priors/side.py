@@ -24,7 +24,7 @@ from fastr_spark.train.survey import Survey
 _NORMAL_FLOOR = 1e-12
 # Under other labels than normal ones, this also stops the effect of a level with only zeros.
 _ABSORBED_FLOORS = {True: 1e-8, False: 1e-6}
-_LINE_SHARE, _LEAST_LINE = 1e-5, 1e-2
+_LINE_SHARE, _LEAST_LINE = 1e-5, 1e-3
 PRODUCT = "product"
 _COUNT_BINS = 400
 

@@ -14,7 +14,7 @@ _BOUNDS = (1e-4, 1e12)
 # swamps the weaker one, and the updates follow the rounding.
 _WIDEST_RATIO = 1e9
 # A weight that is held has no update to mislead.
-_WIDEST_HELD_RATIO = 1e11
+_WIDEST_HELD_RATIO = 1e12
 _LEAST_TURN, _LEAST_GAIN, _RECOVERY = 0.02, 0.25, 1.25
 
 
