@@ -1,13 +1,15 @@
 """One measurement each, to run in a new process. The released package can run them too."""
 
+import os
+import sys
 import time
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyspark
 from pyspark.ml.feature import OneHotEncoder, VectorAssembler
-from pyspark.ml.recommendation import ALSModel
 from pyspark.ml.regression import LinearRegression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -23,6 +25,47 @@ CURVE_LEVELS = (20, 40, 60, 80, 200, 400)
 
 def read(spark: SparkSession, name: str) -> DataFrame:
     return spark.read.parquet(str(OUTPUT / name))
+
+
+def cluster_session() -> SparkSession:
+    """Executors in processes of their own, with Spark's default settings."""
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ["SPARK_HOME"] = str(Path(pyspark.__file__).parent)
+    settings = {
+        "spark.executor.memory": "6g",
+        "spark.ui.enabled": "false",
+        "spark.log.level": "OFF",
+    }
+    settings["spark.ui.showConsoleProgress"] = "false"
+    spark = (
+        SparkSession.builder.master("local-cluster[2,1,6144]").config(map=settings).getOrCreate()
+    )
+    while spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() < 3:
+        time.sleep(0.2)
+    return spark
+
+
+def filtered(spark: SparkSession, name: str) -> list[DataFrame]:
+    """The training rows and the test rows, each a filter on one table."""
+    rows = read(spark, name)
+    return [
+        rows.where(each).select("user", "item", "ts", "y")
+        for each in ("row % 10 < 9", "row % 10 = 9")
+    ]
+
+
+def on_a_cluster(data: str, of_als: bool) -> dict[str, Any]:
+    """A session's first fit, and then `transform` of the training rows twice."""
+    spark = cluster_session()
+    train, test = filtered(spark, data)
+    with measured() as result:
+        model = peers.als(train, rank=12, penalty=0.05) if of_als else FaStR(**SHORTHAND).fit(train)
+    found = {"seconds": result["seconds"]} | ({} if of_als else model.summary.seconds)
+    for name in ("first transform", "repeated transform"):
+        found[name] = seconds(lambda: model.transform(train).agg(F.sum("prediction")).collect())
+    found["rmse"] = rmse(model.transform(test), "y", 3.5)
+    spark.stop()
+    return found
 
 
 def _write(frame: DataFrame, name: str) -> None:
@@ -85,18 +128,6 @@ def ours(
     return result
 
 
-def spark_als(keeps: str) -> dict[str, Any]:
-    spark = local_session()
-    train = read(spark, "movies")
-    with measured() as result:
-        model = peers.als(train, rank=12, penalty=0.05)
-    model.write().overwrite().save(str(OUTPUT / keeps))
-    return {
-        "seconds": result["seconds"],
-        "rmse": rmse(model.transform(read(spark, "test")), "y", 3.5),
-    }
-
-
 def myfm() -> dict[str, Any]:
     """It runs on one core, so its processor time is its time on an idle machine."""
     started = time.process_time()
@@ -104,23 +135,6 @@ def myfm() -> dict[str, Any]:
     found = peers.myfm(train, test, bin_width=4e6, draws=40, implicit=False)
     error = float(np.sqrt(np.mean((found - test["y"]) ** 2)))
     return {"seconds": time.process_time() - started, "rmse": error}
-
-
-def scoring(of_als: bool) -> dict[str, float]:
-    """Seconds for the 9 M rows."""
-    spark, found = local_session(), {}
-    model = ALSModel.load(str(OUTPUT / "als")) if of_als else FaStRModel.load(OUTPUT / "model")
-    rows = read(spark, "movies")
-    for name, threshold in (("first", "10m"), ("repeated", "10m"), ("without broadcasts", "-1")):
-        spark.conf.set("spark.sql.autoBroadcastJoinThreshold", threshold)
-        found[name] = seconds(lambda: model.transform(rows).agg(F.sum("prediction")).collect())
-    return found
-
-
-def scoring_by_joins() -> dict[str, float]:
-    """As for tables too large for a Python worker to read whole."""
-    with mock.patch("fastr_spark.switches.WHOLE_TABLE_BYTES", 0):
-        return scoring(of_als=False)
 
 
 def writing_curves() -> dict[str, float]:

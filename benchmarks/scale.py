@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from benchmarks import contenders, inside
 from benchmarks.common import FIGURES, OUTPUT, in_new_process, in_turns, rscript, show, verdict
 from benchmarks.contenders import data
-from benchmarks.speed import ours, rivals, scoring, small, submit
+from benchmarks.speed import curves_of_users, ours, rivals, small, submit
 
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
 TORCHREC_NEEDS = [
@@ -161,17 +161,22 @@ def workers() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (rivals, scoring, small, submit, users, growth, workers, myfm, curves, adam)
+    for part in (rivals, curves_of_users, small, submit, users, growth, workers, myfm, curves, adam)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--ratings", type=Path, help="real ones, for rivals to time as well")
     OUTPUT.mkdir(exist_ok=True)
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    for name in parser.parse_args().parts or PARTS:
-        PARTS[name]()
+    args = parser.parse_args()
+    for name in args.parts or PARTS:
+        if name == "rivals":
+            rivals(args.ratings)
+        else:
+            PARTS[name]()
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import pandas as pd
 
 from benchmarks import contenders
 from benchmarks.common import HERE, OUTPUT, in_new_process, in_turns, release, show, verdict
+from benchmarks.real_data import with_every_tenth_for_testing
 from fastr_spark import simulate
 
 _NIGHTLY = OUTPUT / "nightly.parquet"
@@ -27,39 +28,27 @@ def _with_no_kept_kernels(function: Any, **arguments: Any) -> dict[str, Any]:
         return in_new_process(function, {"NUMBA_CACHE_DIR": cache}, **arguments)
 
 
-def rivals() -> None:
-    ours("movies", maxIter=2)  # Which leaves the kernels on disk.
-    runs = in_turns(
-        "9 M rows, each in a new process",
-        {
-            "default": partial(ours, "movies", scores=True, keeps="model"),
-            "Spark ALS": partial(in_new_process, contenders.spark_als, keeps="als"),
-            "maxIter=7": partial(ours, "movies", scores=True, maxIter=7),
-            "compiling": partial(_with_no_kept_kernels, contenders.ours, data="movies"),
-        },
-    )
-    for name in ("default", "maxIter=7", "compiling"):
-        ratios = runs[name, "seconds"] / runs["Spark ALS", "seconds"]
-        verdict(f"{name}, time over ALS's", ratios.median(), high=0.5)
-    for name, most in (("default", 0.769), ("maxIter=7", 0.774)):
-        verdict(f"{name}, RMSE", runs[name, "rmse"].median(), high=most)
+def rivals(ratings: Path | None = None) -> None:
+    """`ratings` is a CSV file of real ones, with the columns user, item, ts and y."""
+    ours("movies", maxIter=2)  # Which leaves the rows and the kernels on disk.
+    sets = {"9 M simulated ratings": "all"}
+    if ratings:
+        rows = with_every_tenth_for_testing(pd.read_csv(ratings))[["user", "item", "ts", "y"]]
+        rows.reset_index(names="row").to_parquet(OUTPUT / "real")
+        sets["real ratings"] = "real"
+    for title, data in sets.items():
+        run = partial(in_new_process, contenders.on_a_cluster, data=data)
+        runs = in_turns(
+            f"{title}, each in a new process",
+            {"ours": partial(run, of_als=False), "ALS": partial(run, of_als=True)},
+        )
+        for figure, most in (("seconds", 0.5), ("first transform", 1), ("repeated transform", 1)):
+            ratios = runs["ours", figure] / runs["ALS", figure]
+            verdict(f"{title}, {figure} over ALS's", ratios.median(), high=most)
 
 
-def scoring() -> None:
-    """Of the models that `rivals` keeps."""
-    if not (OUTPUT / "als").exists():
-        rivals()
-    score = partial(in_new_process, contenders.scoring)
-    runs = in_turns(
-        "Seconds to transform 9 M rows",
-        {
-            "ours": partial(score, of_als=False),
-            "ALS": partial(score, of_als=True),
-            "large tables": partial(in_new_process, contenders.scoring_by_joins),
-        },
-    )
-    for call, ratio in (runs["ours"] / runs["ALS"]).median().items():
-        verdict(f"transform, {call}, time over ALS's", ratio, high=1)
+def curves_of_users() -> None:
+    ours("movies", keeps="model")
     curves = in_new_process(contenders.writing_curves)
     show("Writing the users' curves", pd.Series(curves).to_frame("value"))
 

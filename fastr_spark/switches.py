@@ -9,6 +9,9 @@ runs both sides of each. Sizes that only cut work into pieces stay with their co
 DRIVER_SCAN_ROWS = 1_000_000
 """Up to here the driver scans the rows itself: a Spark job takes as long to start."""
 
+ONE_TASK_ROWS = 500_000
+"""Up to here one task groups all rows. A shuffle would write 200 files, and start another job."""
+
 DRIVER_LEVELS = 1_000_000
 """Up to here the driver numbers a key's levels, and a task looks them up without a join. More
 would not fit `BROADCAST_BYTES`."""
@@ -56,8 +59,8 @@ SCRATCH_BYTES = 1 << 27
 # Solving for the levels. The sides differ by rounding, and by the random draws of crossed keys.
 
 ROWS_A_WORKER = 500_000
-"""By default a fit gets a worker for each so many rows. Fewer do not repay starting one. The
-filters of forecasts get a task for as many."""
+"""By default a fit gets a worker for the work of so many rows of the shorthand. Less does not repay
+starting one. The filters of forecasts get a task for as many rows."""
 
 SINGLE_PRECISION_ROWS = 500_000
 """Past this a key with factors sums its matrices in float32, which is twice as fast."""
@@ -105,7 +108,8 @@ ADAM_HELD_OUT_ROWS = 500
 """From here on `adam` stops by held-out rows. Fewer rows are all needed to learn from."""
 
 TRIAL_ROWS = 500_000
-"""Past this a forecast learns what series share, and sets its bands, on a sample of them."""
+"""Past this a forecast learns what series share, and sets its bands, on a sample of them. `auto`
+then tries its terms on a sample of the users."""
 
 FEW_SERIES = 2000
 """Under `newton`, more series get a coarser shared trend and no recent season, since each meets

@@ -96,6 +96,7 @@ WITHOUT_SPARK = {
 }
 WITH_SPARK = {
     "DRIVER_SCAN_ROWS": (KEYS, 0, SAME),
+    "ONE_TASK_ROWS": (through_spark(PANEL, formula="y ~ t + fac(g) + ar1(t, by=g)"), 0, SAME),
     "DRIVER_LEVELS": (KEYS, 5, SAME),
     "DRIVER_LEVEL_COUNTS": (KEYS, 5, SAME),
     "DRIVER_LOOKALIKE_LEVELS": (KEYS, 0, SAME),

@@ -23,6 +23,8 @@ from fastr_spark.train.feed.sizing import Needs
 _REGISTERING_SECONDS, _NOTICING_SECONDS = 20, 2
 # An autoscaling cluster may have to boot its first machine.
 _MEETINGS_FOR_A_FIRST_EXECUTOR = 6
+# Each holds a batch of rows, and one thread cannot keep more of them fed.
+_MOST_CORES = 4
 _DATABRICKS_TAG = "spark.databricks.clusterUsageTags."
 _NEEDED = ("torch", "petastorm", "numba", "scipy", "threadpoolctl", "psutil")
 _INSTALL = (
@@ -45,11 +47,17 @@ class Cluster:
     def threads(self) -> int:
         return max(int(self.task_cpus), 1)
 
+    def cores(self, workers: int) -> int:
+        """Those of one worker. In the driver it has all of local Spark's."""
+        own = int(self.slots * self.task_cpus) if self.trains_here(workers) else self.threads
+        return min(max(own, 1), _MOST_CORES)
+
     def trains_here(self, workers: int) -> bool:
         """In the driver's own process."""
         return self.local and workers == 1
 
-    def workers(self, rows: int, wanted: int | None) -> int:
+    def workers(self, work: float, wanted: int | None) -> int:
+        """`work` counts rows of the shorthand."""
         if wanted and self.elastic and wanted > self.slots:
             logger.warning(
                 "numWorkers is %d, but this autoscaling cluster guarantees room for %d, so the fit "
@@ -59,7 +67,7 @@ class Cluster:
                 self.slots,
             )
             return self.slots
-        return wanted or max(1, min(self.slots, rows // switches.ROWS_A_WORKER))
+        return wanted or max(1, min(self.slots, int(work // switches.ROWS_A_WORKER)))
 
 
 def describe(spark: SparkSession, wanted: int | None) -> Cluster:

@@ -21,6 +21,7 @@ from fastr_spark.storage.locations import Location
 # On files that are read whole, these cost more time than they save.
 _UNPACKED = {
     "mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
+    "maxRecordsPerFile": "0",
     "compression": "none",
     "parquet.enable.dictionary": "false",
     "parquet.column.statistics.enabled": "false",
@@ -29,7 +30,7 @@ _UNPACKED = {
 
 def write(frame: DataFrame, folder: Location, by: str | None = None, **options: Any) -> None:
     """With `by`, into one folder for each value of that column."""
-    frame.write.options(**_UNPACKED, **options).parquet(folder.spark_path, partitionBy=by)
+    frame.write.options(**_UNPACKED | options).parquet(folder.spark_path, partitionBy=by)
 
 
 def read(
@@ -80,3 +81,8 @@ def joinable(frame: DataFrame, size: float) -> DataFrame:
     if size > switches.BROADCAST_BYTES:
         return frame.hint("merge")
     return frame.hint("broadcast" if is_small(frame.sparkSession, size) else "shuffle_hash")
+
+
+def gathered(frame: DataFrame, rows: int) -> DataFrame:
+    """In one partition if the rows are few. Grouping them then takes no shuffle."""
+    return frame.coalesce(1) if rows <= switches.ONE_TASK_ROWS else frame

@@ -15,6 +15,7 @@ from fastr_spark.frames.graphs import read_graph
 from fastr_spark.frames.levels import LevelIndex, index_counted, index_levels
 from fastr_spark.frames.lookalikes import find_lookalikes
 from fastr_spark.frames.request import CLUSTER, Request
+from fastr_spark.frames.scan.ordering import in_series
 from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.values import find_statistic, find_two_levels
@@ -103,7 +104,9 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
         request = _with_clusters(request, clusters.levels)
     profile = replace(findings.profile, levels=levels, graphs=neighbours)
     spec = bind(request.formula, profile, findings.response, request.time_zone)
-    series = find_series(scan, request, profile, folder / "series")
+    if request.series:
+        scan = in_series(scan, request.series, derived, folder / "series")
+    series = find_series(scan, request, profile)
     spec = replace(spec, weight_unit=findings.weight_unit, series=series)
     has_curves = any(each.term.keys and each.term.smooth for each in spec.effects)
     is_measured = spec.response.additive and spec.response.family.has_likelihood

@@ -32,6 +32,10 @@ class Request:
     """The Param, if the user set it."""
 
     @property
+    def series(self) -> Serial | None:
+        return self.formula.serial or self.along
+
+    @property
     def keys(self) -> dict[str, Key]:
         """All that get codes, by their staged column. Clusters may share those of a term's key."""
         found = {table_name(number): key for number, key in enumerate(self.formula.keys)}

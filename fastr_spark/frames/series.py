@@ -1,29 +1,28 @@
 """The series in the rows: their time step, and each row's neighbour for `ar1`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.formula.terms import MEAN, Key, Serial, Variable, key_text
+from fastr_spark.formula.terms import MEAN, Expression, Key, Serial, Variable, key_text
 from fastr_spark.frames.request import Request
-from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.parts import Part, Scan
 from fastr_spark.frames.scan.rows import Rows
-from fastr_spark.frames.scan.writing import write_rows
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
-from fastr_spark.model.columns.plain import kept
+from fastr_spark.model.columns.plain import kept, to_numpy
 from fastr_spark.model.columns.profile import Profile
-from fastr_spark.model.estimates import id_columns
+from fastr_spark.model.columns.source import Source
 from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.model.timetable import USUAL_GAP
-from fastr_spark.storage.locations import Location
 
 DAY, MONTH = 86400.0, 30.4375
 _MONTHS_A_STEP = (1, 2, 3, 4, 6, 12)
-_TIME = "series_time"
+_MOST_GAPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -40,27 +39,80 @@ def units_a_day(kind: str) -> float:
     return 1.0 if kind == "date" else DAY
 
 
+class Neighbours:
+    """Gives each row the one before it. The rows are those of `in_series`, a batch at a time."""
+
+    def __init__(self) -> None:
+        self.last: list[pa.Array] | None = None
+
+    def of(
+        self, ids: Sequence[pa.Array], columns: Sequence[pa.Array]
+    ) -> tuple[Array, list[pa.Array]]:
+        """Which rows go on with a series, and each column moved down by a row."""
+        every, count = [*ids, *columns], len(columns[0])
+        if not count:
+            return np.zeros(0, bool), list(columns)
+        pairs = zip(self.last or [each[:1] for each in every], every, strict=True)
+        moved = [pa.concat_arrays([last, each[:-1]]) for last, each in pairs]
+        follows = np.ones(count, bool)
+        follows[0], self.last = self.last is not None, [each[-1:] for each in every]
+        for one, other in zip(ids, moved, strict=False):
+            follows &= to_numpy(pc.equal(one, other))
+        return follows, moved[len(ids) :]
+
+
+def _counted(*parts: Array) -> Array:
+    """(2, distinct), from lines of gaps and their counts. Very many are rounded."""
+    gaps, counts = np.hstack(parts)
+    if len(np.unique(gaps)) > _MOST_GAPS:
+        fractions, exponents = np.frexp(gaps)
+        gaps = np.ldexp(np.round(fractions * 1024) / 1024, exponents)
+    distinct, places = np.unique(gaps, return_inverse=True)
+    return np.stack([distinct, np.bincount(places, counts, len(distinct))])
+
+
 def spacing(
-    frame: DataFrame, time: Column, kind: str, ids: Sequence[Column], others: Mapping[Key, Column]
+    scan: Scan,
+    along: Serial,
+    derived: Mapping[str, Expression],
+    is_used: Callable[[Source], Array],
+    others: Sequence[Key] = (),
 ) -> Spacing:
-    order = Window.partitionBy(*(ids or [F.isnull(time)])).orderBy(time)
-    changes = [
-        (each != F.lag(each).over(order)).alias(f"c{n}") for n, each in enumerate(others.values())
-    ]
-    gaps, gap = frame.select((time - F.lag(time).over(order)).alias(GAP), *changes), F.col(GAP)
-    near = [F.when(F.abs(gap / units_a_day(kind) - n * MONTH) < 2.6, gap) for n in _MONTHS_A_STEP]
-    step, ties, spreads, *changed = gaps.agg(
-        F.percentile_approx(F.when(gap > 0, gap), USUAL_GAP),
-        F.count(F.when(gap == 0, 1)),
-        F.array(*(F.max(each) - F.min(each) for each in near)),
-        *(F.bool_or(name) for name in gaps.columns[1:]),
-    ).collect()[0]
+    """`scan` is `in_series`."""
+
+    def of_part(part: Part) -> tuple[Array, set[Variable]]:
+        neighbours, counted, changed = Neighbours(), np.zeros((2, 0)), set()
+        watched = list(dict.fromkeys(each for key in others for each in key))
+        for source in part.sources(derived):
+            used = is_used(source)
+            ids = [kept(each, used) for each in source.ids(along.key)]
+            columns = [pa.array(source.number(along.time)), *source.ids(tuple(watched))]
+            time, *values = (kept(each, used) for each in columns)
+            follows, (earlier, *befores) = neighbours.of(ids, [time, *values])
+            gaps = (to_numpy(time) - to_numpy(earlier))[follows]
+            counted = _counted(counted, np.stack([gaps, np.ones(len(gaps))]))
+            for variable, now, last in zip(watched, values, befores, strict=True):
+                if np.any(follows & to_numpy(pc.not_equal(now, last))):
+                    changed.add(variable)
+        return counted, changed
+
+    counts, changes = zip(*scan.map(of_part), strict=True)
+    (gaps, rows), changed = _counted(*counts), set().union(*changes)
+    kind = scan.parts[0].kinds.get(along.time.column, "float")
+    ties, reached = int(rows[gaps == 0].sum()), rows[gaps > 0].cumsum()
+    step = gaps[gaps > 0][np.searchsorted(reached, USUAL_GAP * reached[-1])] if len(reached) else 0
     step = float(step or (units_a_day(kind) if kind in TIME_KINDS else 1))
-    changing = tuple(key for key, each in zip(others, changed, strict=True) if each)
+    changing = tuple(key for key in others if not changed.isdisjoint(key))
     days = step / units_a_day(kind)
-    for months, spread in zip(_MONTHS_A_STEP, spreads, strict=True):
+    for months in _MONTHS_A_STEP:
+        near = gaps[np.abs(gaps / units_a_day(kind) - months * MONTH) < 2.6]
         # Months differ in length, and periods of four weeks do not.
-        differ = (spread or 0) > 0.5 * units_a_day(kind) or round(days) in (31, 92, 365, 366)
+        differ = (np.ptp(near) if len(near) else 0) > 0.5 * units_a_day(kind) or round(days) in (
+            31,
+            92,
+            365,
+            366,
+        )
         if kind in TIME_KINDS and differ and abs(days - months * MONTH) < 2.6:
             return Spacing(months * MONTH * units_a_day(kind), months, ties, changing)
     return Spacing(step, 0, ties, changing)
@@ -85,36 +137,13 @@ def check_serial(request: Request) -> None:
             raise FaStRError(f"{serial} needs {needed}.")
 
 
-def series_columns(rows: Rows, time: Variable, key: Key) -> dict[str, Any]:
-    """The exact time and the ids of the usable rows, for Spark to order them by."""
-    ids = dict(zip(_series_ids(key), rows.usable_ids(key), strict=True))
-    return {_TIME: kept(rows.source.number(time), rows.usable), **ids}
-
-
-def _series_ids(key: Key) -> list[str]:
-    return [f"series_{name}" for name in id_columns(len(key))]
-
-
-def find_series(scan: Scan, request: Request, profile: Profile, folder: Location) -> Series | None:
-    serial = request.formula.serial
-    along: Serial | None = serial or request.along
+def find_series(scan: Scan, request: Request, profile: Profile) -> Series | None:
+    """`scan` is `in_series`, if the request has any."""
+    serial, along = request.formula.serial, request.series
     if not along:
         return None
-    keys = request.formula.keys if serial else []
-    parts = {part: f"part{n}" for n, part in enumerate(part for key in keys for part in key)}
-
-    def columns(rows: Rows) -> dict[str, Any]:
-        others = zip(parts.values(), rows.usable_ids(tuple(parts)), strict=True)
-        return series_columns(rows, along.time, along.key) | dict(others)
-
-    found = spacing(
-        write_rows(scan, request, columns, folder).frame(scan.spark),
-        F.col(_TIME),
-        profile.kinds[along.time.column],
-        [*map(F.col, _series_ids(along.key))],
-        {key: F.struct(*(parts[each] for each in key)) for key in keys},
-    )
-    folder.remove()
+    keys, derived = request.formula.keys if serial else [], request.formula.derived
+    found = spacing(scan, along, derived, lambda source: Rows(source, request).usable, keys)
     if serial and found.ties:
         raise DataError(
             f"{serial} needs one row at each time of a series, but {found.ties:,} rows repeat a "
@@ -132,10 +161,14 @@ def find_series(scan: Scan, request: Request, profile: Profile, folder: Location
     )
 
 
-def neighbours(frame: DataFrame, series: Series, values: Sequence[str]) -> DataFrame:
-    """In place of `series_columns`: the staged values of the row before, and the gap to it."""
-    time, ids = F.col(_TIME), _series_ids(series.key)
-    order = Window.partitionBy(*([*map(F.col, ids)] or [F.isnull(time)])).orderBy(time)
-    found = {before(name): F.coalesce(F.lag(name).over(order), F.col(name)) for name in values}
-    gap = F.coalesce((time - F.lag(time).over(order)) / series.step, F.lit(0.0))
-    return frame.withColumns(found | {GAP: gap.cast("float")}).drop(_TIME, *ids)
+def with_rows_before(
+    values: Mapping[str, Array], rows: Rows, series: Series, neighbours: Neighbours
+) -> dict[str, Array]:
+    """The staged values of each usable row's predecessor, and the gap to it. A series's first row
+    has its own."""
+    times = kept(rows.source.number(series.time.variable), rows.usable)
+    own = [times, *values.values()]
+    follows, moved = neighbours.of(rows.usable_ids(series.key), [*map(pa.array, own)])
+    earlier, *others = (np.where(follows, to_numpy(a), b) for a, b in zip(moved, own, strict=True))
+    gaps = ((times - earlier) / series.step).astype(np.float32)
+    return dict(zip(map(before, values), others, strict=True)) | {GAP: gaps}

@@ -1,10 +1,10 @@
 """From checked rows to Parquet files of int32 codes and float32 values.
 
-One scan works out every value. Spark then reads its result only for a join, a window or a shuffle.
+One scan works out every value. Spark then reads its result only for a join or a shuffle.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import BATCH_ROWS
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import write_rows
-from fastr_spark.frames.series import neighbours, series_columns
+from fastr_spark.frames.series import Neighbours, with_rows_before
 from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT
 from fastr_spark.model.columns.plain import kept
 from fastr_spark.model.columns.staging import staged_values
@@ -60,6 +60,7 @@ class _StagedColumns:
     marked: bool
     fraction: float
     keeps_draws: bool
+    neighbours: Neighbours = field(default_factory=Neighbours)
 
     @cached_property
     def levels(self) -> dict[str, pa.Table]:
@@ -89,7 +90,8 @@ class _StagedColumns:
             else:
                 columns |= zip(_id_names(name, len(ids)), ids, strict=True)
         if self.spec.series and self.spec.serial:
-            columns |= series_columns(rows, self.spec.series.time.variable, self.spec.series.key)
+            own = {name: columns[name] for name in (LABEL, *(e.name for e in self.spec.inputs))}
+            columns |= with_rows_before(own, rows, self.spec.series, self.neighbours)
         return columns
 
 
@@ -107,15 +109,13 @@ def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Sta
     columns = _StagedColumns(
         spec, indexes, bool(findings.marked), fraction, shuffles or draws_apart
     )
-    if not (columns.keeps_draws or spec.serial or len(indexes) < len(prepared.every_index)):
+    if not (columns.keeps_draws or len(indexes) < len(prepared.every_index)):
         written = write_rows(prepared.scan, prepared.request, columns, folder, file_rows)
         sizes = written.sizes
         dtypes = {each.name: np.dtype(each.type.to_pandas_dtype()).name for each in written.schema}
     else:
         written = write_rows(prepared.scan, prepared.request, columns, folder.parent / "values")
         frame = written.frame(prepared.scan.spark)
-        if spec.series and spec.serial:
-            frame = neighbours(frame, spec.series, [LABEL, *(e.name for e in spec.inputs)])
         if draws_apart:
             frame = _with_own_draws(frame, fraction)
         frame = _with_codes(frame, prepared)

@@ -19,24 +19,27 @@ from fastr_spark.kernels.routing import (
     claim_positions,
     deduplicate,
 )
-from fastr_spark.kernels.rows import add_global_system, backpropagate, predict
+from fastr_spark.kernels.rows import backpropagate, predict
 from fastr_spark.kernels.sparse import (
     add_cross_product,
+    add_half_gram,
     add_normal_product,
     add_quadratic_forms,
     add_squared_products,
+    add_transposed_product,
 )
 
 __all__ = [
     "PIECE",
     "adam_rows",
     "add_cross_product",
-    "add_global_system",
+    "add_half_gram",
     "add_linked",
     "add_normal_product",
     "add_quadratic_forms",
     "add_rows",
     "add_squared_products",
+    "add_transposed_product",
     "backpropagate",
     "claim_positions",
     "cut_term",

@@ -5,10 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
+from fastr_spark.kernels.lanes import (
+    HAS_WIDE_REGISTERS,
+    LANES,
+    aligned,
+    borrowed,
+    get,
+    load,
+    put,
+    store,
+    whole_vectors,
+)
 from fastr_spark.model.arrays import Array
 
 _PIVOTS = 4
+# So many numbers of each of the four pivots' lines stay in registers.
+_SPAN = LANES if HAS_WIDE_REGISTERS else LANES // 2
 
 
 class Workbench(NamedTuple):
@@ -127,13 +139,13 @@ def _sweep(work: Array, k: int, panel: Array, pivots: Array, scaled: Array) -> f
         for q, factor in enumerate((f0, f1, f2, f3)):
             put(panel, q * stride + k + p, factor * reciprocal)
         put(panel, pivot_at, -reciprocal)
-    for j in range(0, size, LANES):
-        s0, s1 = load(scaled, j, LANES), load(scaled, stride + j, LANES)
-        s2, s3 = load(scaled, 2 * stride + j, LANES), load(scaled, 3 * stride + j, LANES)
+    for j in range(0, size, _SPAN):
+        s0, s1 = load(scaled, j, _SPAN), load(scaled, stride + j, _SPAN)
+        s2, s3 = load(scaled, 2 * stride + j, _SPAN), load(scaled, 3 * stride + j, _SPAN)
         for i in range(u64(j), u64(size)):
             place = i64(i) * stride + j
-            rest = load(work, place, LANES) - s0 * pivots[0, i] - s1 * pivots[1, i]
-            store(work, place, LANES, rest - s2 * pivots[2, i] - s3 * pivots[3, i])
+            rest = load(work, place, _SPAN) - s0 * pivots[0, i] - s1 * pivots[1, i]
+            store(work, place, _SPAN, rest - s2 * pivots[2, i] - s3 * pivots[3, i])
     for p in range(_PIVOTS):
         for j in range(0, k + 1, LANES):
             store(work, (k + p) * stride + j, LANES, load(panel, p * stride + j, LANES))

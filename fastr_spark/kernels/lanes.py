@@ -10,10 +10,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from fastr_spark.kernels.compiler import CHECKS_BOUNDS
@@ -21,6 +23,9 @@ from fastr_spark.model.arrays import Array
 
 LANES = 16
 MOST_REPEATED = 4
+HAS_WIDE_REGISTERS = "+avx512f" in (vars(numba.config)["CPU_FEATURES"] or get_host_cpu_features())
+"""Otherwise a vector takes two or four registers, and a kernel can hold fewer vectors at once."""
+_NARROW_BITS = 256
 # Callers leave out an intrinsic's first argument, which type checkers cannot follow.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 _INDEX, _LONG = ir.IntType(32), ir.IntType(64)
@@ -91,15 +96,42 @@ def _masked(context: Any, builder: Any, kinds: Any, values: Any, stored: Any = N
     count = builder.select(builder.icmp_signed("<", count, _LONG(LANES)), count, _LONG(LANES))
     address = _address(context, builder, kinds, values, count)
     mask = _first_lanes(builder, context.cast(builder, values[2], kinds[2], types.int32))
+    if stored is not None and not HAS_WIDE_REGISTERS:
+        return _store_in_parts(builder, stored, address, count, mask, dtype)
+    return _call_masked(builder, vector, address, mask, dtype, stored)
+
+
+def _call_masked(
+    builder: Any, vector: Any, address: Any, mask: Any, dtype: Any, stored: Any
+) -> Any:
     arguments = [builder.bitcast(address, vector.as_pointer()), _INDEX(dtype.bitwidth // 8), mask]
     if stored is None:
         action, result, arguments = "load", vector, [*arguments, ir.Constant(vector, None)]
     else:
         action, result, arguments = "store", ir.VoidType(), [stored, *arguments]
-    shape = f"v{LANES}{'i' if isinstance(dtype, types.Integer) else 'f'}{dtype.bitwidth}"
+    shape = f"v{vector.count}{'i' if isinstance(dtype, types.Integer) else 'f'}{dtype.bitwidth}"
     signature = ir.FunctionType(result, [each.type for each in arguments])
     name = f"llvm.masked.{action}.{shape}.p0{shape}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _store_in_parts(
+    builder: Any, stored: Any, address: Any, count: Any, mask: Any, dtype: Any
+) -> None:
+    """Without AVX-512 a masked store is slow even where its mask is full or empty. So only the one
+    register in which `count` ends gets it."""
+    size = _NARROW_BITS // dtype.bitwidth
+    for start in range(0, LANES, size):
+        lanes = ir.Constant(ir.VectorType(_INDEX, size), list(range(start, start + size)))
+        part, own_mask = (builder.shuffle_vector(each, each, lanes) for each in (stored, mask))
+        place = builder.gep(address, [_LONG(start)])
+        is_whole = builder.icmp_signed(">=", count, _LONG(start + size))
+        with builder.if_else(is_whole) as (whole, partly):
+            with whole:
+                pointer = builder.bitcast(place, part.type.as_pointer())
+                builder.store(part, pointer, align=dtype.bitwidth // 8)
+            with partly, builder.if_then(builder.icmp_signed(">", count, _LONG(start))):
+                _call_masked(builder, part.type, place, own_mask, dtype, part)
 
 
 @intrinsic

@@ -5,12 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastr_spark.kernels.compiler import compiled, i64, inner, u64
-from fastr_spark.kernels.lanes import LANES, aligned, borrowed, get, load, put, store, whole_vectors
+from fastr_spark.kernels.lanes import (
+    HAS_WIDE_REGISTERS,
+    LANES,
+    aligned,
+    borrowed,
+    get,
+    load,
+    put,
+    store,
+    whole_vectors,
+)
 from fastr_spark.kernels.tiles import LevelRows, Tile, fill_tile, look_ahead, weigh_rows
 from fastr_spark.model.arrays import Array
 
 TILE_ROWS = 64
-_LINES = 8
+_LINES = 8 if HAS_WIDE_REGISTERS else 4
 
 
 class LevelSums(NamedTuple):
@@ -106,7 +116,7 @@ def add_level_systems(
 def _multiply(
     z: Array, rows: int, width: int, square: Array, ahead: tuple[Array, Array, Array, int]
 ) -> None:
-    """`square = z'z`, eight lines of one vector at a time. Skipping a triangle beats BLAS."""
+    """`square = z'z`, a few lines of one vector at a time. Skipping a triangle beats BLAS."""
     stride, (base, weights, reach, fetched) = z.shape[1], ahead
     # Memory delivers later rows while these are multiplied.
     last, share = fetched + rows, rows // (width // _LINES + 1) + 1
@@ -119,12 +129,17 @@ def _multiply(
                 part, at = load(z, start + d, LANES), start + line
                 s0, s1 = part * get(z, at) + s0, part * get(z, at + 1) + s1
                 s2, s3 = part * get(z, at + 2) + s2, part * get(z, at + 3) + s3
-                s4, s5 = part * get(z, at + 4) + s4, part * get(z, at + 5) + s5
-                s6, s7 = part * get(z, at + 6) + s6, part * get(z, at + 7) + s7
+                if HAS_WIDE_REGISTERS:
+                    s4, s5 = part * get(z, at + 4) + s4, part * get(z, at + 5) + s5
+                    s6, s7 = part * get(z, at + 6) + s6, part * get(z, at + 7) + s7
             target = line * stride + d
-            for found in (s0, s1, s2, s3, s4, s5, s6, s7):
+            for found in (s0, s1, s2, s3):
                 store(square, target, LANES, found)
                 target += stride
+            if HAS_WIDE_REGISTERS:
+                for found in (s4, s5, s6, s7):
+                    store(square, target, LANES, found)
+                    target += stride
 
 
 @inner

@@ -1,6 +1,4 @@
-"""The predictor, its gradient, and the global Newton system of some rows."""
-
-import numpy as np
+"""The predictor of some rows, and its gradient."""
 
 from fastr_spark.kernels.compiler import compiled, inner, u64
 from fastr_spark.kernels.lanes import borrowed, get, load, prefetch, repeated, store, total
@@ -104,22 +102,3 @@ def backpropagate(
                         prefetch(out, base[a, ahead], start_a + piece.width)
                         prefetch(out, base[b, ahead], start_b + piece.width)
                 store(out, at_a, count, gradient + load(out, at_a, count))
-
-
-@compiled
-def add_global_system(
-    columns: Array, entries: Array, root: Array, residual: Array, gram: Array, gradient: Array
-) -> None:
-    """`gram + gram' += X'WX` and `gradient += X'g`. X has `entries` at `columns`, both
-    (slots, rows); `root` is the square root of W and `residual` is `g / root`."""
-    slots = len(columns)
-    for row in range(len(root)):
-        for one in range(slots):
-            column = columns[one, row]
-            entry = np.float64(entries[one, row]) * root[row]
-            gradient[column] += entry * residual[row]
-            entry *= root[row]
-            # Half of the diagonal and one triangle: the caller adds the transpose.
-            gram[column, column] += 0.5 * entry * entries[one, row]
-            for other in range(one):
-                gram[column, columns[other, row]] += entry * entries[other, row]

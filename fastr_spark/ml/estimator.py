@@ -19,9 +19,9 @@ from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.preparation import check_schema
 from fastr_spark.frames.request import Request, check_inference, with_roles
 from fastr_spark.frames.sessions import time_zone
-from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.log import logger
 from fastr_spark.ml import fitting, tracking
+from fastr_spark.ml.auto.candidates import scan_of
 from fastr_spark.ml.auto.course import Course, serial_of
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.params import FaStRParams
@@ -118,11 +118,12 @@ class FaStR(
     ) -> Fitted:
         with Workspace(self._value("workDir")) as workspace:
             names = self._used_columns(request, dataset)
-            rows = Snapshot.take(dataset, names, workspace.staging / "input").frame
+            scan = scan_of(dataset, names, request.time_zone, workspace.staging / "input")
+            rows = scan.snapshot.frame
             with_formula = partial(self._request, dataset.sparkSession, dataset)
             further = self._resolved("covariateCols", rows), self._value("holidays")
             course, horizon = (
-                Course(rows, request, with_formula, fit, *further),
+                Course(scan, request, with_formula, fit, *further),
                 self._value("horizon"),
             )
             return self._forecasts(course, horizon) if horizon else self._ratings(course)

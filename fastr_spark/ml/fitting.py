@@ -25,7 +25,7 @@ from fastr_spark.model import estimates as stored
 from fastr_spark.scoring.forecast import with_series_table
 from fastr_spark.storage.fitted import FitInfo, Fitted
 from fastr_spark.storage.workspace import Workspace
-from fastr_spark.train.feed.sizing import largest_term, worker_needs
+from fastr_spark.train.feed.sizing import largest_term, work, worker_needs
 from fastr_spark.train.settings import FILTERS, Settings
 from fastr_spark.train.task import Task, WarmStart
 
@@ -81,7 +81,7 @@ def fit(
                 logger.warning("Dropped %s rows with a null or NaN in %r.", f"{count:,}", name)
         # By now a new application's executors have all registered.
         cluster = preflight.describe(spark, wanted_workers)
-        workers = cluster.workers(findings.rows, wanted_workers)
+        workers = cluster.workers(work(prepared.spec, findings.rows), wanted_workers)
         if initial and (reason := warm_start.why_cold(prepared.spec, initial.spec)):
             logger.warning("The fit starts afresh rather than from initialModel: %s.", reason)
             initial = None
@@ -121,6 +121,7 @@ def fit(
             workspace.checkpoints or (staging / "checkpoints" if may_retry else None),
             start,
             cluster.threads,
+            cluster.cores(workers),
         )
         plural = "s" if workers > 1 else ""
         doing = "Trying" if is_trial else "Fitting"

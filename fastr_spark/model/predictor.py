@@ -22,20 +22,26 @@ from fastr_spark.model.series import SERIES, carried
 ALIAS_ROUNDING = 1e-4
 
 
-def weights_at(index: Array, dim: int, flat: Any, first: Array) -> Any:
+def weights_at(index: Array, dim: int, flat: Any, first: Array, adjacent: bool = False) -> Any:
     """(dim, slots, rows): one side's weights at each row's non-zero basis functions.
 
-    A row's level has its weights in `flat` from `first` (rows,) on, as `[l * dim + d]`.
+    A row's level has its weights in `flat` from `first` (rows,) on, as `[l * dim + d]`. If
+    its functions are `adjacent`, NumPy copies a row's weights as one record, in half the time.
     """
+    if adjacent and (count := len(index) * dim) > 1 and len(flat):
+        record = np.dtype((np.void, count * flat.itemsize))
+        records = np.ndarray(len(flat) - count + 1, record, flat, strides=flat.strides)
+        found = records[first + index[0].astype(np.int64) * dim].view(flat.dtype)
+        return np.ascontiguousarray(found.reshape(-1, len(index), dim).T)
     return flat[first + index.astype(np.int64) * dim + np.arange(dim)[:, None, None]]
 
 
-def term_coefficients(index: Array, dim: int, sides: Sequence[tuple[Any, Array]]) -> Any:
-    """(slots, rows): `sum_d prod_k T_k[level_k, l, d]`, for each side's `flat` and `first`."""
+def term_coefficients(index: Array, dim: int, sides: Sequence[tuple[Any, ...]]) -> Any:
+    """(slots, rows): `sum_d prod_k T_k[level_k, l, d]`. `weights_at` reads each side."""
     return reduce(mul, (weights_at(index, dim, *side) for side in sides)).sum(0)
 
 
-def term_values(index: Array, value: Any, dim: int, sides: Sequence[tuple[Any, Array]]) -> Any:
+def term_values(index: Array, value: Any, dim: int, sides: Sequence[tuple[Any, ...]]) -> Any:
     """(rows,): the one definition of a term. `value` and the weights are NumPy arrays in scoring,
     and torch tensors on a GPU. `kernels.predict` is its compiled form."""
     return (term_coefficients(index, dim, sides) * value).sum(0)
@@ -152,10 +158,12 @@ class Predictor:
             return value[0] * (
                 0 if effect.term.keys else self.estimates.arrays[WEIGHTS][sides[0].start]
             )
+        placed: list[tuple[Any, ...]]
         if sides[0].block == GLOBAL:
             placed = [(self.estimates.arrays[WEIGHTS], np.array(sides[0].start))]
         else:
             placed = [self._placed(self.weights[side.block], side.start) for side in sides]
+        placed = [(*each, effect.basis.adjacent == effect.basis.slots) for each in placed]
         total: Array = term_values(index, value, effect.term.dim, placed).astype(np.float64)
         total[self._undefined(effect)] = np.nan
         return total * self._weight_of(effect)

@@ -79,7 +79,10 @@ def with_series_table(fitted: Fitted, rows: DataFrame, with_history: bool) -> Fi
     assert series is not None
     names = id_columns(len(series.key))
     own = _points(SparkColumns.of(rows, fitted.spec), fitted, series)
-    files.write(states := series_states(fitted, rows), fitted.folder / SERIES)
+    files.write(
+        states := series_states(fitted, files.gathered(rows, fitted.info.rows)),
+        fitted.folder / SERIES,
+    )
     info = replace(
         fitted.info, table_schemas=fitted.info.table_schemas | {SERIES: states.schema.json()}
     )

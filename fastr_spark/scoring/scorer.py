@@ -150,16 +150,24 @@ class Scorer:
         return values | cells | columns, unpack
 
     def summed(
-        self, compute: Callable[[Predictor, Mapping[str, Any]], Array], extras: Extras
+        self,
+        compute: Callable[[Predictor, Mapping[str, Any]], Array],
+        extras: Extras,
+        with_inputs: bool = True,
     ) -> Array:
         """The sum over all batches of what `compute` gives. It is empty if there are no rows."""
-        return self.summed_by(lambda *rows: {0: compute(*rows)}, extras).get(0, np.zeros(0))
+        return self.summed_by(lambda *rows: {0: compute(*rows)}, extras, with_inputs).get(
+            0, np.zeros(0)
+        )
 
     def summed_by(
-        self, compute: Callable[[Predictor, Mapping[str, Any]], Mapping[int, Array]], extras: Extras
+        self,
+        compute: Callable[[Predictor, Mapping[str, Any]], Mapping[int, Array]],
+        extras: Extras,
+        with_inputs: bool = True,
     ) -> dict[int, Array]:
         """The same, for each of some groups."""
-        arguments, unpack = self.arguments(extras, with_inputs=True)
+        arguments, unpack = self.arguments(extras, with_inputs)
 
         def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             with np.errstate(all="ignore"):

@@ -87,13 +87,6 @@ def _add_moments(
     basis: Basis, columns: Columns, weights: Array, repeats: Array, gram: Array, mean: Array
 ) -> None:
     index, value = basis.evaluate(columns, len(weights))
-    root = np.sqrt(weights)
-    for_mean = (repeats / np.maximum(root, 1e-300)).astype(np.float32)
-    kernels.add_global_system(
-        index.astype(np.uint32),
-        value.astype(np.float32),
-        root.astype(np.float32),
-        for_mean,
-        gram,
-        mean,
-    )
+    matrix = index.astype(np.uint32), value.astype(np.float32)
+    kernels.add_half_gram(*matrix, weights, gram)
+    kernels.add_transposed_product(*matrix, repeats, mean)

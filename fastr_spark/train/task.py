@@ -30,3 +30,6 @@ class Task:
     checkpoints: Location | None = None
     warm_start: WarmStart | None = None
     threads: int = 1
+    """For BLAS."""
+    cores: int = 1
+    """For the kernels."""

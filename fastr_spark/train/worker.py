@@ -34,6 +34,7 @@ from fastr_spark.train.task import Task
 
 def train(task: Task, group: Group) -> Estimates:
     """Fit, and write this rank's table shards. Every rank returns the same estimates."""
+    group.cores = task.cores
     with (
         tempfile.TemporaryDirectory(prefix="fastr-", dir=local_folder()) as scratch,
         threadpool_limits(task.threads),

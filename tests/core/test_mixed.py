@@ -9,10 +9,11 @@ from fastr_spark import switches
 from fastr_spark.reporting.curves import coefficients
 from fastr_spark.storage.cells import unpack
 from fastr_spark.train.levels import joining
-from fastr_spark.train.levels.joint import equations, krylov, scratch, sizes
+from fastr_spark.train.levels.joint import equations, joint_pass, krylov, scratch, sizes
 from fastr_spark.train.parallel.group import Group
 from tests.designs import differences, draw
 from tests.local import fit, key_values, reference, staged_inputs
+from tests.truth import ratings
 
 PEERS = reference("designs")
 
@@ -144,3 +145,15 @@ def test_a_key_nested_in_one_with_factors_is_flagged():
     rows = draw(1).rows.assign(item=lambda rows: rows.index % 7)
     model = fit(rows, "y ~ fac(a) + fac(b) + fz(a, item, dim=1)", max_iter=3)
     assert "b is nested in a" in " ".join(model.estimates.cautions)
+
+
+def test_crossed_keys_beside_factors_keep_the_errors_of_a_precise_solve(monkeypatch):
+    monkeypatch.setattr(switches, "REPLICATED_WEIGHTS", 0)
+    rows = ratings(3000).assign(day=np.arange(3000) // 20, room=np.arange(3000) * 7 % 130)
+    rows["y"] += np.sin(rows["day"]) + np.cos(rows["room"])
+    formula = "y ~ x + s(t) + fac(day) + fac(room) + fz(user, item, dim=2)"
+    quick = fit(rows, formula).summary().coefficients
+    monkeypatch.setattr(joint_pass, "precision_for", lambda *given: joint_pass.EXACT)
+    precise = fit(rows, formula).summary().coefficients
+    assert np.all(np.abs(quick["estimate"] - precise["estimate"]) < 0.05 * precise["se"])
+    assert quick["se"].tolist() == pytest.approx(precise["se"].tolist(), rel=0.02)

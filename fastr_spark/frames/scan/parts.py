@@ -61,15 +61,21 @@ class Part:
 
 
 class Scan:
-    def __init__(self, snapshot: Snapshot, time_zone: str, slots: int) -> None:
+    def __init__(
+        self, snapshot: Snapshot, time_zone: str, slots: int, by_files: bool = False
+    ) -> None:
+        """With `by_files`, each file's rows are in one part."""
+        self.snapshot, self.time_zone, self.slots = snapshot, time_zone, slots
         sizes = _row_groups(snapshot.folder)
         self.spark, self.rows = snapshot.spark, sum(sizes.values())
         self.is_here = self.rows <= switches.DRIVER_SCAN_ROWS
         tasks = 1 if self.is_here else min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
         shares: dict[int, list[tuple[Location, int]]] = {}
-        done = 0
+        done = share = 0
         for group, rows in sizes.items():
-            shares.setdefault((done + rows // 2) * tasks // self.rows, []).append(group)
+            if not (by_files and group[1]):
+                share = (done + rows // 2) * tasks // self.rows
+            shares.setdefault(share, []).append(group)
             done += rows
         self.parts = [
             Part(number, tuple(groups), snapshot.kinds, snapshot.schema, time_zone)

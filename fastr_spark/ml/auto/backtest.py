@@ -6,8 +6,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError
 from fastr_spark.frames.columns import SparkColumns, column
-from fastr_spark.frames.snapshot import Snapshot
-from fastr_spark.ml.auto.candidates import Panel
+from fastr_spark.ml.auto.candidates import Panel, scan_of
 from fastr_spark.ml.auto.choice import Fold
 from fastr_spark.ml.auto.stretches import last_stretches
 from fastr_spark.ml.estimator import FaStR
@@ -33,11 +32,12 @@ def backtest(estimator: FaStR, rows: DataFrame, folds: int = 3, by: str = "step"
     request = estimator._request(rows.sparkSession, rows)
     with Workspace(estimator._value("workDir")) as workspace:
         names = estimator._used_columns(request, rows)
-        copy = Snapshot.take(rows, names, workspace.staging / "input").frame
+        scan = scan_of(rows, names, request.time_zone, workspace.staging / "input")
+        copy = scan.snapshot.frame
         along = estimator._along(request, copy)
         source = SparkColumns(copy, request.time_zone, request.formula.derived)
         keys = [each.column for each in along.key]
-        panel = Panel(source, request.roles.label, keys, along.time.column)
+        panel = Panel(source, scan, request.roles.label, keys, along.time.column)
         timetable = panel.timetable(horizon)[0]
         steps = len(timetable.future) // 2
         if len(timetable.past) < folds * steps + 3:

@@ -9,12 +9,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark import switches
+from fastr_spark.cluster import preflight
 from fastr_spark.errors import DataError
 from fastr_spark.formula.parser import shorthand
 from fastr_spark.formula.syntax import quote
-from fastr_spark.formula.terms import Variable
+from fastr_spark.formula.terms import Serial, Variable
 from fastr_spark.frames.columns import SparkColumns
+from fastr_spark.frames.scan.ordering import in_series
+from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.series import DAY, Spacing, spacing, units_a_day
+from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.ml.auto.horizon import plan_times
 from fastr_spark.ml.auto.periods import calendar_periods, periods_in, season_pair
 from fastr_spark.model.arrays import Array
@@ -22,6 +26,7 @@ from fastr_spark.model.columns.coding import CATEGORY_KINDS
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.timetable import MOST_STEPS, Timetable
+from fastr_spark.storage.locations import Location
 
 _MOST_STEPS = 20_000
 _FINE_TREND, _COARSE_TREND = 60, 20
@@ -42,11 +47,19 @@ class Candidate:
         return " + ".join((self.start, *self.optional))
 
 
+def scan_of(frame: DataFrame, names: Sequence[str], time_zone: str, folder: Location) -> Scan:
+    """Of one copy of these columns, so that every trial sees the same rows."""
+    slots = preflight.describe(frame.sparkSession, None).slots
+    return Scan(Snapshot.take(frame, names, folder), time_zone, slots)
+
+
 @dataclass
 class Panel:
     """The shorthand's columns."""
 
     source: SparkColumns
+    scan: Scan
+    """Of the same rows."""
     label: str
     keys: list[str]
     time: str | None
@@ -75,7 +88,20 @@ class Panel:
 
     @cached_property
     def spacing(self) -> Spacing:
-        return spacing(self.rows, self.when, self.kind, self.ids, {})
+        along, derived = (
+            Serial(Variable(str(self.time)), tuple(map(Variable, self.keys))),
+            self.source.derived,
+        )
+        names, folder = [self.label, *self.keys, along.time.column], self.scan.snapshot.folder
+        if not self.scan.rows:
+            return Spacing(1.0, 0, 0, ())
+        scan = in_series(self.scan, along, derived, folder.parent / "series")
+        return spacing(
+            scan,
+            along,
+            derived,
+            lambda rows: ~np.any([rows.plain(n).missing for n in names], axis=0),
+        )
 
     def timetable(self, horizon: str | float) -> tuple[Timetable, list[str]]:
         """As `plan_times` gives it."""
@@ -87,7 +113,7 @@ class Panel:
 
     def count_distinct(self, *groups: list[Column]) -> list[int]:
         """The rows, and then each group of columns' values, roughly."""
-        counts = (F.approx_count_distinct(F.xxhash64(*each), 0.02) for each in groups)
+        counts = (F.hll_sketch_estimate(F.hll_sketch_agg(F.xxhash64(*each))) for each in groups)
         return list(self.rows.agg(F.count(F.lit(1)), *counts).collect()[0])
 
     @cached_property

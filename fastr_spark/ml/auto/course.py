@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -14,8 +14,10 @@ from fastr_spark import switches
 from fastr_spark.errors import FaStRError, FitWarning
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
+from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.log import logger
 from fastr_spark.ml.auto.baselines import LEVEL_MEANS, OVERALL_MEAN, rating_baselines
 from fastr_spark.ml.auto.candidates import Panel, covariate_terms, for_forecasts, for_ratings
@@ -33,13 +35,13 @@ _CHOSEN, _PLAIN = "chosen terms", "plain shorthand"
 _AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
 _CLEARLY_WORSE = 1.01
 _TRIAL_SWEEPS = 10
+_LEAST_USERS, _HASHES = 2000, 1 << 20
 _HELD_OUT_ONE_IN, _FOLDS, _LEAST_STEPS = 10, 2, 6
 
 
 @dataclass
 class Course:
-    rows: DataFrame
-    """A snapshot's, since every fit must see the same ones."""
+    scan: Scan
     request: Request
     """With the shorthand, that of equation 4."""
     with_formula: Callable[[str], Request]
@@ -48,9 +50,13 @@ class Course:
     covariates: Sequence[str] = ()
     holidays: str | None = None
 
+    @cached_property
+    def rows(self) -> DataFrame:
+        return files.gathered(self.scan.snapshot.frame, self.scan.rows)
+
     def _panel(self, keys: list[str], time: str | None) -> Panel:
         source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)
-        return Panel(source, self.request.roles.label, keys, time)
+        return Panel(source, self.scan, self.request.roles.label, keys, time)
 
     @contextmanager
     def _trials(self) -> Iterator[list[Fitted]]:
@@ -84,12 +90,13 @@ class Course:
             row = F.struct(*map(column, self.rows.columns))
             draw = F.xxhash64(row, F.lit(self.request.settings.seed + 1))
             held = F.pmod(draw, F.lit(_HELD_OUT_ONE_IN)) == 0
-            fold = Fold(self.rows.where(~held), self.rows.where(held))
+            tried = _some_users(panel, self.rows)
+            fold = Fold(tried.where(~held), tried.where(held))
             choice, plain = choose(trial, candidates, [fold]), candidates[0]
             alone = trial(plain.start, fold.training) if plain.optional else choice.first[0]
             models = {_CHOSEN: (choice.fits[0], choice.dropped), _PLAIN: (alone, [])}
             found = rating_baselines(self.request, keys, fold, _AT_RANDOM, models)
-            if time and (last := _last_rows(panel)):
+            if time and (last := _last_rows(panel, tried)):
                 texts = {_CHOSEN: choice.text, _PLAIN: plain.start}
                 fits = {text: trial(text, last.training) for text in dict.fromkeys(texts.values())}
                 models = {name: (fits[text], []) for name, text in texts.items()}
@@ -160,7 +167,16 @@ def _sample(panel: Panel) -> DataFrame:
     return panel.rows if sample.isEmpty() else sample
 
 
-def _last_rows(panel: Panel) -> Fold | None:
+def _some_users(panel: Panel, rows: DataFrame) -> DataFrame:
+    """Each with all their rows, for trials. Enough of them stay to show what users share."""
+    if panel.scan.rows <= switches.TRIAL_ROWS:
+        return rows
+    count, users = panel.count_distinct(panel.ids[:1])
+    share = max(switches.TRIAL_ROWS / max(count, 1), _LEAST_USERS / max(users, 1))
+    return rows.where(F.pmod(F.xxhash64(panel.ids[0]), F.lit(_HASHES)) < share * _HASHES)
+
+
+def _last_rows(panel: Panel, rows: DataFrame) -> Fold | None:
     """Holds out the latest tenth, unless all rows have one time."""
     start = panel.rows.agg(F.percentile_approx(panel.when, 1 - 1 / _HELD_OUT_ONE_IN)).collect()[0][
         0
@@ -169,7 +185,7 @@ def _last_rows(panel: Panel) -> Fold | None:
     if first == last:
         return None
     is_late = panel.when > start if start < last else panel.when == last
-    return Fold(panel.rows.where(~is_late), panel.rows.where(is_late))
+    return Fold(rows.where(~is_late), rows.where(is_late))
 
 
 def _better_overall(found: list[Baseline]) -> str:

@@ -1,7 +1,13 @@
-"""How well a model's lists hold the users' held-out items."""
+"""How well a model's lists hold the users' held-out items.
+
+One shuffle brings each user's held-out and excluded items together, and one pass then scores the
+lists of the model and of its rivals.
+"""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -9,93 +15,164 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FitWarning
 from fastr_spark.formula.terms import columns_of
+from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
+from fastr_spark.frames.levels import join_levels
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.source import has_column
-from fastr_spark.model.estimates import id_columns
+from fastr_spark.model.estimates import CODE, id_columns
+from fastr_spark.model.layout import Block
+from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import item_block, user_block
-from fastr_spark.scoring.ranking.recommend import pair_ids, recommend
-from fastr_spark.scoring.ranking.top_k import Ranking, knows_recent_counts
+from fastr_spark.scoring.ranking.recommend import (
+    SEEN,
+    best_codes,
+    pair_ids,
+    ranks_by_table,
+    recommend,
+    table_scorer,
+    with_time,
+)
+from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems, knows_recent_counts
+from fastr_spark.scoring.scorer import for_executors
 from fastr_spark.storage.fitted import Fitted
 
 METRICS = ("ndcg", "recall", "map")
+_OWN = "fastr_"
+_WANTED, _SIZE, _REPEATS, _LISTED = "wanted", "size", "repeats", "listed"
 
 
 def evaluate_ranking(
     fitted: Fitted, rows: DataFrame, ranking: Ranking, exclude: DataFrame | None
 ) -> dict[str, float]:
     """Each user gets one list, in the context of that user's earliest row."""
+    ranking.check(fitted)
     spec, item = fitted.spec, item_block(fitted.spec, ranking.item)
-    user, name = user_block(spec, item, ranking.user), item.key[0].column
-    effects = sorted(spec.effects, key=lambda each: not (each.term.smooth and each.term.factorized))
-    inputs = [each for effect in effects for each in effect.basis.inputs]
-    inputs.sort(key=lambda each: each.kind not in TIME_KINDS)
-    contexts = [
-        each.variable.column for each in (*(spec.memory.inputs if spec.memory else ()), *inputs)
-    ]
-    contexts += [each.column for block in spec.tables.values() for each in block.key]
-    contexts = [n for n in columns_of([*contexts, fitted.roles.offset], spec.derived) if n != name]
-    contexts = [n for n in contexts if has_column(n, rows.columns)]
-    *ids, wanted = pair_ids(fitted, rows, user, item)
-    names = [f"fastr_{each}" for each in id_columns(len(ids))]
-    context = F.struct(*map(column, contexts))
-    lacking = F.array_contains(F.array(*(column(n).isNull() for n in contexts)), True)
-    grouped = rows.groupBy(*(each.alias(n) for each, n in zip(ids, names, strict=True))).agg(
-        F.min_by(context, F.struct(lacking, context)).alias("first"),
-        F.collect_set(wanted).alias("wanted"),
-    )
-    grouped = grouped.dropna(subset=names).where(F.size("wanted") > 0)
-    users = grouped.select(*names, "first.*")
-    if not (count := grouped.count()):
-        raise DataError("There are no rows with both a user and an item to evaluate.")
-    ideal = F.from_json(
-        F.lit(str(np.cumsum(1 / np.log2(2 + np.arange(ranking.k))).tolist())), "array<double>"
-    )
-    if exclude is not None:
-        _warn_of_repeats(grouped, exclude.select(*pair_ids(fitted, exclude, user, item)), names)
-    found: dict[str, float] = {}
+    user = user_block(spec, item, ranking.user)
+    users, passed = _users(fitted, rows, exclude, user, item), [_WANTED, _SIZE, _REPEATS, SEEN]
     rivals = ["popularity", *(["recent_popularity"] if knows_recent_counts(spec) else [])]
-    for by, prefix in [(ranking.by, ""), *((each, f"{each}_") for each in rivals)]:
-        lists = recommend(
-            fitted, users, replace(ranking, by=by, prediction="fastr_score"), exclude=exclude
-        )
-        lists = lists.select(*names, "rank", pair_ids(fitted, lists, item)[0].alias("item")).join(
-            grouped.drop("first"), names
-        )
-        hits = (
-            lists.where(F.exists("wanted", lambda each: each == F.col("item")))
-            .groupBy(*names)
-            .agg(
-                F.sort_array(F.collect_list("rank")).alias("ranks"),
-                F.max(F.size("wanted")).alias("size"),
-            )
-        )
-        zero, most = F.lit(0.0), F.least("size", F.lit(ranking.k))
-        precisions = F.transform("ranks", lambda rank, before: (before + 1) / rank)
-        sums = hits.agg(
-            F.sum(
-                F.aggregate("ranks", zero, lambda total, rank: total + 1 / F.log2(rank + 1))
-                / ideal[most - 1]
-            ),
-            F.sum(F.size("ranks") / F.col("size")),
-            F.sum(F.aggregate(precisions, zero, lambda total, each: total + each) / most),
-        ).collect()[0]
-        found |= {
-            prefix + n: (total or 0.0) / count for n, total in zip(METRICS, sums, strict=True)
-        }
-    return found | {"users": count}
+    orders, by = [ranking.by, *rivals], ranking.by
+    if by == "lower" or not ranks_by_table(spec, item, ranking):
+        users = _with_lists(fitted, users, ranking, exclude, user, item)
+        by, passed = "popularity", [*passed, _LISTED]
+    users = with_time(fitted, users, [item.key[0].column], None, ranking)
+    (scorer, extras), small = table_scorer(fitted, users, item, by), for_executors(fitted)
 
+    def compute(requests: Predictor, given: Mapping[str, Any]) -> Array:
+        found = [requests.rows, given[_SIZE].sum(), given[_REPEATS].sum()]
+        for number, order in enumerate(orders):
+            lists = given.get(_LISTED)
+            if number or lists is None:
+                codes, values = best_codes(
+                    small, TopItems(item, ranking.k, order), None, requests, given
+                )
+                lists = np.where(np.isnan(values), -1, codes)
+            found += _summed_metrics(lists, given[_WANTED], given[_SIZE], ranking.k)
+        return np.array(found, float)
 
-def _warn_of_repeats(grouped: DataFrame, excluded: DataFrame, names: list[str]) -> None:
-    pairs = grouped.select(*names, F.explode("wanted").alias("item"))
-    marks = excluded.toDF(*names, "item").distinct().withColumn("mark", F.lit(1))
-    counts = pairs.join(marks, [*names, "item"], "left").agg(F.count("mark"), F.count("item"))
-    repeats, total = counts.collect()[0]
+    extras |= {name: F.col(_OWN + name) for name in passed}
+    sums = scorer.summed(compute, extras, with_inputs=by not in BY_COUNTS)
+    if not len(sums):
+        raise DataError("There are no rows with both a user and an item to evaluate.")
+    count, pairs, repeats = map(int, sums[:3])
     if repeats:
         warnings.warn(
-            f"{repeats:,} of the {total:,} held-out pairs are also in exclude, so no list can hold "
+            f"{repeats:,} of the {pairs:,} held-out pairs are also in exclude, so no list can hold "
             "them, and they count as misses. To judge new items, drop them from the rows. To let "
             "buying again count, give no exclude.",
             FitWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
+    names = [prefix + name for prefix in ("", *(f"{each}_" for each in rivals)) for name in METRICS]
+    return dict(zip(names, (sums[3:] / count).tolist(), strict=True)) | {"users": count}
+
+
+def _summed_metrics(lists: Any, wanted: Sequence[Array], sizes: Array, k: int) -> list[float]:
+    """`lists` and `wanted` have each user's codes. `sizes` also counts the unknown items."""
+    hits = np.zeros((len(sizes), k))
+    for line, listed, own in zip(hits, lists, wanted, strict=True):
+        if listed is not None:
+            line[: len(listed)] = (listed[:, None] == own).any(axis=1)
+    ranks, most = np.arange(1, k + 1), np.minimum(sizes, k)
+    gains = 1 / np.log2(1 + ranks)
+    return [
+        np.sum(hits @ gains / gains.cumsum()[most - 1]),
+        np.sum(hits.sum(axis=1) / sizes),
+        np.sum((hits * hits.cumsum(axis=1) / ranks).sum(axis=1) / most),
+    ]
+
+
+def _contexts(fitted: Fitted, rows: DataFrame, item: Block) -> list[str]:
+    """The model's columns but for the item's, with times first."""
+    spec = fitted.spec
+    effects = sorted(spec.effects, key=lambda each: not (each.term.smooth and each.term.factorized))
+    inputs = [each for effect in effects for each in effect.basis.inputs]
+    inputs.sort(key=lambda each: each.kind not in TIME_KINDS)
+    names = [e.variable.column for e in (*(spec.memory.inputs if spec.memory else ()), *inputs)]
+    names += [each.column for block in spec.tables.values() for each in block.key]
+    names = columns_of([*names, fitted.roles.offset], spec.derived)
+    return [n for n in names if n != item.key[0].column and has_column(n, rows.columns)]
+
+
+def _user_ids(user: Block) -> list[str]:
+    return [_OWN + each for each in id_columns(len(user.key))]
+
+
+def _with_codes(fitted: Fitted, pairs: DataFrame, item: Block) -> DataFrame:
+    """Adds `item_code` for the column `item`."""
+    codes = files.level_table(pairs.sparkSession, fitted, item.name).select(*id_columns(1), CODE)
+    return join_levels(
+        pairs, [F.col("item")], files.joinable(codes, 64 * item.levels), "item_", "left"
+    )
+
+
+def _users(
+    fitted: Fitted, rows: DataFrame, exclude: DataFrame | None, user: Block, item: Block
+) -> DataFrame:
+    """A row for each user with held-out items: the context, and what the metrics need."""
+    names, contexts = _user_ids(user), _contexts(fitted, rows, item)
+    lacking = F.array_contains(F.array(*(column(n).isNull() for n in contexts)), True)
+    context = F.struct(lacking.alias("lacking"), F.struct(*map(column, contexts)).alias("columns"))
+    pairs = rows.select(*pair_ids(fitted, rows, user, item), context).toDF(
+        *names, "item", "context"
+    )
+    if exclude is not None:
+        seen = exclude.select(*pair_ids(fitted, exclude, user, item)).toDF(*names, "item")
+        pairs = pairs.unionByName(seen, allowMissingColumns=True)
+    is_held = F.col("context").isNotNull()
+    held, excluded = (F.collect_set(F.when(each, F.col("item"))) for each in (is_held, ~is_held))
+    found = {
+        _WANTED: F.collect_set(F.when(is_held, F.col(f"item_{CODE}"))),
+        SEEN: F.collect_set(F.when(~is_held, F.col(f"item_{CODE}"))),
+        _SIZE: F.size(held),
+        _REPEATS: F.size(F.array_intersect(held, excluded)),
+    }
+    grouped = (
+        _with_codes(fitted, pairs.dropna(subset=names), item)
+        .groupBy(*names)
+        .agg(F.min("context").alias("first"), *(each.alias(_OWN + n) for n, each in found.items()))
+    )
+    return (
+        grouped.where(F.col(_OWN + _SIZE) > 0).select("*", "first.columns.*").drop(grouped["first"])
+    )
+
+
+def _with_lists(
+    fitted: Fitted,
+    users: DataFrame,
+    ranking: Ranking,
+    exclude: DataFrame | None,
+    user: Block,
+    item: Block,
+) -> DataFrame:
+    """For a model whose every pair must be scored."""
+    names = _user_ids(user)
+    requests = users.drop(*(_OWN + name for name in (_WANTED, SEEN)))
+    lists = recommend(
+        fitted, requests, replace(ranking, prediction=f"{_OWN}score"), exclude=exclude
+    )
+    lists = lists.select(*names, "rank", pair_ids(fitted, lists, item)[0].alias("item"))
+    in_order = F.sort_array(F.collect_list(F.struct("rank", f"item_{CODE}")))[f"item_{CODE}"]
+    listed = _with_codes(fitted, lists, item).groupBy(*names).agg(in_order.alias(_OWN + _LISTED))
+    return users.join(listed, names, "left")

@@ -1,6 +1,6 @@
 """`recommend`: the top items of each request."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from fastr_spark.model.estimates import (
     CODE,
     id_columns,
 )
-from fastr_spark.model.layout import Block
+from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import is_linear_in, item_block, user_block
 from fastr_spark.scoring.ranking.present import time_to_fill
@@ -26,7 +26,7 @@ from fastr_spark.scoring.scorer import Scorer, for_executors
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
-_SEEN, _REQUEST, _LOWER = "seen", "fastr_request", "fastr_lower"
+SEEN, _REQUEST, _LOWER = "seen", "fastr_request", "fastr_lower"
 _SHORTLIST = 5
 
 
@@ -42,14 +42,8 @@ def recommend(
     spec, block = fitted.spec, item_block(fitted.spec, ranking.item)
     item, given = block.key[0].column, None if items is None else items.columns
     described = ranking.described(spec, item, given)
-    columns = [*users.columns, *(given or ()), item]
-    for name, value in time_to_fill(fitted, columns, time, ranking.time).items():
-        is_local = time is None and spec.column_kinds[name] == "timestamp_ntz"
-        users = users.withColumn(
-            name, F.lit(str(value)).cast("timestamp_ntz") if is_local else F.lit(value)
-        )
-    is_linear = is_linear_in(spec, block) and not ranking.excluded
-    if ranking.by in BY_COUNTS or (is_linear and len(described) <= 1):
+    users = with_time(fitted, users, [*(given or ()), item], time, ranking)
+    if ranks_by_table(spec, block, ranking) and (ranking.by in BY_COUNTS or len(described) <= 1):
         only = None if items is None else _codes(fitted, block, items)
         if ranking.by != "lower":
             return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
@@ -76,6 +70,43 @@ def recommend(
             pairs, pair_ids(fitted, pairs, user, block), seen, "fastr_seen_", "anti"
         )
     return _by_scoring(fitted, pairs, item, ranking)
+
+
+def with_time(
+    fitted: Fitted, users: DataFrame, others: Sequence[str], time: Any, ranking: Ranking
+) -> DataFrame:
+    """With the time that neither they nor the columns `others` have."""
+    for name, value in time_to_fill(fitted, [*users.columns, *others], time, ranking.time).items():
+        is_local = time is None and fitted.spec.column_kinds[name] == "timestamp_ntz"
+        users = users.withColumn(
+            name, F.lit(str(value)).cast("timestamp_ntz") if is_local else F.lit(value)
+        )
+    return users
+
+
+def ranks_by_table(spec: ModelSpec, block: Block, ranking: Ranking) -> bool:
+    """Whether a request can meet the item table as one vector."""
+    return ranking.by in BY_COUNTS or (is_linear_in(spec, block) and not ranking.excluded)
+
+
+def table_scorer(
+    fitted: Fitted, users: DataFrame, block: Block, by: str
+) -> tuple[Scorer, dict[str, Any]]:
+    """The scorer and the extras that `best_codes` needs."""
+    tables = [n for n in fitted.spec.stored_tables if n != block.name and by not in BY_COUNTS]
+    scorer = Scorer(fitted, users, tables=tables)
+    return scorer, {} if by in BY_COUNTS else {**scorer.offset()}
+
+
+def best_codes(
+    fitted: Fitted, top: TopItems, only: Array | None, requests: Predictor, given: Mapping[str, Any]
+) -> tuple[Array, Array]:
+    """As `TopItems.of`, on an executor."""
+    seen = given[SEEN].tolist() if SEEN in given else None
+    candidates = stored_items(fitted, top.block, top.widths(fitted.spec), only)
+    if top.by in BY_COUNTS:
+        return top.by_counts(fitted.estimates, requests.rows, candidates, seen)
+    return top.of(requests, given.get(OFFSET), candidates, seen)
 
 
 def pair_ids(fitted: Fitted, frame: DataFrame, *blocks: Block) -> list[Any]:
@@ -117,23 +148,16 @@ def _by_table(
     only: Array | None,
 ) -> DataFrame:
     spec, by = fitted.spec, ranking.by
-    tables = [name for name in spec.stored_tables if name != block.name and by not in BY_COUNTS]
-    scorer = Scorer(fitted, users, tables=tables)
+    scorer, extras = table_scorer(fitted, users, block, by)
     items = files.level_table(users.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
-    extras: dict[str, Any] = {} if by in BY_COUNTS else scorer.offset()
     if exclude is not None:
-        extras[_SEEN] = _join_seen(
+        extras[SEEN] = _join_seen(
             scorer, exclude, user_block(spec, block, ranking.user), block, items
         )
     small, top = for_executors(fitted), TopItems(block, k, by, ranking.confidence)
 
     def compute(requests: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
-        seen = given[_SEEN].tolist() if _SEEN in given else None
-        candidates = stored_items(small, block, top.widths(spec), only)
-        if by in BY_COUNTS:
-            codes, values = top.by_counts(small.estimates, requests.rows, candidates, seen)
-        else:
-            codes, values = top.of(requests, given.get(OFFSET), candidates, seen)
+        codes, values = best_codes(small, top, only, requests, given)
         real = ~np.isnan(values)
         return {
             name: [row[kept] for row, kept in zip(found, real, strict=True)]
@@ -166,7 +190,7 @@ def _join_seen(
     coded = join_levels(
         pairs, [F.col("item")], files.joinable(items, 64 * block.levels), "item_", "inner"
     )
-    seen = coded.groupBy(*names).agg(F.collect_set(f"item_{CODE}").alias(_SEEN))
+    seen = coded.groupBy(*names).agg(F.collect_set(f"item_{CODE}").alias(SEEN))
     ids = scorer.source.ids(user.key, user.kinds)
     scorer.joined = join_levels(scorer.joined, ids, seen, scorer.prefix, "left")
-    return F.col(scorer.prefix + _SEEN)
+    return F.col(scorer.prefix + SEEN)

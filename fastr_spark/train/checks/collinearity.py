@@ -56,13 +56,13 @@ class UnpenalisedColumns:
                 index.astype(np.uint32),
                 np.concatenate([v for _, v in found], dtype=np.float32),
             )
-            kernels.add_cross_product(*matrix, *matrix, weights, gram)
+            kernels.add_half_gram(*matrix, weights, gram)
 
     def dependence(self, group: Group) -> Dependence:
         aliased, inflation, ones = [], np.ones(self.width), np.zeros(self.width)
         aliases = []
         for sides, places, local in self.groups:
-            gram = group.sum(local)
+            gram = group.sum(local + local.T)
             lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
             gram, held = gram / np.outer(lengths, lengths), sides[0].term.held
             root = _root(gram, int(held), _ALIASED)

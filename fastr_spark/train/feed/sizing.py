@@ -4,10 +4,15 @@ from dataclasses import dataclass
 
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.levels.joining import joined_keys
 from fastr_spark.train.settings import Method
 from fastr_spark.train.stopping import patience_for
 
 _MOST_BATCH_ROWS = 1 << 20
+# What costs as much as one row of the shorthand: so many products of a row's entries, a level's
+# weights cubed, or global weights beside crossed keys. `docs/performance.md` has the times.
+_SHORTHAND_PRODUCTS, _CUBES_A_ROW, _COLUMNS_A_ROW = 2048, 1500, 8
+_CURVED_COST, _SURE_EXCESS = 3, 2
 _LIBRARY_BYTES = 0.85e9
 """With what compiling the kernels takes, and what earlier tasks have left in the process."""
 
@@ -82,3 +87,23 @@ def largest_term(spec: ModelSpec) -> str:
     ]
     sides += [(side.effect.width**2, side.term.name) for side in spec.shared.sides]
     return max(sides)[1]
+
+
+def work(spec: ModelSpec, rows: int) -> float:
+    """Of a fit, in rows of the shorthand. It is rough, and so counts only where it is several
+    times the rows themselves."""
+
+    def entries(block: Block) -> int:
+        own = sum(side.effect.basis.slots * side.term.dim for side in block.sides)
+        return 2 * own if spec.serial else own
+
+    shared, blocks = entries(spec.shared), spec.tables.values()
+    a_row = (
+        sum((shared + entries(each)) ** 2 for each in blocks) or shared**2
+    ) / _SHORTHAND_PRODUCTS
+    a_row *= 1 if spec.is_quadratic else _CURVED_COST * len(spec.modelled)
+    joined = joined_keys(spec, rows)
+    if sum(not each.factor_width and each.name not in joined for each in blocks) > 1:
+        a_row += spec.shared.width / _COLUMNS_A_ROW
+    inverses = sum(min(b.levels, rows / b.width) * b.width**3 for b in blocks) / _CUBES_A_ROW
+    return max(rows, (a_row * rows + inverses) / _SURE_EXCESS)

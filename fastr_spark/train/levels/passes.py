@@ -77,6 +77,8 @@ class Pass(ABC):
     weights, before and after allowing for the levels of `tables`."""
 
     solved_fully = True
+    may_be_last = True
+    """If not, the pass can skip what only the finished model needs."""
     log_ratio = 0.0
     """This rank's part of `log |P| - log |A|`, for the levels' prior and posterior precision."""
 

@@ -16,7 +16,6 @@ from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.feed.sizing import copies_best_sweep
 from fastr_spark.train.levels import joining, plan
-from fastr_spark.train.levels.by_level.block_pass import BlockPass
 from fastr_spark.train.levels.global_system import (
     GlobalPrior,
 )
@@ -139,8 +138,7 @@ class Newton(Solver):
             self.dense and 1 < iteration <= _HURRIED_SWEEPS and not (was_frozen or is_last)
         )
         for each in self.passes:
-            if isinstance(each, BlockPass) and each.levels:
-                each.levels.keeps_covariances = is_last or schedule.may_converge
+            each.may_be_last = is_last or schedule.may_converge
             tally = self._gather(each, with_held_out)
             if self.may_have_absorbed and np.isfinite(tally.total_loss):
                 drop_absorbed(self.problem, each)

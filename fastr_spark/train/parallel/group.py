@@ -1,13 +1,19 @@
 """The workers of one fit, and the few collectives they use."""
 
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
 from fastr_spark.model.arrays import Array
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 @dataclass
@@ -21,6 +27,22 @@ class Group:
     """torch's process group."""
     sent_bytes: int = 0
     """To other ranks, by `exchange`."""
+    cores: int = 1
+    """Those that each rank has to itself."""
+
+    def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+        """In order, with one item in hand for each core. `work` must call no collective. Making
+        the items and using the results may, since both stay in the calling thread."""
+        if self.cores == 1:
+            yield from map(work, items)
+            return
+        with ThreadPoolExecutor(self.cores) as pool:
+            waiting: deque[Future[_Result]] = deque()
+            for item in items:
+                waiting.append(pool.submit(work, item))
+                if len(waiting) == self.cores:
+                    yield waiting.popleft().result()
+            yield from (each.result() for each in waiting)
 
     def leave(self) -> None:
         """Its sockets close only when nothing refers to the process group."""

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastr_spark.cluster.rendezvous import process_group
 from fastr_spark.model.arrays import LABEL
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.batches import select
+from fastr_spark.train.levels.joint import joint_pass
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import prepare, train
@@ -187,3 +189,13 @@ def test_newton_predicts_the_same_on_any_number_of_workers(runs, name, size):
     if FITS[name][2].keys() & {"cluster", "errors"}:
         covariances = [each.estimates.arrays["covariance"] for each in (one, many)]
         assert np.diag(covariances[1]) == pytest.approx(np.diag(covariances[0]), rel=1e-2)
+
+
+def test_a_worker_with_several_cores_fits_the_same(runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(joint_pass, "_LEAST_SHARED_ROWS", 50)
+    monkeypatch.setattr(switches, "REPLICATED_WEIGHTS", 0)
+    (data, formula, options), (made, (alone,)) = FITS["nested and crossed"], runs[1]
+    task, indexes = make_task(data, formula, tmp_path, **options)
+    shared = LocalFit.read(task, indexes, train(replace(task, cores=3), Group()))
+    one = LocalFit.read(*made["nested and crossed"], alone["nested and crossed"])
+    assert shared.predict(data) == pytest.approx(one.predict(data), abs=1e-4)

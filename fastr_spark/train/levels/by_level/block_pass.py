@@ -88,6 +88,7 @@ class BlockPass(Pass):
         tally = Tally(state, with_held_out, corrections)
         self.shift = np.zeros(levels.table.block.width if levels else 0)
         if levels:
+            levels.keeps_covariances = self.may_be_last
             levels.begin(self._suits_float32(levels))
             self.shift[levels.matched.own] = state.replicated[levels.matched.shared]
         without = self.key if self.predicts else None
@@ -98,9 +99,9 @@ class BlockPass(Pass):
             curvature += information
             for rows in problems:
                 if len(rows.columns):
-                    kernels.add_global_system(
-                        rows.columns, rows.entries, rows.root, rows.residual, gram, gradient
-                    )
+                    matrix, root = (rows.columns, rows.entries), rows.root.astype(np.float64)
+                    kernels.add_half_gram(*matrix, root * root, gram)
+                    kernels.add_transposed_product(*matrix, root * rows.residual, gradient)
         gram, reduction = gram + gram.T, np.zeros((size + 1, size + 1))
         if levels:
             levels.finish()

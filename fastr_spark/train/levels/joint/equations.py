@@ -13,12 +13,12 @@ from scipy import linalg
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.levels.joint.krylov import Krylov
+from fastr_spark.train.levels.joint.precision import Precision
 from fastr_spark.train.levels.joint.rows import WorkingRows
 from fastr_spark.train.levels.joint.sizes import MOST_PROBES, panel_columns
 from fastr_spark.train.parallel.group import Group
 
 _PROBE_WORK, _FEWEST_PROBES = 1 << 23, 32
-_PROBE_TOLERANCE = 1e-2
 
 
 class LevelEquations:
@@ -100,14 +100,14 @@ class LevelEquations:
         found += b.T @ x + x[self.first :].T @ residuals
         return (found + found.T) / 2
 
-    def spread(self) -> Iterator[tuple[Array, Array]]:
+    def spread(self, precision: Precision) -> Iterator[tuple[Array, Array]]:
         """Panels (X, V) for which `A^-1` is, in each level's block, about the chains' own
         covariance plus the sum of `X X' - V V'`. V is zero for the first chain, and left out.
 
         X are draws with the other chains' true covariance, and V the same draws with `M^-1`.
         Where crossing matters little the two are alike, and the noise cancels.
         """
-        self.krylov.log_determinants = 0.0
+        self.krylov.log_determinants, probes = 0.0, min(self.probes, precision.most_probes)
         if not self.others:
             return
         # Raising all of a key's levels is the direction that is least known. It is done exactly.
@@ -128,17 +128,18 @@ class LevelEquations:
             exact.append((shifts @ root, image @ root))
         for part in slices(shifts.shape[1], self.panel):
             yield self._whole(exact[0][0][:, part].copy()), exact[1][0][:, part].copy()
-        for part in slices(self.probes, self.panel):
+        for part in slices(probes, self.panel):
             columns = range(part.start, part.stop)
             own = np.concatenate([self.chains[n].draw(columns, self.seed) for n in self.others])
             true = self.krylov.draw(
-                self._own_product(own), _PROBE_TOLERANCE, self.rows.scratch.folder
+                self._own_product(own), precision.probe, self.rows.scratch.folder
             )
             true, own = (
-                (draws - along @ self.group.sum(image.T @ draws)) / np.sqrt(self.probes)
+                (draws - along @ self.group.sum(image.T @ draws)) / np.sqrt(probes)
                 for draws, (along, image) in zip((true, own), exact, strict=True)
             )
             yield self._whole(true), own
+        self.krylov.log_determinants /= max(probes, 1)
 
     def _whole(self, rest: Array) -> Array:
         return np.concatenate([self._follow(rest), rest])

@@ -1,10 +1,9 @@
 """One Newton step of the replicated weights and of all sharded keys without factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fastr_spark import kernels
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families.coupled import Information
@@ -29,6 +28,7 @@ from fastr_spark.train.levels.joint.observing import (
     is_definite,
 )
 from fastr_spark.train.levels.joint.posterior import KeyPosterior
+from fastr_spark.train.levels.joint.precision import EXACT, precision_for
 from fastr_spark.train.levels.joint.quadrature import integrate
 from fastr_spark.train.levels.joint.rows import Segment, WorkingRows
 from fastr_spark.train.levels.joint.scratch import Scratch
@@ -39,8 +39,8 @@ from fastr_spark.train.parallel.routes import Route
 from fastr_spark.train.priors.means import described_columns
 from fastr_spark.train.solver import Problem
 
-_COUPLING_TOLERANCE, _STEP_TOLERANCE = 1e-5, 1e-3
 _OBSERVED_TURNS = 3
+_LEAST_SHARED_ROWS = 1 << 15
 # Below this posterior variance a level's likelihood is as good as Gaussian.
 _GAUSSIAN_VARIANCE = 2e-3
 
@@ -59,7 +59,7 @@ class JointPass(Pass):
         if chains:
             feed = sorted_feed(feed, chains[0].inner.table, problem.scratch)
         super().__init__(state.design, _in_segments(feed, chains, shared), self.tables)
-        self.rows = WorkingRows(chains, scratch)
+        self.rows = WorkingRows(chains, scratch, state.group, precision_for(state.spec, True).dtype)
         self.equations = LevelEquations(
             self.rows, state.group, feed.total_rows, problem.settings.seed
         )
@@ -71,9 +71,10 @@ class JointPass(Pass):
         self.marginal = integrates_levels(state.spec)
         self.is_eliminated, self.choice = False, InformationChoice(state.spec.response.is_coupled)
         # With no variance to estimate, a precise first step is the whole solution.
-        is_direct = self.quadratic and not self.equations.probes
-        self.step_tolerance = _COUPLING_TOLERANCE if is_direct else _STEP_TOLERANCE
-        self.negligible_move = problem.settings.tol / 5 if is_direct else 0.0
+        self.is_direct = self.quadratic and not self.equations.probes
+        self.negligible_move = problem.settings.tol / 5 if self.is_direct else 0.0
+        self.bends = self.marginal
+        """Whether any level is so unsure that Laplace's term counts."""
         self.third_derivatives: list[Array] = []
         self.variances: laplace.RowVariances | None = None
 
@@ -83,14 +84,21 @@ class JointPass(Pass):
         system, self.with_held_out = np.zeros((size, size + 1)), with_held_out
         for sums in (*self.coupling, *(chain.inner.front for chain in chains)):
             sums.fill(0)
-        curvature = 0.0
-        for number, batch in enumerate(self.feed.batches()):
-            lookup = Lookup(self.design, batch).fetch()
-            segment = self.rows.segment(number, lookup)
-            self._add_segment(segment, self._score(number, lookup, tally), system)
-            curvature += sum(
-                len(each.parameters) * each.weight.sum() for each in segment.matrices.values()
-            )
+
+        def scored_segments() -> Iterator[tuple[Segment, dict[str, Array]]]:
+            for number, batch in enumerate(self.feed.batches()):
+                lookup = Lookup(self.design, batch).fetch()
+                yield self.rows.segment(number, lookup), self._score(number, lookup, tally)
+
+        sums_of = state.group.map(lambda pair: pair[0].sums(pair[1]), scored_segments())
+        for number, (crossed, fronts) in enumerate(sums_of):
+            segment = self.rows.segments[number]
+            system += crossed[segment.ends[-2] :]
+            for place, chain in enumerate(chains):
+                segment.send(crossed, place, self.coupling[place])
+                segment.send(fronts[place], place, chain.inner.front)
+        matrices = (each for segment in self.rows.segments for each in segment.matrices.values())
+        curvature = sum(len(each.parameters) * each.weight.sum() for each in matrices)
         self.sums, self.is_eliminated = (system, curvature), False
         return tally.finish()
 
@@ -110,8 +118,9 @@ class JointPass(Pass):
         for name, right in self.equations.by_key(self.right).items():
             right[:, :, -1] -= self._prior_gradient(name)
         self.solved[:, -1] = 0
-        tolerances = np.append(np.full(size, _COUPLING_TOLERANCE), self.step_tolerance)
-        self.step_tolerance = _STEP_TOLERANCE
+        precision = precision_for(self.design.spec, self.may_be_last)
+        tolerances = np.full(size + 1, precision.coupling)
+        tolerances[-1] = precision.coupling if self.is_direct else precision.step
         floor = self.negligible_move**2 * float(self.design.state.group.sum(curvature))
         reduction = self.equations.solve(self.right, self.solved, tolerances, floor)
         self._reduce(system[:, :-1], system[:, -1], reduction, curvature)
@@ -139,7 +148,7 @@ class JointPass(Pass):
                 if spec.serial:  # The rows change with the correlation.
                     matrix.entries[:, part] = chunk.value[matrix.sources]
                 matrix.weight[part] = _weight_of(matrix.parameters, information) * weights
-            if self.marginal and spec.response.is_coupled:
+            if self.bends and spec.response.is_coupled:
                 self.third_derivatives[number][:, part] = weights * laplace.coupled_derivatives(
                     at,
                     label,
@@ -147,7 +156,7 @@ class JointPass(Pass):
                     spec.modelled,
                     None if self.choice.observes else information[MEAN, MEAN],
                 )
-            elif self.marginal:
+            elif self.bends:
                 third = laplace.derivatives(at, label, found[MEAN], information[MEAN, MEAN])
                 self.third_derivatives[number][:, part] = third * weights
         return scores
@@ -166,24 +175,6 @@ class JointPass(Pass):
             {(name, name): np.maximum(own, 1e-20) for name, (_, own) in found.items()},
         )
 
-    def _add_segment(self, segment: Segment, scores: dict[str, Array], system: Array) -> None:
-        crossed = np.zeros((segment.ends[-1], system.shape[1]))
-        for name, each in segment.matrices.items():
-            shared = each.within[each.slots[-1]], each.entries[each.slots[-1]]
-            kernels.add_cross_product(each.columns, each.entries, *shared, each.weight, crossed)
-            if name in scores:
-                crossed[:, -1:] += segment.transposed_product(name, scores[name])
-        system += crossed[segment.ends[-2] :]
-        for number, chain in enumerate(self.rows.chains):
-            segment.send(crossed, number, self.coupling[number])
-            fronts = np.zeros((segment.ends[number + 1], chain.path))
-            for each in segment.matrices.values():
-                columns, within, entries = (
-                    array[each.slots[number]] for array in (each.columns, each.within, each.entries)
-                )
-                kernels.add_cross_product(columns, entries, within, entries, each.weight, fronts)
-            segment.send(fronts, number, chain.inner.front)
-
     def _allow_for_levels(self, tally: Tally, prior: GlobalPrior) -> Tally:
         """The levels' covariance given the replicated weights, and its part in the score."""
         equations, self.posteriors = self.equations, {}
@@ -199,7 +190,7 @@ class JointPass(Pass):
                 )
                 if self.variances and chain is equations.chains[0] and not number:
                     self.variances.start(covariance)
-        for true, own in equations.spread():
+        for true, own in equations.spread(precision_for(self.design.spec, self.may_be_last)):
             padded = np.concatenate([np.zeros((equations.first, own.shape[1])), own])
             for name, columns in equations.by_key(true).items():
                 self.posteriors[name].add(columns, 1.0)
@@ -208,9 +199,7 @@ class JointPass(Pass):
                     self.posteriors[link.name].add(equations.by_key(padded)[link.name], -1.0)
             if self.variances:
                 self.variances.add(true)
-        self.log_ratio -= (
-            equations.krylov.log_determinants / max(equations.probes, 1) / equations.group.size
-        )
+        self.log_ratio -= equations.krylov.log_determinants / equations.group.size
         self.for_update: dict[str, tuple[Array, Array]] = {}
         if self._suits_quadrature():
             self._integrate(tally)
@@ -287,7 +276,12 @@ class JointPass(Pass):
         coupled, keyed = self.solved[:, :-1], slice(state.spec.shared.width, None)
         given = prior.holding(slice(state.spec.shared.width)).posterior(self.reduced)
         count = len(given[keyed])
-        if count > _GAUSSIAN_VARIANCE * self.curvature:
+        is_unsure = count > _GAUSSIAN_VARIANCE * self.curvature
+        self.bends = is_unsure or bool(equations.chains)
+        if not self.bends:
+            self.replicated_for_update = given, np.zeros(len(given))
+            return
+        if is_unsure:
             values, axes = np.linalg.eigh(given[keyed, keyed])
             root = np.zeros((len(given), count))
             root[keyed] = axes * np.sqrt(np.maximum(values, 0))
@@ -310,7 +304,7 @@ class JointPass(Pass):
                 by_levels, by_replicated = variances.transposed_product(corrected)
             marginal_gradient = state.group.sum(by_replicated - coupled.T @ by_levels[:, 0])
             shift = given @ marginal_gradient
-            equations.solve(by_levels, shifts, np.array([_STEP_TOLERANCE / 10]))
+            equations.solve(by_levels, shifts, np.array([EXACT.step / 10]))
             shifts -= coupled @ shift[:, None]
         self.marginal_gradient = marginal_gradient - self.reduced @ shift
         self.marginal_gradient[keyed], self.replicated_for_update = 0, (given, shift)
@@ -393,6 +387,9 @@ def _in_segments(feed: Feed, chains: Sequence[Chain], shared: int) -> Feed:
         return sum(met) * max(shared + 1, 16, *(each.path for each in chains))
 
     rows = min(feed.batch_rows, 1 << 18)
+    if feed.group.cores > 1:  # Two for each core, so that none waits long for the last.
+        share = feed.total_rows // (2 * feed.group.cores * feed.group.size) + 1
+        rows = min(rows, max(share, _LEAST_SHARED_ROWS))
     while rows > 256 and numbers(rows) > sizes.SEGMENT_NUMBERS:
         rows //= 2
     return feed.in_batches_of(rows)

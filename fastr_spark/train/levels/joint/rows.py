@@ -12,6 +12,7 @@ from fastr_spark.train.levels.global_system import GlobalColumns
 from fastr_spark.train.levels.joint.chain import Chain
 from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.design import Lookup
+from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.routes import Route
 
 
@@ -85,9 +86,9 @@ class Segment:
         shape = self.routes[number].count, self.chains[number].path, flat.shape[1]
         return flat[self.ends[number] : self.ends[number + 1]].reshape(shape)
 
-    def flat(self, paths: Mapping[int, Array], columns: int) -> Array:
+    def flat(self, paths: Mapping[int, Array], columns: int, dtype: type = np.float64) -> Array:
         """From the owners' paths, by the chain's number. The rest is zero."""
-        flat = np.zeros((self.ends[-1], columns))
+        flat = np.zeros((self.ends[-1], columns), dtype)
         for number, values in paths.items():
             self.routes[number].fetch(values, out=self.part(flat, number))
         return flat
@@ -97,19 +98,45 @@ class Segment:
         part, size = self.part(flat, number), paths.shape[1] * paths.shape[2]
         self.routes[number].add(part.reshape(len(part), size), paths.reshape(len(paths), size))
 
+    def sums(self, scores: Mapping[str, Array]) -> tuple[Array, list[Array]]:
+        """`[Z, X]' [W X, g]` for the whole flat vector, and each chain's `Z'WZ` along its paths."""
+        size = self.ends[-1] - self.ends[-2]
+        crossed, half = np.zeros((self.ends[-1], size + 1)), np.zeros((size, size))
+        fronts = [
+            np.zeros((end, c.path)) for c, end in zip(self.chains, self.ends[1:], strict=False)
+        ]
+        for name, each in self.matrices.items():
+            shared, keyed = each.slots[-1], slice(each.slots[-1].start)
+            own = each.within[shared], each.entries[shared], each.weight
+            kernels.add_cross_product(each.columns[keyed], each.entries[keyed], *own, crossed)
+            kernels.add_half_gram(*own, half)
+            if name in scores:
+                crossed[:, -1:] += self.transposed_product(name, scores[name])
+            for slots, front in zip(each.slots, fronts, strict=False):
+                columns, within, entries = (
+                    each.columns[slots],
+                    each.within[slots],
+                    each.entries[slots],
+                )
+                kernels.add_cross_product(columns, entries, within, entries, each.weight, front)
+        crossed[self.ends[-2] :, :-1] = half + half.T
+        return crossed, fronts
+
     def transposed_product(self, parameter: str, values: Array) -> Array:
         """The design's transpose times (rows,), as a flat vector."""
         matrix, flat = self.matrices[parameter], np.zeros((self.ends[-1], 1))
-        ones = np.zeros((1, self.rows), np.uint32), np.ones((1, self.rows), np.float32)
-        kernels.add_cross_product(matrix.columns, matrix.entries, *ones, values, flat)
+        kernels.add_transposed_product(matrix.columns, matrix.entries, values, flat.ravel())
         return flat
 
 
 class WorkingRows:
     """Every rank has as many segments, so that their exchanges line up."""
 
-    def __init__(self, chains: Sequence[Chain], scratch: Scratch) -> None:
-        self.chains, self.scratch = chains, scratch
+    def __init__(
+        self, chains: Sequence[Chain], scratch: Scratch, group: Group, dtype: type
+    ) -> None:
+        """`dtype` is that in which `normal_product` works."""
+        self.chains, self.scratch, self.group, self.dtype = chains, scratch, group, dtype
         self.segments: list[Segment] = []
 
     def segment(self, number: int, lookup: Lookup) -> Segment:
@@ -125,10 +152,14 @@ class WorkingRows:
 
     def normal_product(self, vectors: Mapping[int, Array], into: Sequence[int]) -> list[Array]:
         """`Z_into' W Z x`, where x has `vectors` for some chains and is zero for the others."""
-        paths, columns = self._paths(vectors), next(iter(vectors.values())).shape[1]
+        paths: dict[int, Array] = {
+            n: each.astype(self.dtype, copy=False) for n, each in self._paths(vectors).items()
+        }
+        columns = next(iter(vectors.values())).shape[1]
         sums = [self.zero_paths(number, columns) for number in into]
-        for segment in self.segments:
-            flat, out = segment.flat(paths, columns), np.zeros((segment.ends[-1], columns))
+
+        def product(given: tuple[Segment, Array]) -> Array:
+            (segment, flat), out = given, np.zeros_like(given[1])
             for each in segment.matrices.values():
                 numbers = np.arange(len(each.columns), dtype=np.uint32)
                 reads, writes = (
@@ -138,6 +169,10 @@ class WorkingRows:
                 kernels.add_normal_product(
                     each.columns, each.entries, each.weight, reads, writes, flat, out
                 )
+            return out
+
+        flats = ((each, each.flat(paths, columns, self.dtype)) for each in self.segments)
+        for segment, out in zip(self.segments, self.group.map(product, flats), strict=True):
             for number, total in zip(into, sums, strict=True):
                 segment.send(out, number, total)
         return [self.chains[n].from_paths(total) for n, total in zip(into, sums, strict=True)]
