@@ -46,3 +46,13 @@ def test_series_in_any_order_and_any_batches_have_their_own_neighbours(spark, mo
     assert predictions(model, to_spark(spark, complete)) == pytest.approx(
         in_order.predict(complete), abs=1e-3
     )
+
+
+@pytest.mark.slow
+def test_auto_tries_its_terms_on_some_users_and_fits_all(spark, monkeypatch):
+    monkeypatch.setattr(switches, "TRIAL_ROWS", 1000)
+    monkeypatch.setattr("fastr_spark.ml.auto.course._LEAST_USERS", 10)
+    rows = to_spark(spark, ratings(4000)[["user", "item", "y"]])
+    summary = FaStR(labelCol="y", userCol="user", itemCol="item", auto=True).fit(rows).summary
+    assert (summary.rows, summary.levels["user"]) == (4000, 60)
+    assert summary.baselines["rows"].between(30, 200).all()
