@@ -10,6 +10,7 @@ READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan
 LONGEST_TESTS = tests/spark/test_cluster.py tests/test_switches.py
 
 .PHONY: ci-first ci-second install-spark35
+.PHONY: docs tutorials
 .PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
@@ -22,6 +23,14 @@ $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 demo: install
 	$(BIN)/fastr-spark demo
 
+# Any warning fails the build, and a link to a missing page, heading or picture is one.
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+# Runs the README's example and the tutorials, and writes their output and pictures into the docs.
+tutorials: install
+	$(BIN)/python -m docs.generate
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,7 +41,7 @@ test: lint
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow and not ci"
 
 # What CI runs after `test`, in two lanes of about the same length.
-test-ci: install install-spark35
+test-ci: install install-spark35 docs
 	$(MAKE) --jobs 2 --keep-going --output-sync ci-first ci-second
 
 ci-first:
@@ -46,7 +55,7 @@ ci-second:
 install-spark35:
 	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
 
-# Further combinations of what the others cover.
+# The tutorials, and further combinations of what the others cover.
 test-slow: install
 	$(BIN)/pytest -m slow
 

@@ -1,4 +1,8 @@
-"""Factorized Structured Regression (FaStR) on Spark."""
+"""Factorized Structured Regression (FaStR) on Spark.
+
+`FaStR` fits additive models with a smooth time curve for each of many levels, and returns a
+`FaStRModel`. `LocalModel` scores a saved model without Spark, and `simulate` makes example data.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,6 +11,7 @@ from fastr_spark.errors import ConvergenceWarning, FaStRError, FitWarning
 from fastr_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from fastr_spark.cli.session import spark_session
     from fastr_spark.ml.auto.backtest import backtest
     from fastr_spark.ml.estimator import FaStR
     from fastr_spark.ml.model import FaStRModel, compare
@@ -23,6 +28,7 @@ __all__ = [
     "RankingEvaluator",
     "backtest",
     "compare",
+    "spark_session",
 ]
 
 _HOMES = {
@@ -32,6 +38,7 @@ _HOMES = {
     "LocalModel": "fastr_spark.scoring.local.model",
     "RankingEvaluator": "fastr_spark.ml.ranking_evaluator",
     "compare": "fastr_spark.ml.model",
+    "spark_session": "fastr_spark.cli.session",
 }
 
 
@@ -40,3 +47,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,12 +1,14 @@
 """The errors and warnings that users see."""
 
 import difflib
+import inspect
 import re
+import warnings
 from collections.abc import Iterable
 
 
 class FaStRError(ValueError):
-    """A cause that the user can mend; the message says how."""
+    """An error whose cause you can mend, such as a wrong formula. The message says how."""
 
 
 class FormulaError(FaStRError):
@@ -50,6 +52,14 @@ class ConvergenceWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """Some of the fit's numbers are not to be trusted as they stand. It says what to do."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warns from the user's own line, however many calls of this package or pyspark lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("fastr_spark.", "pyspark.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -37,7 +37,8 @@ _SPARK_TYPES = {"f": "double", "i": "long", "b": "boolean", "U": "string"}
 
 @dataclass(frozen=True)
 class Process:
-    """Rows depend on their number and the seed alone, so any cluster makes the same ones."""
+    """Simulated data with known effects. Rows depend on their number and the seed alone, so any
+    cluster makes the same ones."""
 
     formula: str
     """The model that matches the process."""
@@ -51,11 +52,12 @@ class Process:
         return {"row": numbers} | self.draw(numbers, np.random.default_rng([self.seed, number]))
 
     def pandas(self, rows: int) -> pd.DataFrame:
+        """Make so many rows as a pandas DataFrame, with the true effects beside the label."""
         blocks = [self._block(number, rows) for number in range(-(-rows // _BLOCK_ROWS))]
         return pd.concat(map(pd.DataFrame, blocks), ignore_index=True)
 
     def spark(self, spark: SparkSession, rows: int) -> DataFrame:
-        """Made on the executors, a block at a time."""
+        """Make the same rows as a Spark DataFrame, on the executors."""
         use_own_python(spark)
         kinds = {name: values.dtype.kind for name, values in self._block(0, 1).items()}
 

@@ -1,4 +1,4 @@
-"""The Spark session of a command: the one at hand, or a quiet local one."""
+"""The Spark session of a command or a script: the one at hand, or a quiet local one."""
 
 import logging
 import os
@@ -15,41 +15,55 @@ from pyspark.sql import SparkSession
 from fastr_spark.errors import ClusterError
 from fastr_spark.frames.sessions import is_classic, use_own_python
 
-_SIGNS_OF_A_SESSION = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION")
+
+def spark_session() -> SparkSession:
+    """Return the Spark session at hand, or else start a local one.
+
+    In a notebook, under `spark-submit` or with `SPARK_REMOTE` set, this is the platform's session.
+    A local one has all cores and a quarter of the memory, and hides the JVM's log. Any other
+    session serves `FaStR` just as well.
+    """
+    return SparkSession.getActiveSession() or _start(None, uses_tables=False, verbose=False)
 
 
 @contextmanager
 def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[SparkSession]:
+    """Stops the session at the end, unless somebody else owns it."""
     if (active := SparkSession.getActiveSession()) is not None:
         use_own_python(active)
         yield active
         return
-    if not verbose:
-        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
-            logging.getLogger(name).disabled = True
-    if any(name in os.environ for name in _SIGNS_OF_A_SESSION):
-        builder = SparkSession.builder
-        if uses_tables and _submitted_without_catalog():
-            builder = builder.enableHiveSupport()
-        spark = builder.getOrCreate()
-        if is_classic(spark) and not verbose:
-            spark.sparkContext.setLogLevel("ERROR")
-        use_own_python(spark)
-        if any(name in os.environ for name in _SIGNS_OF_A_SESSION[1:]):
-            yield spark
-            return
-    else:
-        spark = local_session(workers, uses_tables, verbose)
+    spark = _start(workers, uses_tables, verbose)
     try:
         yield spark
     finally:
-        with suppress(Exception):  # The JVM may be what failed.
-            spark.stop()
+        if not _is_managed():
+            with suppress(Exception):  # The JVM may be what failed.
+                spark.stop()
+
+
+def _is_managed() -> bool:
+    return "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def _start(workers: int | None, uses_tables: bool, verbose: bool) -> SparkSession:
+    if not verbose:
+        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            logging.getLogger(name).disabled = True
+    is_submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+    if not (is_submitted or _is_managed()):
+        return local_session(workers, uses_tables, verbose)
+    builder = SparkSession.builder
+    if uses_tables and not _is_managed() and _submitted_without_catalog():
+        builder = builder.enableHiveSupport()
+    spark = builder.getOrCreate()
+    if is_classic(spark) and not verbose:
+        spark.sparkContext.setLogLevel("ERROR")
+    use_own_python(spark)
+    return spark
 
 
 def _submitted_without_catalog() -> bool:
-    if any(name in os.environ for name in _SIGNS_OF_A_SESSION[1:]):
-        return False
     SparkContext._ensure_initialized()
     return not SparkConf().contains("spark.sql.catalogImplementation")
 

@@ -1,6 +1,5 @@
 """The `pyspark.ml` Estimator."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.formula.parser import shorthand, shorthand_for_clicks
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import Serial, Variable
@@ -45,10 +44,17 @@ _EVENT = "(event)"
 class FaStR(
     Estimator[FaStRModel], FaStRParams, DefaultParamsReadable["FaStR"], DefaultParamsWritable
 ):
-    """Factorized Structured Regression. `explainParams()` lists the keyword arguments.
+    """Fits an additive model with smooth curves, level effects and latent factors to a
+    DataFrame.
 
-    >>> FaStR(labelCol="rating", userCol="user", itemCol="item", timeCol="ts").fit(ratings)
+    Describe the model with a `formula`, or name the columns and let the fit build it. Every
+    keyword argument is a Param, and `explainParams()` lists them. `fit(rows)` returns a
+    `FaStRModel`.
+
     >>> FaStR(formula="sales ~ s(day) + fac(store)", family="poisson").fit(sales)
+    >>> FaStR(labelCol="rating", userCol="user", itemCol="item", timeCol="ts").fit(ratings)
+    >>> FaStR(labelCol="sales", keyCols=["store"], timeCol="day", horizon="4 weeks").fit(sales)
+    >>> FaStR(userCol="user", itemCol="item", timeCol="ts", family="clicks").fit(events)
     """
 
     def __init__(self, **params: Any) -> None:
@@ -107,7 +113,7 @@ class FaStR(
             )
             return None
         for caution in fitted.estimates.cautions:
-            warnings.warn(caution, FitWarning, stacklevel=4)
+            warn(caution)
         return fitted
 
     def _by_trials(

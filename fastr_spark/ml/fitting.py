@@ -1,7 +1,6 @@
 """The course of a fit: check, prepare, stage, train, and attach the user's ids to the tables."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
@@ -11,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from fastr_spark.cluster import preflight
 from fastr_spark.cluster.progress import watching
-from fastr_spark.errors import ConvergenceWarning, FitWarning
+from fastr_spark.errors import ConvergenceWarning, warn
 from fastr_spark.frames.levels import attach_ids
 from fastr_spark.frames.preparation import Prepared, check_schema, prepare
 from fastr_spark.frames.request import Request
@@ -193,10 +192,10 @@ def _report(estimates: stored.Estimates, settings: Settings, unit: str) -> None:
     if estimates.resumed_from:
         logger.info("Resumed from the checkpoint of %s %d.", unit, estimates.resumed_from)
     for caution in estimates.cautions:
-        warnings.warn(caution, FitWarning, stacklevel=5)
+        warn(caution)
     if not estimates.converged:
         message = (
             f"The fit stopped at maxIter={settings.max_iter} before it converged. Raise it; if "
             "that does not help, look for terms that separate the labels or repeat each other."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)

@@ -1,6 +1,5 @@
 """`foldIn`: new levels join a fitted model's tables, one key after another."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
@@ -65,12 +64,10 @@ def _of_new_series(fitted: Fitted, rows: DataFrame) -> DataFrame:
     if series.bands:
         is_ignored |= source.staged(series.time) > 1 + 1e-9
     if not marked.where(is_ignored).isEmpty():
-        warnings.warn(
+        warn(
             "foldIn only adds new series, and leaves the forecast's origin where it is. Some of "
             "these rows belong to known series or lie past that origin, and change nothing. To "
-            f"learn from them, {'use update' if series.bands else 'fit again'}.",
-            FitWarning,
-            stacklevel=4,
+            f"learn from them, {'use update' if series.bands else 'fit again'}."
         )
     return marked.where(~is_ignored).drop(NEW + stored.CODE) if series.bands else rows
 

@@ -47,7 +47,12 @@ _By = str | Sequence[str] | None
 
 
 class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
-    """A fitted model. Get one from `FaStR.fit` or `FaStRModel.load`."""
+    """A fitted model, which scores rows and gives its effects as tables and plots.
+
+    Get one from `FaStR.fit` or `FaStRModel.load`. `transform(rows)` adds the prediction, and any
+    further output column that is set, such as `seCol`. The model's level tables are temporary
+    files, so keep it with `model.write().overwrite().save(path)`.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         super().__init__()
@@ -56,6 +61,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     @property
     def summary(self) -> Summary:
+        """The coefficients, terms and statistics of the fit. It prints as mgcv's summary does."""
         return Summary(self._fitted, self._value("confidenceLevel"))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -80,11 +86,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def forecast(
         self, future: DataFrame | None = None, by: Sequence[str] | None = None
     ) -> DataFrame:
-        """Every known series over the horizon: its keys, the time, `step`, the prediction, and
-        `quantiles`, which are also the columns `q05`, `q50` and so on.
+        """Forecast every known series over the horizon that the model was fitted with.
 
-        `future` has the covariates, with the time or the keys that they depend on. With `by`,
-        the series are summed for each value of those columns, and `by=[]` is the grand total.
+        Args:
+            future: The covariates' future values, with the time or the keys that they depend on.
+            by: The columns to sum the series by. An empty list gives the grand total.
+
+        Returns:
+            The keys, the time, `step`, the prediction and `quantiles`. Each quantile also has a
+            column of its own, such as `q05`.
         """
         spark = current_session() if future is None else future.sparkSession
         excluded = self._excluded()
@@ -105,48 +115,63 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return scored.withColumns({own: column(name)[n] for n, own in enumerate(names)})
 
     def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
-        """Add one column a term. With `offset`, they sum to the parameter's linear predictor.
+        """Split each row's linear predictor into its terms, and add a column for each.
 
-        A column is named as its term is, or `effect(name)` if the data has that name already.
+        They sum to the linear predictor of `parameter`, and include `offset` if the model has one.
+        A column is named as its term is, or `effect(name)` if the rows have that name already.
         """
         return scoring.contributions(self._fitted, dataset, parameter)
 
     def evaluate(self, dataset: DataFrame) -> dict[str, float]:
-        """`rmse`, `mae`, `log_score`, `deviance` and, for labels of 0 and 1, `auc`."""
+        """Score labelled rows, and return a dict of metrics.
+
+        It has `rmse`, `mae`, `log_score`, `deviance`, `mean_deviance`, and `auc` for binary
+        labels. `rows` counts the rows with a label and a prediction, and `skipped_rows` the
+        others.
+        """
         metrics = evaluation.evaluate(self._fitted, dataset)
         self._look_ahead(dataset)
         return metrics
 
     def residuals(self, dataset: DataFrame, type: str = "deviance") -> DataFrame:
-        """Add the column `residual`: `deviance`, `response`, `pearson` or `quantile`.
+        """Add the column `residual` to labelled rows.
 
-        A forecast by the filters also adds `outlier`, which is true for a wild label.
+        `type` is `deviance`, `response`, `pearson` or `quantile`. Quantile residuals are
+        standard normal under a right model. A forecast that was given only its columns also adds
+        `outlier`, which is true for a wild label.
         """
         return residuals(self._fitted, dataset, type)
 
     def check(self, dataset: DataFrame, timeCol: str | None = None) -> Findings:
-        """The problems that the residuals show, such as overdispersion or extra zeros."""
+        """List the problems that the residuals of labelled rows show, such as overdispersion.
+
+        The list is empty for a sound model. `timeCol` names a column along which to look for
+        autocorrelation.
+        """
         return check(self._fitted, dataset, timeCol or self._value("timeCol"))
 
     def avgPredictions(self, rows: DataFrame, by: _By = None) -> "pd.DataFrame":
-        """The mean prediction of these rows, or of each group of the columns `by`.
+        """Average the predictions of these rows, overall or for each group of the columns `by`.
 
-        The table has `estimate`, `se`, `lower`, `upper`, `p`, and the number of rows `n`.
+        The pandas table has `estimate`, `se`, `lower`, `upper`, `p`, and the number of rows `n`.
         """
         return self._averages(rows, [AS_THEY_ARE], by)
 
     def avgComparisons(self, rows: DataFrame, variable: str, by: _By = None) -> "pd.DataFrame":
-        """The mean change in the prediction over one unit of a column, centred on each row's value.
-        Each category is compared with the first, and 1 with 0 if the column has no other values.
+        """Average how the prediction changes with one unit of the column `variable`.
 
-        The table is that of `avgPredictions`, with a column `contrast`.
+        The unit is centred on each row's value. Each category is compared with the first, and 1
+        with 0 if the column has no other values. The table is that of `avgPredictions`, with a
+        column `contrast`.
         """
         contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=False)
         return self._averages(rows, contrasts, by)
 
     def avgSlopes(self, rows: DataFrame, variable: str, by: _By = None) -> "pd.DataFrame":
-        """The mean derivative of the prediction by a column. For categories, and for a column of 0
-        and 1, it is the same as `avgComparisons`."""
+        """Average the derivative of the prediction by the column `variable`.
+
+        For categories, and for a column of 0 and 1, it is the same as `avgComparisons`.
+        """
         contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=True)
         return self._averages(rows, contrasts, by)
 
@@ -158,30 +183,45 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return excluded_labels(self._fitted, self._value("excludeTerms") or ())
 
     def simulate(self, rows: DataFrame, draws: int = 1, seed: int = 0) -> DataFrame:
-        """Add the columns `sim_1`, `sim_2` and so on: labels drawn from the fitted distribution,
-        given the estimated coefficients and level effects."""
+        """Draw labels from the fitted distribution, as the columns `sim_1`, `sim_2` and so on.
+
+        The draws take the estimated coefficients and level effects as given.
+        """
         return simulate(self._fitted, rows, draws, seed, self._excluded())
 
     def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
-        """For each key, the share of these rows whose level is null or new to the model."""
+        """For each key, give the share of these rows whose level is null or new to the model."""
         return scoring.unseen_shares(self._fitted, dataset, self._value("excludeTerms") or ())
 
     def effects(self) -> dict[str, DataFrame]:
-        """The tables that `docs/tables.md` describes. Nothing is computed until one is used."""
+        """Give the estimated effects as Spark DataFrames, which are computed only when used.
+
+        The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors` and
+        `history`.
+        """
         return Effects(self._fitted, current_session()).tables()
 
     def curves(
         self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
     ) -> DataFrame:
-        """One term's curves. `levels` picks them by the key columns, and `vf` needs it."""
+        """Give one term's curves on a grid, with their bands.
+
+        Args:
+            term: The term as the summary prints it, such as `vc(s(day), by=store)`.
+            levels: The levels to give, in the term's key columns. A `vf` term needs them.
+            parameter: The parameter whose formula has the term, such as `scale`.
+        """
         effects = Effects(
             self._fitted, current_session() if levels is None else levels.sparkSession
         )
         return effects.curves_of(self._fitted.effects(term, parameter), levels)
 
     def difference(self, term: str, a: Any, b: Any, parameter: str = MEAN) -> DataFrame:
-        """The curve of level `a` less that of level `b`, with its band, as rows of `curves`. It
-        includes the difference of their own effects, if the model has those."""
+        """Give the curve of level `a` less that of level `b`, with its band, as rows of
+        `curves`.
+
+        It includes the difference of the two levels' own effects, if the model has those.
+        """
         return Effects(self._fitted, current_session()).difference(
             self._fitted.effects(term, parameter), a, b
         )
@@ -193,14 +233,23 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         mode: str = "overwrite",
         format: str | None = None,
     ) -> list[str]:
-        """Write `path/curves` or the table `table_curves`, and so on. Returns their names."""
+        """Write the tables of `effects`, and return their names.
+
+        Args:
+            path: A folder, which gets `path/curves` and so on.
+            table: In place of `path`, a prefix in the catalog, which gives `table_curves` and so
+                on.
+            mode: `overwrite`, `append` or `error`.
+            format: The tables' format, such as `delta`. It is Parquet for a folder, and the
+                session's default for the catalog.
+        """
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
         return write_effects(self.effects(), os.fspath(path) if path else None, table, mode, format)
 
     @staticmethod
     def readEffects(path: _Path) -> dict[str, DataFrame]:
-        """The Parquet tables of the last `writeEffects` to `path` that finished."""
+        """Read the Parquet tables of the last `writeEffects` to `path` that finished."""
         return read_effects(current_session(), os.fspath(path), TABLES)
 
     def recommend(
@@ -214,12 +263,18 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         items: DataFrame | None = None,
         by: str = "prediction",
     ) -> DataFrame:
-        """The `k` best items for each row of `users`, as rows with the item, `rank` and prediction.
+        """List the `k` best items for each row of `users`, with their `rank` and prediction.
 
-        `users` has the model's other columns; `time` fills the one that it lacks, and is the
-        present by default. `exclude` holds the pairs of user and item to leave out, such as the
-        training rows. `items` holds the candidates. `by` may also be `lower`, the mean's lower
-        band, `popularity` or `recent_popularity`.
+        Args:
+            users: The users, with any other columns that the model needs.
+            k: The length of each list.
+            time: The time to recommend for, if `users` lacks it. The default is the present.
+            exclude: The pairs of user and item to leave out, such as the training rows.
+            itemCol: The key to rank, if the model has no such Param.
+            userCol: The key that `exclude` pairs it with, if the model has no such Param.
+            items: The candidates. The default is every known item.
+            by: What to rank by: `prediction`, `lower` for the mean's lower band, `popularity` or
+                `recent_popularity`.
         """
         ranking = self._ranking(k, itemCol, userCol, by)
         return recommend(self._fitted, users, ranking, time, exclude, items)
@@ -246,24 +301,33 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         userCol: str | None = None,
         by: str = "prediction",
     ) -> dict[str, float]:
-        """`ndcg`, `recall` and `map` at `k`, and the same with `popularity_` before them.
-        A model of clicks with a time also has them with `recent_popularity_`.
+        """Judge the lists of `recommend` by the held-out events `rows`.
 
-        `rows` are held-out events. `exclude` is as in `recommend`.
+        The dict has `ndcg`, `recall` and `map` at `k`, and popularity's scores as
+        `popularity_ndcg` and so on. A model of clicks with a time also has
+        `recent_popularity_ndcg` and so on. The other arguments are those of `recommend`.
         """
         return evaluate_ranking(self._fitted, rows, self._ranking(k, itemCol, userCol, by), exclude)
 
     def similar(self, key: str, levels: DataFrame | Iterable[Any], k: int = 10) -> DataFrame:
-        """For each known level, the `k` others whose factors are nearest by their cosine."""
+        """For each of these `levels` of the column `key`, list the `k` most similar others.
+
+        The similarity is the cosine of their latent factors. Unknown levels are left out.
+        """
         return similar(current_session(), self._fitted, key, levels, k)
 
     def foldIn(self, rows: DataFrame) -> "FaStRModel":
-        """A model that also knows the new levels in these labelled rows. All other weights stay."""
+        """Return a model that also knows the new levels in these labelled rows.
+
+        All other weights stay as they are, so known levels learn nothing from the rows.
+        """
         return self._succeeded_by(fold_in(self._fitted, rows, self._value("workDir")))
 
     def update(self, rows: DataFrame) -> "FaStRModel":
-        """A forecast or a model of clicks that has also learned from these newer rows. What all
-        levels share stays as it is."""
+        """Return a forecast or a model of clicks that has also learned from these newer rows.
+
+        Known levels move and new ones are added. What all levels share stays as it is.
+        """
         return self._succeeded_by(update(self._fitted, rows, self._value("workDir")))
 
     def _succeeded_by(self, fitted: Fitted) -> "FaStRModel":
@@ -275,7 +339,11 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def plot(
         self, term: str = "history", parameter: str = MEAN, future: DataFrame | None = None
     ) -> "Figure":
-        """A matplotlib figure of a term, of the loss, or of the `"forecast"`."""
+        """Draw a term, the `"history"` of the loss, or the `"forecast"`, as a matplotlib figure.
+
+        Name a term as the summary prints it. `parameter` says whose formula has the term, and
+        `future` is as in `forecast`. At most 200 curves or 2,000 points are drawn.
+        """
         from fastr_spark.reporting.fan_chart import fan_chart
         from fastr_spark.reporting.plots import plot
 
@@ -284,22 +352,29 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return plot(self._fitted, current_session(), term, parameter)
 
     def report(self, dataset: DataFrame | None = None) -> str:
-        """One self-contained HTML page, with the summary and a plot of each term. Given labelled
-        rows, it also has the findings of `check` and plots of the residuals."""
+        """Return one self-contained HTML page, with the summary and a plot of each term.
+
+        Given labelled rows, it also has the findings of `check` and plots of the residuals.
+        """
         from fastr_spark.reporting.report import report
 
         return report(self._fitted, current_session(), dataset, self._value("timeCol"))
 
     def write(self) -> MLWriter:
+        """Return a writer, as in `model.write().overwrite().save(path)`."""
         return _Writer(self)
 
     @classmethod
     def read(cls) -> MLReader["FaStRModel"]:
+        """Return a reader. `FaStRModel.load(path)` opens a model that any release saved."""
         return _Reader()
 
 
 def compare(*models: FaStRModel) -> "pd.DataFrame":
-    """AIC and BIC of fits to the same rows, and each one's test against the one before it."""
+    """Compare fits to the same rows in a pandas table, as R's `anova` does.
+
+    It has each model's AIC and BIC, and its test against the model before it.
+    """
     return comparison([each._fitted for each in models])
 
 

@@ -1,6 +1,5 @@
 """A model of clicks learns from more events: those of new levels, or under `update` all."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FitWarning
+from fastr_spark.errors import warn
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.levels import join_levels
@@ -53,16 +52,12 @@ def learn_events(
     return grown
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=6)
-
-
 def _warn_of_known_pairs(fitted: Fitted, rows: DataFrame) -> None:
     for block in fitted.spec.pair:
         known = files.level_table(rows.sparkSession, fitted, block.name).select(*id_columns(1))
         rows = join_levels(rows, pair_ids(fitted, rows, block), known, NEW, "semi")
     if count := rows.count():
-        _warn(
+        warn(
             f"foldIn only adds new users and items, so it ignores the {count:,} events whose user "
             "and item it both knows. To learn from those too, use update."
         )
@@ -76,12 +71,12 @@ def _moved_on(fitted: Fitted, rows: DataFrame) -> Fitted:
         is_old = (time < end - memory.SAME_TIME).cast("int")
         count, old, last = rows.agg(F.count(time), F.sum(is_old), F.max(time)).collect()[0]
         if count and old > count / 2:
-            _warn(
+            warn(
                 f"{old:,} of the {count:,} events are older than the last that the model knows. "
                 "If it has seen them, they now count twice. Give update only the new events."
             )
         if count and last > end + 1:
-            _warn(
+            warn(
                 "The last of these events comes longer after the model's end than all its training "
                 "rows took, so their counts have faded away. Check the times, or fit again."
             )

@@ -26,7 +26,10 @@ def _param(
 
     if default is not None:
         DEFAULTS[name] = default
-    return Param(Params._dummy(), name, doc, checked)
+    param = Param(Params._dummy(), name, doc, checked)
+    # For `help()`. Spark's own `explainParams()` adds the default itself.
+    param.__doc__ = doc if default is None else f"{doc} The default is {default!r}."
+    return param
 
 
 def _within(convert: _Converter, text: str, test: Callable[[Any], object]) -> _Converter:
@@ -64,106 +67,186 @@ _PROBABILITY = _within(TypeConverters.toFloat, "above 0 and below 1", lambda p: 
 class FaStRParams(Params):
     """Each Param also has the usual `getName()` and `setName(value)`."""
 
-    formula = _param("formula", "The model, such as 'y ~ s(t) + fac(user)'.")
-    labelCol = _param("labelCol", "The label, unless the formula names it.", default="label")
-    userCol = _param("userCol", "With itemCol, the shorthand for the paper's model.")
-    itemCol = _param("itemCol", "With userCol, the shorthand for the paper's model.")
-    timeCol = _param("timeCol", "Adds the shorthand's time terms.")
+    formula = _param(
+        "formula",
+        "The model in R's notation, such as 'y ~ s(t) + fac(user)'. It takes the place of the "
+        "shorthand.",
+    )
+    labelCol = _param(
+        "labelCol", "The column to predict, unless the formula names it.", default="label"
+    )
+    userCol = _param(
+        "userCol",
+        "The column of user ids. With itemCol it is the shorthand for the paper's model, which "
+        "has an effect and latent factors for each user and each item.",
+    )
+    itemCol = _param("itemCol", "The column of item ids, for the shorthand with userCol.")
+    timeCol = _param(
+        "timeCol",
+        "The column of dates, timestamps or numbers. It gives each user, item and pair of the "
+        "shorthand a curve, and is the time of a forecast.",
+    )
     implicit = _param(
-        "implicit", "Adds implicit feedback to the shorthand.", TypeConverters.toBoolean, False
+        "implicit",
+        "Whether the shorthand also learns from who met which item, whatever the label was.",
+        TypeConverters.toBoolean,
+        False,
     )
     auto = _param(
         "auto",
-        "Chooses the shorthand's further terms on held-out rows.",
+        "Whether the fit tries further terms beside the shorthand's, and keeps those that help on "
+        "held-out rows.",
         TypeConverters.toBoolean,
         False,
     )
     horizon = _param(
         "horizon",
-        "How far ahead to forecast: '13 weeks', or a number in the time's units.",
+        "How far ahead to forecast: text such as '13 weeks' or '8 steps', or a number in the "
+        "time's units.",
         _horizon,
     )
     keyCols = _param(
         "keyCols",
-        "With horizon, in place of userCol and itemCol: the columns that name a series.",
+        "The columns that name a series in a forecast. They take the place of userCol and itemCol.",
         _names,
     )
     covariateCols = _param(
         "covariateCols",
-        "With auto or horizon: further columns, known ahead, that the fit may use.",
+        "Further columns that auto or a forecast may use, such as a price. A forecast needs their "
+        "future values.",
         _names,
     )
     holidays = _param(
         "holidays",
-        "With auto or horizon: the country whose holidays count, such as 'DE' or 'US-CA'.",
+        "The country or region whose holidays auto or a forecast allows for, such as 'DE' or 'US- "
+        "CA'.",
         _within(TypeConverters.toString, "a code such as 'DE'", re.compile(r"[\w -]*").fullmatch),
     )
-    family = _param("family", "The label's distribution.", default="gaussian")
-    link = _param("link", "The mean's link, if not the family's default.")
-    weightCol = _param("weightCol", "Each row's weight; see weightType.")
+    family = _param(
+        "family",
+        "The label's distribution, such as 'gaussian', 'bernoulli', 'poisson', 'negbin', 'gamma' "
+        "or 'tweedie'. Use 'clicks' for events without a label.",
+        default="gaussian",
+    )
+    link = _param(
+        "link",
+        "The link function of the mean, such as 'log' or 'probit'. Each family has a default.",
+    )
+    weightCol = _param(
+        "weightCol", "The column of row weights. weightType says what a weight means."
+    )
     weightType = _param(
         "weightType",
-        "'frequency': a weight repeats its row. 'precision': as R's weights=.",
+        "With 'frequency', a weight repeats its row. With 'precision', it divides the row's "
+        "variance, as weights do in R.",
         _one_of("frequency", "precision"),
         "frequency",
     )
-    offsetCol = _param("offsetCol", "Added to the mean's linear predictor.")
+    offsetCol = _param(
+        "offsetCol",
+        "A column that is added to the mean's linear predictor, such as the log of an exposure.",
+    )
     trialsCol = _param(
-        "trialsCol", "For family binomial: the trials that the label counts successes in."
+        "trialsCol",
+        "The column with the number of trials, where the label counts a binomial's successes.",
     )
     select = _param(
         "select",
-        "Lets smooths shrink to zero, as in mgcv. If unset, only a model with factors does.",
+        "Whether a smooth may shrink to zero, as under mgcv's select. If unset, it may only in a "
+        "model with latent factors.",
         TypeConverters.toBoolean,
     )
     standardErrors = _param(
         "standardErrors",
-        "'model', or 'robust' for errors that hold where the family's variance is wrong.",
+        "Use 'model' for errors that trust the family's variance, or 'robust' for errors that "
+        "hold where it is wrong.",
         _one_of("model", "robust"),
         "model",
     )
     clusterCol = _param(
-        "clusterCol", "Gives clustered errors: rows with one value here may be correlated."
+        "clusterCol",
+        "The column to cluster the standard errors by. Rows that share its value may be "
+        "correlated.",
     )
     handleInvalid = _param(
-        "handleInvalid", "What fit does with null or NaN rows.", _one_of("skip", "error"), "skip"
+        "handleInvalid",
+        "With 'skip', the fit drops and counts rows that have a null or NaN. With 'error', it "
+        "refuses them.",
+        _one_of("skip", "error"),
+        "skip",
     )
 
-    solver = _param("solver", "'newton' or 'adam'.", _one_of("newton", "adam"), "newton")
-    maxIter = _param("maxIter", "The most sweeps or epochs.", _COUNT, 100)
+    solver = _param(
+        "solver",
+        "'newton' estimates every penalty and gives standard errors. 'adam' takes stochastic "
+        "gradient steps under DDP, and can use GPUs.",
+        _one_of("newton", "adam"),
+        "newton",
+    )
+    maxIter = _param(
+        "maxIter",
+        "The most sweeps of newton, or epochs of adam. A fit that stops there gives a "
+        "ConvergenceWarning.",
+        _COUNT,
+        100,
+    )
     tol = _param(
         "tol",
-        "The change below which a fit has converged.",
+        "The change between two iterations below which the fit has converged.",
         _within(TypeConverters.toFloat, "0 or more", lambda tol: tol >= 0),
         1e-4,
     )
     seed = _param(
         "seed",
-        "For the starting factors, the held-out rows and the shuffles.",
+        "The seed of the starting factors, the held-out rows and the shuffles.",
         _within(TypeConverters.toInt, "a 64-bit integer", lambda n: -(2**63) <= n < 2**63),
         0,
     )
-    batchSize = _param("batchSize", "Rows in a minibatch; chosen from the data if unset.", _COUNT)
+    batchSize = _param(
+        "batchSize",
+        "The rows of one step of adam over all workers, or the rows that a worker of newton reads "
+        "at once. If unset, it follows the data.",
+        _COUNT,
+    )
     stepSize = _param(
         "stepSize",
-        "Adam's first step size.",
+        "The first step size of adam. It halves after each epoch that brings no gain.",
         _within(TypeConverters.toFloat, "above 0", lambda size: 0 < size < math.inf),
         0.03,
     )
     patience = _param(
-        "patience", "Iterations without a better held-out loss before stopping.", _COUNT
+        "patience",
+        "How many iterations without a better held-out loss end the search. If unset, it is 5 for "
+        "adam, and for newton falls from 6 at 1 M rows to 1 at 6 M.",
+        _COUNT,
     )
     validationFraction = _param(
         "validationFraction",
-        "The share of rows to hold out; chosen from the data if unset.",
+        "The share of rows to hold out and never train on. If unset, the fit holds out what it "
+        "needs.",
         _within(TypeConverters.toFloat, "at least 0 and below 1", lambda share: 0 <= share < 1),
     )
-    validationIndicatorCol = _param("validationIndicatorCol", "True for the rows to hold out.")
-    initialModel = _param(
-        "initialModel", "A model, or a saved one's path, to start from.", _model_or_path
+    validationIndicatorCol = _param(
+        "validationIndicatorCol",
+        "A boolean column that is true for the rows to hold out and never train on.",
     )
-    numWorkers = _param("numWorkers", "Training processes; chosen from the data if unset.", _COUNT)
-    workDir = _param("workDir", "A folder that the driver and all executors share.", os.fspath)
+    initialModel = _param(
+        "initialModel",
+        "An earlier model, or the path of a saved one, whose weights the fit starts from.",
+        _model_or_path,
+    )
+    numWorkers = _param(
+        "numWorkers",
+        "The number of training processes. If unset, it follows the estimated work, up to the "
+        "cluster's task slots.",
+        _COUNT,
+    )
+    workDir = _param(
+        "workDir",
+        "A folder for staged rows and checkpoints, which the driver and all executors share. A "
+        "cluster of several machines needs one.",
+        os.fspath,
+    )
 
     maxRetries = _param(
         "maxRetries",
@@ -173,26 +256,50 @@ class FaStRParams(Params):
     )
     excludeTerms = _param(
         "excludeTerms",
-        "Terms to leave out of predictions, as for the population.",
+        "The terms to leave out of predictions. Without the level terms, a prediction is for a "
+        "typical level.",
         _names,
     )
     coldStartStrategy = _param(
         "coldStartStrategy",
-        "For rows without a prediction. 'nan': transform gives them a null. 'drop': it omits them.",
+        "What transform does with a row that it cannot predict. 'nan' gives it a null, and 'drop' "
+        "leaves it out, which Spark's evaluators need.",
         _one_of("nan", "drop"),
         "nan",
     )
-    predictionCol = _param("predictionCol", "Output: the mean.", default="prediction")
-    linkPredictionCol = _param("linkPredictionCol", "Output: the mean's linear predictor.")
-    seCol = _param("seCol", "Output: the standard error of the mean.")
-    lowerCol = _param("lowerCol", "Output: the lower end of the mean's interval.")
-    upperCol = _param("upperCol", "Output: the upper end of the mean's interval.")
-    confidenceLevel = _param("confidenceLevel", "Of that interval.", _PROBABILITY, 0.95)
-    parametersCol = _param("parametersCol", "Output: a struct of the distribution's parameters.")
-    quantilesCol = _param("quantilesCol", "Output: an array of the label's predictive quantiles.")
+    predictionCol = _param(
+        "predictionCol",
+        "The output column for the predicted mean of the label.",
+        default="prediction",
+    )
+    linkPredictionCol = _param(
+        "linkPredictionCol", "An output column for the mean's linear predictor."
+    )
+    seCol = _param(
+        "seCol", "An output column for the standard error of the mean. It is null under adam."
+    )
+    lowerCol = _param(
+        "lowerCol", "An output column for the lower end of the mean's confidence interval."
+    )
+    upperCol = _param(
+        "upperCol", "An output column for the upper end of the mean's confidence interval."
+    )
+    confidenceLevel = _param(
+        "confidenceLevel",
+        "The level of the intervals of predictions, coefficients and average effects.",
+        _PROBABILITY,
+        0.95,
+    )
+    parametersCol = _param(
+        "parametersCol",
+        "An output column for a struct of the distribution's parameters, such as its scale.",
+    )
+    quantilesCol = _param(
+        "quantilesCol", "An output column for an array of the label's predicted quantiles."
+    )
     quantileProbabilities = _param(
         "quantileProbabilities",
-        "Of those quantiles.",
+        "The probabilities of the quantiles in quantilesCol and in a forecast.",
         lambda values: [_PROBABILITY(each) for each in TypeConverters.toList(values)],
         [0.05, 0.5, 0.95],
     )
@@ -202,7 +309,7 @@ class FaStRParams(Params):
         self._setDefault(**DEFAULTS)
 
     def setParams(self, **values: Any) -> Any:
-        """Set Params by name. `None` puts one back to its default."""
+        """Set Params by name, and return this object. `None` puts one back to its default."""
         for name, value in values.items():
             if name not in NAMES:
                 raise TypeError(f"Unknown Param {name!r}. {suggestion(name, NAMES)}")
@@ -227,9 +334,18 @@ NAMES = [name for name, value in vars(FaStRParams).items() if isinstance(value, 
 
 
 def _add_accessors(name: str) -> None:
-    suffix = name[0].upper() + name[1:]
-    setattr(FaStRParams, f"get{suffix}", lambda self: self._value(name))
-    setattr(FaStRParams, f"set{suffix}", lambda self, value: self.setParams(**{name: value}))
+    def get(self: FaStRParams) -> Any:
+        return self._value(name)
+
+    def set(self: FaStRParams, value: Any) -> Any:
+        return self.setParams(**{name: value})
+
+    for accessor in (get, set):
+        verb = accessor.__name__
+        accessor.__name__ = verb + name[0].upper() + name[1:]
+        accessor.__qualname__ = f"FaStRParams.{accessor.__name__}"
+        accessor.__doc__ = f"{verb.title()} `{name}`. {getattr(FaStRParams, name).__doc__}"
+        setattr(FaStRParams, accessor.__name__, accessor)
 
 
 for _name in NAMES:

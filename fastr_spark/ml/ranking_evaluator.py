@@ -35,7 +35,13 @@ SCORED_BY = "_fastr_scored_by"
 
 
 class RankingEvaluator(Evaluator, MLReadable["RankingEvaluator"], MLWritable):
-    """Give all events as `exclude`: all but the evaluated ones are left out of the lists."""
+    """Judges a model's lists, for `CrossValidator` and `TrainValidationSplit`.
+
+    Args:
+        k: The length of each list.
+        metricName: `ndcg`, `recall` or `map`.
+        exclude: All events. Those outside the evaluated fold are left out of the lists.
+    """
 
     def __init__(
         self, k: int = 10, metricName: str = "ndcg", exclude: DataFrame | None = None
@@ -62,10 +68,12 @@ class RankingEvaluator(Evaluator, MLReadable["RankingEvaluator"], MLWritable):
         return float(model.evaluateRanking(rows, self.k, exclude)[self.metricName])
 
     def write(self) -> MLWriter:
+        """Return a writer, which also saves the rows of `exclude`."""
         return _Writer(self)
 
     @classmethod
     def read(cls) -> MLReader["RankingEvaluator"]:
+        """Return a reader. `RankingEvaluator.load(path)` is short for it."""
         return _Reader()
 
 

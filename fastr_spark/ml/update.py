@@ -1,10 +1,8 @@
 """`update`: a model learns from newer rows, and keeps what all its levels share."""
 
-import warnings
-
 from pyspark.sql import DataFrame
 
-from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.ml.new_events import learn_events
 from fastr_spark.model.families import CLICKS
 from fastr_spark.storage.fitted import Fitted
@@ -23,5 +21,5 @@ def update(fitted: Fitted, rows: DataFrame, work_dir: str | None) -> Fitted:
 
     found = update_series(fitted, rows, work_dir)
     for caution in found.estimates.cautions[len(fitted.estimates.cautions) :]:
-        warnings.warn(caution, FitWarning, stacklevel=3)
+        warn(caution)
     return found

@@ -4,7 +4,6 @@ The executors sum each group's values, and their gradients by the global weights
 marginaleffects, the level effects are taken as known.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError, FaStRError, FitWarning
+from fastr_spark.errors import DataError, FaStRError, warn
 from fastr_spark.frames.columns import column
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import Source, resolve
@@ -63,7 +62,7 @@ def averages(
     groups = groups[groups.index.isin(found)]
     sums = np.stack([found[each] for each in groups.index], axis=1)
     if skipped := int(sums[:, :, _SKIPPED].sum(axis=1).max()):
-        _warn(
+        warn(
             f"{skipped:,} rows are left out, and the averages describe only the others. Such a row "
             "has a null or a new level, or a value that the change takes out of a function's "
             "range, as half a unit can under log(). For the last, try avgSlopes."
@@ -75,10 +74,6 @@ def averages(
         named = {"contrast": contrast.name} if contrast.name else {}
         tables.append(groups.assign(**named, estimate=estimate, se=se, **test, n=own[:, _WEIGHT]))
     return pd.concat(tables, ignore_index=True)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=5)
 
 
 def _group_hash(names: Sequence[str]) -> Column:
@@ -172,10 +167,10 @@ def _estimates(fitted: Fitted, sums: Array, contrast: Contrast) -> tuple[Array, 
             > ALIAS_ROUNDING * np.abs(gradient).max(axis=1) * np.abs(alias).max()
         )
         if is_open.any():
-            _warn("Some averages are NaN: they need a coefficient that the fit left out.")
+            warn("Some averages are NaN: they need a coefficient that the fit left out.")
         estimate = np.where(is_open, np.nan, estimate)
     if fitted.spec.absorbed and contrast is AS_THEY_ARE:
-        _warn(
+        warn(
             "Average predictions have no standard error under fixed effects, which hold most of it."
         )
         return estimate, np.nan * estimate

@@ -1,17 +1,16 @@
 """`compare`: R's `anova` of several fits."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.model.estimates import Statistics
+from fastr_spark.reporting.diagnostics import LONG_TAIL
 from fastr_spark.storage.fitted import Fitted
 
-_LONG_TAIL = 1.3
 _TEST = ["statistic", "test_df", "p"]
 
 
@@ -36,14 +35,14 @@ def comparison(fits: Sequence[Fitted]) -> pd.DataFrame:
             "rows that have a null in any model's columns, and fit again."
         )
     if any(
-        f.estimates.errors.kind != "model" or f.estimates.errors.dispersion > _LONG_TAIL
+        f.estimates.errors.kind != "model" or f.estimates.errors.dispersion > LONG_TAIL
         for f in fits
     ):
         message = (
             "compare's tests and AIC trust each family's variance, which these fits' standard "
             "errors do not. Test a term by summary.anova of the larger model."
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
     # With factors there is no marginal likelihood, so then all are given their level effects.
     marginal = all(each.marginal for each in known)
     likelihoods = [

@@ -24,15 +24,19 @@ from fastr_spark.storage.fitted import Fitted
 
 _SURE = 3.5
 _OVERDISPERSED, _CORRELATED, _CONCURVED = 1.15, 0.15, 0.85
-_MORE_ZEROS, _SHARE_OF_ZEROS, _LONG_TAIL = 0.05, 0.002, 1.3
+_MORE_ZEROS, _SHARE_OF_ZEROS = 0.05, 0.002
+LONG_TAIL = 1.3
+"""Labels that vary so many times as much as the fitted distribution are not of its family."""
 _MOST_AXES, _MOST_KEYS = 3, 3
 _ROWS_A_STRETCH = 100_000
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One problem: the name of the `check`, such as `basis size`, the `term` that it concerns, the
+    `value` that was measured, and a `message` that says what to do."""
+
     check: str
-    """One of the names in `docs/checks.md`, such as `basis size`."""
     term: str | None
     value: float
     message: str
@@ -48,6 +52,7 @@ class Findings(list[Finding]):
         return "\n".join(f"- {each}" for each in self) or "No problem was found."
 
     def toPandas(self) -> pd.DataFrame:
+        """Give the findings as a table, with a row for each."""
         return pd.DataFrame(map(asdict, self), columns=["check", "term", "value", "message"])
 
 
@@ -149,7 +154,7 @@ def _extra_zeros(fitted: Fitted, rows: float, totals: Array) -> list[Finding]:
 
 def _long_tail(fitted: Fitted) -> list[Finding]:
     ratio = fitted.estimates.errors.dispersion
-    if ratio < max(_LONG_TAIL, 1 + 2 * _SURE / fitted.info.rows**0.5):
+    if ratio < max(LONG_TAIL, 1 + 2 * _SURE / fitted.info.rows**0.5):
         return []
     message = (
         f"Long tail: the labels vary {ratio:.2f} times as much as the fitted "

@@ -29,6 +29,7 @@ _MOST_POINTS = 2000
 _MOST_BARS = 30
 _MOST_DIMENSIONS = 3
 BLUE, ORANGE = "#1f5fa8", "#d9730d"
+_NAMED_COLOURS = ("#b2182b", "#1b7837", "#762a83", "#222222")
 
 
 def plot(fitted: Fitted, spark: SparkSession, term: str, parameter: str) -> Figure:
@@ -118,18 +119,18 @@ class Plotter:
             sample = self.effects.level_effects(
                 grid, self._sample(grid.sides[0].block, _MOST_CURVES)
             )
-            curves = _local(sample, "level", "point", "estimate").pivot(
-                index="level", columns="point", values="estimate"
-            )
+            table = _local(sample, "level", "point", "estimate", "se").astype({"se": float})
+            table = table.pivot(index="level", columns="point")
             summary = _local(
                 self.effects.curve_summary(grid), "point", "q05", "q50", "q95", "sd"
             ).sort_values("point")
             _bundle(
                 axes,
                 grid,
-                curves.to_numpy(),
+                table["estimate"].to_numpy(),
                 summary[["q05", "q50", "q95"]].to_numpy().T,
                 summary["sd"].to_numpy(),
+                _moving(table),
             )
 
     def _sample(self, table: str, most: int) -> DataFrame:
@@ -296,12 +297,39 @@ def _lines(axes: Axes, axis: Axis, curves: Array) -> Array:
     return x
 
 
-def _bundle(axes: Axes, grid: Grid, curves: Array, quantiles: Array, sd: Array) -> None:
+def _moving(table: pd.DataFrame) -> list[tuple[int, str]]:
+    """The levels, by how far their curves move in standard errors. In plain units, levels with
+    hardly any rows would come first."""
+    errors = table["se"].where(table["se"] > 0, 1)
+    moves = np.ptp((table["estimate"] / errors).to_numpy(), axis=1)
+    return [(place, table.index[place]) for place in np.argsort(-moves).tolist()]
+
+
+def _bundle(
+    axes: Axes,
+    grid: Grid,
+    curves: Array,
+    quantiles: Array,
+    sd: Array,
+    named: Sequence[tuple[int, str]] = (),
+) -> None:
+    """`curves` is (levels, points). `named` has the places and names of those that stand out."""
     if not _is_line(grid):
         _smooth(axes, grid, sd, np.nan * sd, label="standard deviation across levels")
         return
     x = _lines(axes, grid.axes[0], curves)
+    for (place, name), colour in zip(named, _NAMED_COLOURS, strict=False):
+        # The legend would skip a name that begins with an underscore.
+        label = literal(f" {name}" if name.startswith("_") else name, 30)
+        axes.lines[place].set(color=colour, linewidth=1.8, alpha=1, zorder=3, label=label)
     axes.plot(x, quantiles[1], color=ORANGE, linewidth=2, label="median")
     axes.plot(x, quantiles[[0, 2]].T, color=ORANGE, linestyle="--", label=["5% and 95%", "_"])
     axes.set_ylabel("effect")
-    axes.legend(title=f"{len(curves):,} curves shown", fontsize="small", title_fontsize="small")
+    axes.legend(
+        title=f"{len(curves):,} curves shown",
+        fontsize="small",
+        title_fontsize="small",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )

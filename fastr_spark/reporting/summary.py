@@ -23,7 +23,42 @@ _MOST_PENALTIES = 3
 
 
 class Summary:
-    """Prints as text, and shows as tables in a notebook. Its tables are pandas DataFrames."""
+    """What a fit found. It prints as text, and shows as tables in a notebook.
+
+    Its tables are pandas DataFrames.
+
+    Attributes:
+        formula: The model that was fitted, also where the fit chose the terms.
+        family: The name of the label's distribution.
+        link: The name of the mean's link.
+        scale: The family's scale, which for a Gaussian is the residual standard deviation.
+        parameters: The distribution's parameters beside the mean. One with a formula is given at
+            its intercept.
+        autocorrelation: The correlation of errors one step apart, under `ar1`.
+        edf: The effective degrees of freedom of all terms.
+        logLikelihood: The log likelihood with the level effects integrated out, or given them if
+            the model has factors or fixed effects.
+        aic: Akaike's criterion, from that likelihood.
+        bic: The Bayesian criterion, from that likelihood.
+        deviance: The deviance of the training rows.
+        devianceExplained: The share of the null deviance that the model explains, from 0 to 1.
+        r2: Nakagawa's `marginal` and `conditional` R² of a mixed model.
+        standardErrors: The kind of the standard errors.
+        clusters: The number of clusters, under `clusterCol`.
+        settings: What a fit of clicks chose on held-out events.
+        warnings: The messages of the fit's `FitWarning`.
+        solver: The name of the method that fitted the model.
+        converged: Whether the fit met its convergence rule.
+        iterations: The number of sweeps or epochs.
+        resumedFrom: The iteration of the checkpoint that the fit went on from, if it did.
+        loss: The mean loss of a training row at the end.
+        rows: The number of rows that were used.
+        droppedRows: For each column, the number of rows that were dropped for a null or NaN in it.
+        levels: For each key, the number of its levels.
+        workers: The number of training processes.
+        seconds: The time that each phase of the fit took.
+        fitId: The id that this fit's effects tables carry.
+    """
 
     def __init__(self, fitted: Fitted, confidence: float = 0.95) -> None:
         spec, estimates, info = fitted.spec, fitted.estimates, fitted.info
@@ -39,16 +74,12 @@ class Summary:
         self.parameters = {
             n: float(typical[n]) for n in list(typical)[1:] if not spec.response.levels
         }
-        """Those beside the mean. One with a formula is given at its intercept."""
         if spec.weight_unit and SCALE in self.parameters:  # As in R, that of a row of weight 1.
             self.parameters[SCALE] *= spec.weight_unit**spec.response.family.weight_power
         self.settings = dict(estimates.settings)
-        """What family clicks chose on held-out events."""
         self.autocorrelation = estimates.autocorrelation if spec.serial else None
-        """Of errors one step apart, under `ar1`."""
         self.warnings = list(estimates.cautions)
         self.scale = self.parameters.get(SCALE, 1.0)
-        """The residual standard deviation of a Gaussian; `docs/families.md` has the others."""
         degrees = [each.edf for each in estimates.terms.values() if each.edf is not None]
         self.edf = sum(degrees) if degrees else None
         statistics = estimates.statistics
@@ -59,16 +90,13 @@ class Summary:
         self.aic, self.bic = (
             criteria(likelihood, statistics.rows) if statistics and likelihood else (None, None)
         )
-        """As in R: with the level effects integrated out, unless the model has factors."""
         self.deviance = statistics.deviance if statistics else None
         explains = statistics and statistics.null_deviance > 0
         self.devianceExplained = (
             1 - statistics.deviance / statistics.null_deviance if statistics and explains else None
         )
-        """A share from 0 to 1."""
         explained = statistics and statistics.explained
         self.r2 = dict(zip(("marginal", "conditional"), explained or (), strict=False))
-        """Nakagawa's of a mixed model: without its level effects, and with them."""
         self.standardErrors, self.clusters = (
             estimates.errors.kind,
             estimates.errors.clusters or None,
@@ -76,8 +104,11 @@ class Summary:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """`p` is a t test's, with `df` degrees of freedom. `lower` and `upper` are the ends of the
-        interval at the model's `confidenceLevel`."""
+        """The intercept, slopes and contrasts, with their standard errors.
+
+        `p` is that of a t test with `df` degrees of freedom. `lower` and `upper` are the ends of
+        the interval at the model's `confidenceLevel`.
+        """
         return coefficient_table(self._fitted, self._confidence)
 
     @property
@@ -92,7 +123,7 @@ class Summary:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the coefficients, as R's `vcov`."""
+        """The covariance matrix of the coefficients, as R's `vcov` gives it."""
         found = coefficient_set(self._fitted.spec, self._fitted.estimates).listed
         names = [
             replace(term, name=name).label
@@ -102,7 +133,7 @@ class Summary:
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """Between the effects of a level, in terms such as `(1 + x | g)`."""
+        """The correlations between a level's effects, in terms such as `(1 + x | g)`."""
         sides = self._fitted.spec.sides
         rows = [
             (key_text(sides[each[0]][0].term.keys[0]), *each)
@@ -112,6 +143,8 @@ class Summary:
 
     @property
     def terms(self) -> pd.DataFrame:
+        """Each term's degrees of freedom, penalty weights and variance, with a test of each
+        smooth that has no key."""
         spec, rows = self._fitted.spec, []
         for effect in spec.effects:
             term = effect.term
@@ -138,6 +171,7 @@ class Summary:
 
     @property
     def history(self) -> pd.DataFrame:
+        """The training and held-out loss of each sweep or epoch, and its time."""
         return pd.DataFrame(map(asdict, self._fitted.estimates.history))
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -1,6 +1,5 @@
 """Each series's state at the end of a fit, and its rows over the horizon."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError, FaStRError, FitWarning
+from fastr_spark.errors import DataError, FaStRError, warn
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
@@ -190,11 +189,9 @@ def warn_of_unused(fitted: Fitted, future: DataFrame, others: Sequence[str]) -> 
         [*used, *(e.column for e in (series.time.variable, *series.key))], fitted.spec.derived
     )
     if unused := [name for name in future.columns if not has_column(name, used)]:
-        warnings.warn(
+        warn(
             f"The model has no term of {', '.join(map(repr, unused))}, so that changes no "
-            "forecast. To use such a column, fit again with it in covariateCols or the formula.",
-            FitWarning,
-            stacklevel=3,
+            "forecast. To use such a column, fit again with it in covariateCols or the formula."
         )
 
 

@@ -1,11 +1,9 @@
 """A warning for rows far past the training range, where smooths can only hold still."""
 
-import warnings
-
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FitWarning
+from fastr_spark.errors import warn
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.sessions import streams
 from fastr_spark.model.columns.inputs import TIME_KINDS
@@ -32,11 +30,9 @@ def warn_if_far_ahead(fitted: Fitted, frame: DataFrame, time: str | None) -> boo
     latest = staged.limit(_SAMPLE_ROWS).agg(F.max(F.nanvl("t", F.lit(None)))).collect()[0][0]
     if (latest or 0) <= 1 + _FAR:
         return False
-    warnings.warn(
+    warn(
         f"Some rows lie past the training range of {times[0].variable}, by {latest - 1:.0%} of its "
         "length. Smooths only hold their last value there, and nothing has tested that. To "
-        "predict the future, fit with horizon, such as horizon='13 weeks'.",
-        FitWarning,
-        stacklevel=4,
+        "predict the future, fit with horizon, such as horizon='13 weeks'."
     )
     return True

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from pyspark.ml import Pipeline
 
 from fastr_spark import FaStR, FaStRModel, FitWarning, switches
 from fastr_spark.model.columns.cautions import label_cautions, weight_cautions
@@ -107,3 +108,10 @@ def test_a_warm_start_ends_where_a_cold_one_does(spark, earlier, change, added):
 @pytest.fixture(scope="module")
 def earlier(spark):
     return FaStR(formula="y ~ x + fac(user)").fit(to_spark(spark, DATA))
+
+
+def test_a_warning_points_at_the_users_line_also_through_a_pipeline(spark):
+    rows = spark.range(50).selectExpr("id as x", "1.0 as constant", "sin(id) as y")
+    with pytest.warns(FitWarning, match="constant") as caught:
+        Pipeline(stages=[FaStR(formula="y ~ x + constant")]).fit(rows)
+    assert {each.filename for each in caught if each.category is FitWarning} == {__file__}

@@ -105,6 +105,10 @@ def test_plots_show_the_tables_numbers_and_a_bounded_sample(ratings_model, table
     assert ratings_model.plot().axes[0].lines[0].get_ydata() == pytest.approx(
         tables["history"]["train_loss"]
     )
+    curves = tables["curves"].query("term == 'vc(s(t), by=user)'")
+    moves = (curves["estimate"] / curves["se"]).groupby(curves["level"]).agg(np.ptp)
+    named = ratings_model.plot("vc(s(t), by=user)").axes[0].get_legend().get_texts()[:4]
+    assert {each.get_text() for each in named} == set(moves.nlargest(4).index)
     monkeypatch.setattr("fastr_spark.reporting.plots._MOST_CURVES", 10)
     assert len(ratings_model.plot("vc(s(t), by=user)").axes[0].lines) == 10 + 3
     with pytest.raises(FaStRError, match=r"Did you mean 'fac\(user\)'"):

@@ -21,9 +21,9 @@ _MEAN, _BAND = "fastr_backtest_mean", "fastr_backtest_band"
 def backtest(estimator: FaStR, rows: DataFrame, folds: int = 3, by: str = "step") -> pd.DataFrame:
     """Fit before each of the last `folds` horizons, and score that horizon.
 
-    One row for each `step` ahead, or with `by="series"` for each series. It has `rows`, `rmse`,
-    `mae`, the `coverage` of the 90% band, `mase`, `wape` and `bias`. The columns that begin with
-    `naive_` are those of repeating the shortest season, or else the last value.
+    The pandas table has a row for each `step` ahead, or with `by="series"` for each series. Its
+    columns are `rows`, `rmse`, `mae`, the `coverage` of the 90% band, `mase`, `wape` and `bias`.
+    Those that begin with `naive_` score repeating the shortest season, or else the last value.
     """
     if not (horizon := estimator._value("horizon")) or folds < 1:
         raise FaStRError("backtest needs an estimator with a horizon, and folds of 1 or more.")

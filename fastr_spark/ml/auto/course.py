@@ -1,7 +1,6 @@
 """The course of a fit with `auto` or `horizon`: trials on held-out rows, then all rows."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark import switches
-from fastr_spark.errors import FaStRError, FitWarning
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.formula.syntax import quote
 from fastr_spark.formula.terms import SEASON, TREND, Formula, Key, Serial, Variable
 from fastr_spark.frames import files
@@ -208,7 +207,7 @@ def _behind_a_rival(found: list[Baseline], kept: str) -> str | None:
 
 
 def _cautioned(fitted: Fitted, caution: str) -> Fitted:
-    warnings.warn(caution, FitWarning, stacklevel=6)
+    warn(caution)
     cautions = (*fitted.estimates.cautions, caution)
     return replace(fitted, estimates=replace(fitted.estimates, cautions=cautions))
 

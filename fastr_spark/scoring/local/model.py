@@ -34,6 +34,7 @@ class LocalModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LocalModel":
+        """Read a saved model whole, so that its folder may then be replaced."""
         fitted, face = models.load(Location.of(os.fspath(path)))
         try:
             return cls(fitted, face.params)
@@ -41,12 +42,15 @@ class LocalModel:
             raise StorageError(f"Cannot read the tables of the model at {path}: {error}") from error
 
     def predict(self, rows: pd.DataFrame) -> pd.Series:
-        """The mean of each row, or NaN where `transform` has a null."""
+        """Predict the mean of each row. It is NaN where `FaStRModel.transform` has a null."""
         found = self._scorer.score(rows, Outputs(self._fitted, ["prediction"], 0.95, ()))
         return pd.Series(found["prediction"], rows.index, name="prediction")
 
     def transform(self, rows: pd.DataFrame, **params: Any) -> pd.DataFrame:
-        """The rows with the saved model's output columns. `seCol="se"` and the like add more."""
+        """Add the saved model's output columns to a copy of the rows.
+
+        Output Params such as `seCol="se"` or `quantilesCol="range"` add more.
+        """
         known = {f"{kind}Col" for kind in OUTPUTS}
         known |= {"confidenceLevel", "quantileProbabilities", "coldStartStrategy"}
         if unknown := params.keys() - known:
@@ -81,12 +85,11 @@ class LocalModel:
         history: pd.DataFrame | Sequence[Any] | None = None,
         repeats: bool = False,
     ) -> pd.DataFrame:
-        """The `k` best items for each row of `users`, as `FaStRModel.recommend` gives them.
-        `items` may also be a list of ids.
+        """List the `k` best items for each row of `users`, as `FaStRModel.recommend` does.
 
-        `history` has clicks that the model has not seen: a list of items with the latest last, or
-        a table of events. They are left out of the lists, unless `repeats` is true. Without
-        `users`, they are those of one visitor.
+        `items` may also be a list of ids. `history` has clicks that the model has not seen: a
+        list of items with the latest last, or a table of events. They are left out of the lists,
+        unless `repeats` is true. Without `users`, they are those of one visitor.
 
         >>> model.recommend(history=["tent", "stove"])
         """
@@ -115,7 +118,7 @@ class LocalModel:
             return ranker.recommend(users, ranking, time, exclude, candidates, clicks, repeats)
 
     def similar(self, key: str, levels: pd.DataFrame | Iterable[Any], k: int = 10) -> pd.DataFrame:
-        """For each known level, the `k` others whose factors are nearest by their cosine."""
+        """For each of these `levels` of the column `key`, list the `k` most similar others."""
         ranker = self._ranker(key)
         return ranker.similar(as_table(levels, ranker.item), k)
 

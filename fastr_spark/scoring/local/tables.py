@@ -4,7 +4,6 @@ All of it is read at once, so the model no longer needs its folder.
 """
 
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from fastr_spark import switches
-from fastr_spark.errors import FitWarning, StorageError
+from fastr_spark.errors import StorageError, warn
 from fastr_spark.formula.terms import Key
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.plain import Plain, plain_of, to_numpy
@@ -94,12 +93,10 @@ class LocalTable:
     def _ids_in(self, source: Source) -> list[pa.Array]:
         for variable, kind in zip(self.key, self.kinds, strict=True):
             if source.plain(variable.column).has_rounded(kind):
-                warnings.warn(
+                warn(
                     f"Column {variable.column!r} holds long ids as floats, which have lost their "
                     "last digits, so they count as unseen. pandas does that to integers beside a "
-                    "null: give the column the dtype 'Int64' when you make it.",
-                    FitWarning,
-                    stacklevel=6,
+                    "null: give the column the dtype 'Int64' when you make it."
                 )
         return source.ids(self.key, self.kinds)
 

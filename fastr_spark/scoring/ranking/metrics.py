@@ -4,7 +4,6 @@ One shuffle brings each user's held-out and excluded items together, and one pas
 lists of the model and of its rivals.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import DataError, FitWarning
+from fastr_spark.errors import DataError, warn
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
@@ -77,12 +76,10 @@ def evaluate_ranking(
         raise DataError("There are no rows with both a user and an item to evaluate.")
     count, pairs, repeats = map(int, sums[:3])
     if repeats:
-        warnings.warn(
+        warn(
             f"{repeats:,} of the {pairs:,} held-out pairs are also in exclude, so no list can hold "
             "them, and they count as misses. To judge new items, drop them from the rows. To let "
-            "buying again count, give no exclude.",
-            FitWarning,
-            stacklevel=3,
+            "buying again count, give no exclude."
         )
     names = [prefix + name for prefix in ("", *(f"{each}_" for each in rivals)) for name in METRICS]
     return dict(zip(names, (sums[3:] / count).tolist(), strict=True)) | {"users": count}
