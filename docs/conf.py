@@ -10,6 +10,7 @@ from fastr_spark.ml.params import NAMES
 project, release = "fastr_spark", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
+smartquotes = False  # People copy quoted values.
 default_role = "literal"  # Docstrings mark code with single backticks.
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar = True

@@ -22,9 +22,10 @@ README, EXAMPLES, FIGURES = DOCS.parent / "README.md", DOCS.parent / "examples",
 TUTORIALS = ("ratings", "forecast", "recommender", "analysis", "nightly")
 HEADER, SEPARATOR, MAGIC = "# Databricks notebook source\n", "# COMMAND ----------", "# MAGIC"
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```\n\n```text\n(?P<output>.*?)```", re.DOTALL)
-_HOW_TO_RUN = """\
+HOW_TO_RUN = """\
 To run this page, use `python examples/{name}.py` after `pip install ".[spark,demo]"`, or import
-that file into Databricks as a notebook."""
+that file into Databricks as a notebook.
+"""
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,8 @@ def write_tutorial(name: str) -> None:
             shutil.copy(picture, FIGURES)
             title = picture.stem.replace("-", " ").capitalize()
             parts.append(f"![{title}](../figures/{picture.name})")
-    parts.append(_HOW_TO_RUN.format(name=name))
-    (DOCS / "tutorials" / f"{name}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    page = "\n\n".join(parts).replace("\n## ", f"\n{HOW_TO_RUN.format(name=name)}\n## ", 1)
+    (DOCS / "tutorials" / f"{name}.md").write_text(page + "\n", encoding="utf-8")
 
 
 def write_readme() -> None:

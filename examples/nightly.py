@@ -160,8 +160,8 @@ levels.groupBy("fit_id", "fitted_at").agg(F.max("level").alias("last day")).orde
 
 # MAGIC %md
 # MAGIC The saved model shows which carriers' delays have been growing, in minutes against the
-# MAGIC common trend. The one thin curve that swings widely is that of a carrier with hardly any
-# MAGIC flights.
+# MAGIC common trend. The two wild curves rest on little: OO had three flights, and one of HA's was
+# MAGIC 21 hours late.
 
 # COMMAND ----------
 

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import fastr_spark
-from docs.generate import DOCS, EXAMPLE, EXAMPLES, HEADER, README, TUTORIALS, cells
+from docs.generate import DOCS, EXAMPLE, EXAMPLES, HEADER, HOW_TO_RUN, README, TUTORIALS, cells
 from fastr_spark import FaStR, simulate
 from fastr_spark.ml.params import NAMES
 from fastr_spark.reporting.diagnostics import Finding, Findings
@@ -66,7 +66,8 @@ def test_a_tutorials_page_has_its_scripts_cells(name):
     page = (DOCS / "tutorials" / f"{name}.md").read_text()
     written = re.sub(r"(?s)```text\n.*?\n```\n\n|!\[.*?\.png\)\n\n", "", page)
     expected = "\n\n".join(cell.markdown for cell in cells(name))
-    assert f"-->\n\n{expected}\n\nTo run" in written, "Run `make tutorials`."
+    written = written.replace(HOW_TO_RUN.format(name=name) + "\n", "").partition("-->")[2]
+    assert written.strip() == expected, "Run `make tutorials`."
 
 
 @pytest.mark.slow
@@ -95,7 +96,11 @@ def test_the_site_fails_on_each_kind_of_broken_link(tmp_path):
 def public_names():
     owners = [getattr(fastr_spark, name) for name in fastr_spark.__all__]
     owners += [Summary, Findings, Finding]
-    owners += [each for name, each in vars(simulate).items() if is_ours(each) and name[0] != "_"]
+    owners += [
+        each
+        for name, each in vars(simulate).items()
+        if name[0] != "_" and is_ours(each, "fastr_spark.simulate")
+    ]
     for owner in owners:
         yield owner.__name__, owner
         for parent in filter(is_ours, getattr(owner, "__mro__", ())):
@@ -104,9 +109,9 @@ def public_names():
                     yield f"{owner.__name__}.{name}", getattr(member, "__func__", member)
 
 
-def is_ours(member):
+def is_ours(member, home="fastr_spark."):
     is_code = inspect.isclass(member) or inspect.isfunction(member)
-    return is_code and member.__module__.startswith("fastr_spark.")
+    return is_code and member.__module__.startswith(home)
 
 
 def test_every_public_name_and_param_has_a_sentence_in_help():

@@ -152,6 +152,7 @@ class FaStR(
         ]
 
     def write(self) -> MLWriter:
+        """Return a writer that saves this estimator's Params, as a `Pipeline` does."""
         if isinstance(self._value("initialModel"), FaStRModel):
             raise FaStRError(
                 "To save this estimator, save its initialModel and give that path instead."

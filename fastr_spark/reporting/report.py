@@ -23,8 +23,9 @@ _PAGE = """<!doctype html>
  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>
 body {{ font: 15px/1.5 system-ui, sans-serif; color: #222;
-       max-width: 920px; margin: 2em auto; padding: 0 1em }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
+       max-width: 920px; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto; white-space: nowrap }}
 th, td {{ padding: 2px 10px; border-bottom: 1px solid #ddd; text-align: right }}
 tbody th {{ text-align: left; font-weight: normal }}
 img {{ max-width: 100%; margin: 1em 0 }}
@@ -35,7 +36,9 @@ Bands and bars are 95% intervals.</p>
 {figures}</body></html>
 """
 _HOW_TO_READ = """<p>Under a right model, quantile residuals are standard normal for every family.
-They lie on the line in the QQ plot, and show no trend or funnel in the others.</p>"""
+They lie on the line in the QQ plot, and show no trend or funnel in the others. The checks above
+do not judge the QQ plot. If both its ends bend away from the line, the labels have heavier tails
+than the family, and predicted quantiles are not to be trusted.</p>"""
 
 
 def _images(figures: dict[str, Figure]) -> str:

@@ -299,10 +299,18 @@ class Summary:
                 for title, table in tables.items()
             ]
         first, last = (
-            '<p style="white-space: pre-wrap">' + "<br>".join(map(html.escape, lines)) + "</p>"
+            '<p style="white-space: pre-wrap">' + "<br>".join(map(_html_line, lines)) + "</p>"
             for lines in (head, foot)
         )
         return "".join([first, *body, last])
+
+
+def _html_line(line: str) -> str:
+    """A narrow page breaks it between its facts, which three spaces keep apart."""
+    return "   ".join(
+        f'<span style="display: inline-block">{html.escape(fact)}</span>'
+        for fact in line.split("   ")
+    )
 
 
 def _shown(table: pd.DataFrame, index: str, columns: dict[str, str]) -> pd.DataFrame:
