@@ -23,8 +23,9 @@ TUTORIALS = ("ratings", "forecast", "recommender", "analysis", "nightly")
 HEADER, SEPARATOR, MAGIC = "# Databricks notebook source\n", "# COMMAND ----------", "# MAGIC"
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```\n\n```text\n(?P<output>.*?)```", re.DOTALL)
 HOW_TO_RUN = """\
-To run this page, use `python examples/{name}.py` after `pip install ".[spark,demo]"`, or import
-that file into Databricks as a notebook.
+To run this page, use `python examples/{name}.py` after `pip install ".[spark,demo]"`. The file is
+also a Databricks notebook, though we have not run it there. Before you import it,
+[add the two wheels](../clusters.md#databricks) to the cluster, and then set `folder` to a volume.
 """
 
 

@@ -8,9 +8,9 @@
 # MAGIC
 # MAGIC ## The data
 # MAGIC
-# MAGIC A forecast needs a row for each series and time. The source has a column for each station,
-# MAGIC in thousands of riders and 14 days late, so the code mends both. It keeps the last six weeks
-# MAGIC of 2015 for testing.
+# MAGIC A forecast needs a row for each series and time. The source has a column for each station.
+# MAGIC It counts riders in thousands and lags them by 14 days, so the code multiplies them and
+# MAGIC moves the dates back. It keeps the last six weeks of 2015 for testing.
 
 # COMMAND ----------
 
@@ -27,7 +27,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, backtest, spark_session
 
-# On a cluster, choose a folder that all machines share, such as a volume.
+# On a cluster, change this to a folder that all machines share. On Databricks, use a volume.
 folder = Path("tutorial-output/forecast").resolve()
 folder.mkdir(parents=True, exist_ok=True)
 
@@ -102,21 +102,26 @@ print(pd.DataFrame(errors, index=["MAE, all six weeks", "MAE, Thanksgiving"]).ro
 
 # COMMAND ----------
 
-effects = model.summary.coefficients.query("term.str.startswith('holiday')")
+table = model.summary.coefficients
+effects = table[table["term"].str.startswith("holiday")]
 shares = effects.assign(share=effects["estimate"].map(math.exp))
 print(shares.nsmallest(5, "share")[["name", "share"]].round(2).to_string(index=False))
 
 # COMMAND ----------
 
 # MAGIC %md
+# MAGIC Christmas is not in this list, because a holiday on a fixed date shares its effect with that
+# MAGIC date in the yearly season.
+# MAGIC
 # MAGIC Promotions and prices work in the same way. Name them in `covariateCols`, and give their
 # MAGIC planned values to `forecast`, as in
 # MAGIC [holidays and promotions](../forecasts.md#holidays-and-promotions).
 # MAGIC
 # MAGIC ## Totals
 # MAGIC
-# MAGIC `by=` sums the series, and an empty list gives the total of all stations. Its band allows
-# MAGIC for the stations' erring together, which adding up their own bands would not do.
+# MAGIC `by=` sums the series, and an empty list gives the total of all stations. Its band uses the
+# MAGIC measured correlation between the stations' errors. Adding up their own bands would assume
+# MAGIC that they always err together.
 
 # COMMAND ----------
 

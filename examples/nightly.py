@@ -30,7 +30,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStRModel, spark_session
 
-# On a cluster, choose a folder that all machines share, such as a volume.
+# On a cluster, change this to a folder that all machines share. On Databricks, use a volume.
 folder = Path("tutorial-output/nightly").resolve()
 folder.mkdir(parents=True, exist_ok=True)
 
@@ -52,7 +52,7 @@ deliver("2013-01-01", "2013-06-30", "flights", "overwrite")
 # MAGIC %md
 # MAGIC ## The job
 # MAGIC
-# MAGIC The job is FaStR's command line, so its script has three lines. The folder `jobs` of the
+# MAGIC The job is FaStR's command line, so its script has four lines. The folder `jobs` of the
 # MAGIC repository has such a script for each command. The flags that stay the same each night go
 # MAGIC into a TOML file.
 
@@ -61,7 +61,8 @@ deliver("2013-01-01", "2013-06-30", "flights", "overwrite")
 script = """
 import sys
 from fastr_spark.cli.main import main
-sys.exit(main(sys.argv[1:]))
+if code := main(sys.argv[1:]):
+    sys.exit(code)
 """
 settings = f"""
 model = "{folder}/model"
@@ -94,6 +95,7 @@ formula = '''arr_delay ~ weekday(date) + s(hour) + s(date) + fac(date)
 
 def submit(command, *flags):
     arguments = [command, "--config", str(folder / "job.toml"), *map(str, flags)]
+    (folder / "run.json").unlink(missing_ok=True)
     if "DATABRICKS_RUNTIME_VERSION" in os.environ:
         from fastr_spark.cli.main import main
 
@@ -101,11 +103,15 @@ def submit(command, *flags):
     else:
         # This Python's own spark-submit, even if its environment is not activated.
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        code = subprocess.run(
+        done = subprocess.run(
             ["spark-submit", "--master", "local[2]", folder / "job.py", *arguments],
             env=os.environ | {"PATH": path, "PYSPARK_PYTHON": sys.executable},
             capture_output=True,
-        ).returncode
+            text=True,
+        )
+        if not (folder / "run.json").exists():
+            raise RuntimeError(f"spark-submit could not start the job: {done.stderr}")
+        code = done.returncode
     print(f"{command} ended with exit code {code}")
     return json.loads((folder / "run.json").read_text())
 
@@ -141,9 +147,10 @@ print("Unseen:", run["unseen_shares"])
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC Then the fit starts from last night's weights. `--mode append` keeps the earlier effects,
-# MAGIC and the column `fit_id` tells the nights apart. A service that reads the model meanwhile
-# MAGIC finds the old one or the new one, never a mixture.
+# MAGIC Then the fit starts from last night's coefficients, although that saves little on so small a
+# MAGIC model. `--mode append` keeps the earlier effects under their own `fit_id`, and the table
+# MAGIC below shows the last day of each night's fit. A service that reads the model meanwhile finds
+# MAGIC the old one or the new one, never a mixture.
 
 # COMMAND ----------
 

@@ -2,9 +2,10 @@
 # MAGIC %md
 # MAGIC # Users, items and time
 # MAGIC
-# MAGIC How do people's ratings of films change over the years? This tutorial fits the paper's model
-# MAGIC to 100,004 MovieLens ratings, reads its effects, and measures how well it predicts. The
-# MAGIC ratings are GroupLens's, and come from the R package `dslabs`.
+# MAGIC How do people's ratings of films change over the years? This tutorial fits the model of
+# MAGIC [the FaStR paper](../method.md) to 100,004 MovieLens ratings, reads its effects, and
+# MAGIC measures how well it predicts. The ratings are GroupLens's, and come from the R package
+# MAGIC `dslabs`.
 # MAGIC
 # MAGIC ## The data
 # MAGIC
@@ -25,7 +26,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, spark_session
 
-# On a cluster, choose a folder that all machines share, such as a volume.
+# On a cluster, change this to a folder that all machines share. On Databricks, use a volume.
 folder = Path("tutorial-output/ratings").resolve()
 folder.mkdir(parents=True, exist_ok=True)
 
@@ -69,13 +70,14 @@ print(model.summary.terms[["term", "weights", "edf", "variance"]].round(3))
 # MAGIC - The two `vc` terms give each user and each film a curve of its own.
 # MAGIC - `vf` lets the match between a user and a film change with time.
 # MAGIC
-# MAGIC `variance` shows how much a term moves the predictions. `edf`, the effective degrees of
-# MAGIC freedom, shows how many of its weights the data could support.
+# MAGIC `variance` shows how much a term moves the predictions. `weights` counts its coefficients,
+# MAGIC and `edf`, the effective degrees of freedom, says how many of them the data could support.
 # MAGIC
 # MAGIC ## Reading the effects
 # MAGIC
 # MAGIC Every effect is a row of a Spark table, with a standard error. A film with few ratings is
-# MAGIC shrunk towards zero, so one lucky rating does not put it at the top.
+# MAGIC shrunk towards zero, so one lucky rating does not put it at the top. A dozen high ratings
+# MAGIC can, so read `se` beside the estimate.
 
 # COMMAND ----------
 
@@ -112,8 +114,8 @@ figure
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC Outside those years a curve is a guess, and its band widens. Most users here rated on only a
-# MAGIC few days, so read their curves only there.
+# MAGIC Outside those years a curve is a guess, and its band widens. Most other users rated on only
+# MAGIC a few days, so trust their curves only near those days.
 # MAGIC
 # MAGIC `contributions` explains single predictions. Its columns add up to the prediction.
 
@@ -127,9 +129,10 @@ print(one.toPandas().round(2).T.to_string(header=False))
 # MAGIC %md
 # MAGIC ## How well it predicts
 # MAGIC
-# MAGIC `auto=True` tries further terms, and keeps those that help on held-out rows. It takes
-# MAGIC several fits' time. On these ratings it finds two things: which films a user chose to rate
-# MAGIC says much about that user, and a user's ratings on one day resemble each other.
+# MAGIC `auto=True` tries further terms, and keeps those that help on held-out rows. It takes as
+# MAGIC long as several ordinary fits. On these ratings it finds two things: which films a user
+# MAGIC chose to rate says much about that user, and a user's ratings on one day resemble each
+# MAGIC other.
 
 # COMMAND ----------
 

@@ -11,7 +11,7 @@
 # MAGIC The stars are left out. A model of ratings predicts how much a user would like a film, while
 # MAGIC a good list must predict what the user will choose. So each rating counts as one event.
 # MAGIC
-# MAGIC A recommender is used on the future, so the last fifth of each user's events is kept for
+# MAGIC A recommender must predict later events, so the last fifth of each user's events is kept for
 # MAGIC testing. The last 30 days are also set aside, to arrive after the fit.
 
 # COMMAND ----------
@@ -29,7 +29,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, LocalModel, spark_session
 
-# On a cluster, choose a folder that all machines share, such as a volume.
+# On a cluster, change this to a folder that all machines share. On Databricks, use a volume.
 folder = Path("tutorial-output/recommender").resolve()
 folder.mkdir(parents=True, exist_ok=True)
 
@@ -83,8 +83,8 @@ print(ndcg.round(3).to_string())
 
 # MAGIC %md
 # MAGIC Always read the score beside those two rivals, which need no model. These events shaped the
-# MAGIC defaults, and [accuracy](../accuracy.md#rankings) compares FaStR with EASE and ALS on them
-# MAGIC and on others.
+# MAGIC defaults, and [accuracy](../accuracy.md#rankings) compares FaStR with other recommenders, on
+# MAGIC them and on other data.
 # MAGIC
 # MAGIC ## Lists for every user
 # MAGIC
@@ -112,8 +112,9 @@ neighbours.select("film", "rank", "similar").orderBy("film", "rank").show(trunca
 # MAGIC ## Why this film?
 # MAGIC
 # MAGIC A score is a sum of terms. `fz` is the user's lasting taste, `recent` follows from the films
-# MAGIC that the user watched last, and `popular` is what everybody watches. The plot splits the
-# MAGIC scores of one user's list.
+# MAGIC that the user watched last, and `popular` is what everybody watches. The other three terms
+# MAGIC add nothing visible here. The plot splits the scores of user 2's list at that user's last
+# MAGIC visit, so its order differs from the list above.
 
 # COMMAND ----------
 

@@ -118,8 +118,8 @@ class FaStRParams(Params):
     )
     holidays = _param(
         "holidays",
-        "The country or region whose holidays auto or a forecast allows for, such as 'DE' or 'US- "
-        "CA'.",
+        "The country or region whose holidays auto or a forecast allows for, such as 'DE' or "
+        "'US-CA'.",
         _within(TypeConverters.toString, "a code such as 'DE'", re.compile(r"[\w -]*").fullmatch),
     )
     family = _param(

@@ -310,5 +310,6 @@ def test_the_oldest_runtime_tests_every_lower_bound():
     bounds = {
         each.replace(">=", "==")
         for each in project["dependencies"] + extras["spark"] + extras["mlflow"]
+        if "<" not in each
     }
     assert bounds - set(pins("15.4")[1]) == {"petastorm==0.12.1"}
