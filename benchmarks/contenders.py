@@ -161,9 +161,9 @@ def small_fits(of_mllib: bool) -> dict[str, float]:
 
 
 def level_curves(cases: list[list[int]]) -> list[dict[str, Any]]:
-    """For (levels, rows) in turn, in one session that has already fitted a small model."""
+    """For (levels, rows) in turn, in one session that has already fitted the first of them."""
     spark, found = local_session(), []
-    for levels, count in [[10, 10_000], *cases]:
+    for levels, count in [cases[0], *cases]:
         process = simulate.level_curves(levels)
         _write(process.spark(spark, count).select("level", "t", "y", "mean"), f"curves-{levels}")
         rows = read(spark, f"curves-{levels}")
