@@ -3,13 +3,14 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 EXTRAS ?= dev
 BIN = $(VENV)/bin
+SITE_PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
 READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py)
 LONGEST_TESTS = tests/spark/test_cluster.py tests/test_switches.py
 
-.PHONY: ci-first ci-second install-spark35
+.PHONY: ci-first ci-second install-spark35 test-platforms platforms-spark35 platforms-spark41
 .PHONY: docs tutorials
 .PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
@@ -20,6 +21,13 @@ $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	$(BIN)/pip install --quiet -c $(CONSTRAINTS) -e ".[$(EXTRAS)]"
 	touch $@
 
+# Another Spark. It installs only what differs, and takes the rest, such as torch, from $(VENV).
+.venv-%/installed: constraints-%.txt $(VENV)/installed
+	$(PYTHON) -m venv $(@D)
+	$(BIN)/python -c "$(SITE_PACKAGES)" > "$$($(@D)/bin/python -c "$(SITE_PACKAGES)")/shared.pth"
+	$(@D)/bin/pip install --quiet -c $< -e ".[dev]"
+	touch $@
+
 demo: install
 	$(BIN)/fastr-spark demo
 
@@ -28,8 +36,9 @@ docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 # Runs the README's example and the tutorials, and writes their output and pictures into the docs.
-tutorials: install
-	$(BIN)/python -m docs.generate
+tutorials: install .venv-spark41/installed
+	$(BIN)/python -m docs.generate readme ratings forecast recommender analysis
+	.venv-spark41/bin/python -m tests.platforms.jars -m docs.generate nightly
 
 lint: install
 	$(BIN)/ruff check .
@@ -50,10 +59,16 @@ ci-first:
 
 ci-second:
 	$(BIN)/pytest -m "ci and not slow" $(addprefix --ignore ,$(LONGEST_TESTS))
-	.venv-spark35/bin/pytest -m "not slow and not ci" $(READING_AND_SCORING)
+	.venv-spark35/bin/python -m pytest -m "not slow and not ci" $(READING_AND_SCORING)
 
-install-spark35:
-	$(MAKE) install VENV=.venv-spark35 CONSTRAINTS=constraints-spark35.txt
+install-spark35: .venv-spark35/installed
+
+# Real Delta and Iceberg, on both Sparks side by side. It needs Maven, which fetches their jars.
+test-platforms: .venv-spark35/installed .venv-spark41/installed
+	$(MAKE) --jobs 2 --keep-going --output-sync platforms-spark35 platforms-spark41
+
+platforms-spark35 platforms-spark41: platforms-%: .venv-%/installed
+	.venv-$*/bin/python -m pytest tests/platforms
 
 # The tutorials, and further combinations of what the others cover.
 test-slow: install
@@ -61,7 +76,7 @@ test-slow: install
 
 # The whole suite on Spark 3.5.
 test-spark35: install-spark35
-	.venv-spark35/bin/pytest $(SIDE_BY_SIDE)
+	.venv-spark35/bin/python -m pytest $(SIDE_BY_SIDE)
 
 # Real fits with the libraries of Databricks 15.4, 16.4 and 17.3, torch included: about 18 GB.
 test-runtimes: install

@@ -1,11 +1,12 @@
 import os
-from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"] = "false"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = os.environ["DO_NOT_TRACK"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,29 +25,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from pyspark.sql import SparkSession
+    from tests.frames import local_session
 
-    from fastr_spark.frames.sessions import use_own_python
-    from tests.standalone import QUICK_JVM
-
-    session = (
-        SparkSession.builder.master("local[3]")
-        .config("spark.sql.shuffle.partitions", 2)
-        .config("spark.default.parallelism", 2)
-        .config("spark.sql.session.timeZone", "UTC")
-        .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
-        .config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .config("spark.driver.extraJavaOptions", QUICK_JVM)
-        .config("spark.python.daemon.module", "tests.daemon")
-        .config("spark.executorEnv.PYTHONPATH", str(Path(__file__).parent.parent))
-        # Both only cost time here: generated code is then reused, and columns are made in one call.
-        .config("spark.sql.artifact.isolation.enabled", "false")
-        .config("spark.python.sql.dataFrameDebugging.enabled", "false")
-        .getOrCreate()
-    )
-    session.sparkContext.setLogLevel("OFF")
-    use_own_python(session)
+    session = local_session({"spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse"))})
     yield session
     session.stop()
 
@@ -66,6 +47,26 @@ def ratings_model(ratings_frame):
     from tests.truth import EQUATION_4
 
     return FaStR(formula=EQUATION_4, numWorkers=2, maxIter=15).fit(ratings_frame)
+
+
+@pytest.fixture(scope="session")
+def shops(spark, tmp_path_factory):
+    """The rows of `tests/shops.py`, two models of them, and the paths of rows and first model."""
+    from tests import shops as made
+
+    folder = tmp_path_factory.mktemp("shops")
+    made.sales().to_parquet(folder / "sales.parquet")
+    rows = spark.read.parquet(str(folder / "sales.parquet"))
+    by_price, by_day = (made.small_fit(rows, each) for each in (made.BY_PRICE, made.BY_DAY))
+    by_price.save(folder / "model")
+    return SimpleNamespace(
+        rows=rows,
+        by_price=by_price,
+        by_day=by_day,
+        input=folder / "sales.parquet",
+        model=folder / "model",
+        predict=["predict", "--model", folder / "model", "--input", folder / "sales.parquet"],
+    )
 
 
 @pytest.fixture(params=["newton", "adam"])

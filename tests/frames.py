@@ -2,10 +2,12 @@
 
 import atexit
 import io
+import json
 import shutil
 import tempfile
 import uuid
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,48 @@ from pyarrow import parquet
 
 _FOLDER = tempfile.mkdtemp(prefix="fastr-tests-")
 atexit.register(shutil.rmtree, _FOLDER, ignore_errors=True)
+
+
+def local_session(settings, cores=3):
+    from pyspark.sql import SparkSession
+
+    from fastr_spark.frames.sessions import use_own_python
+    from tests.standalone import QUICK_JVM
+
+    usual = {
+        "spark.sql.shuffle.partitions": "2",
+        "spark.default.parallelism": "2",
+        "spark.sql.session.timeZone": "UTC",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.driver.extraJavaOptions": QUICK_JVM,
+        "spark.python.daemon.module": "tests.daemon",
+        "spark.executorEnv.PYTHONPATH": str(Path(__file__).parent.parent),
+        # Both only cost time here: generated code is then reused, and columns are made in one call.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+    }
+    session = (
+        SparkSession.builder.master(f"local[{cores}]").config(map=usual | settings).getOrCreate()
+    )
+    session.sparkContext.setLogLevel("OFF")
+    use_own_python(session)
+    return session
+
+
+def command(*argv):
+    """Runs `fastr-spark` in the session at hand, and returns its run summary."""
+    from fastr_spark.cli.main import main
+
+    path = Path(_FOLDER) / "summary.json"
+    code = main([*map(str, argv), "--summary", str(path)])
+    summary = json.loads(path.read_text())
+    assert summary["exit_code"] == code
+    return summary
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def to_spark(spark, table):
@@ -45,11 +89,7 @@ def predictions(model, frame):
     )
 
 
-@contextmanager
 def setting(spark, name, value):
-    before = spark.conf.get(name, None)
-    spark.conf.set(name, value)
-    try:
-        yield
-    finally:
-        spark.conf.unset(name) if before is None else spark.conf.set(name, before)
+    from fastr_spark.frames.sessions import with_settings
+
+    return with_settings(spark, {name: value})

@@ -6,15 +6,15 @@ import tomllib
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from fastr_spark.cli.reading import INPUT_FORMATS
 from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.ml.auto.backtest import GROUPINGS
 from fastr_spark.ml.params import FaStRParams
-from fastr_spark.reporting.output import FORMATS, MODES
 from fastr_spark.scoring.ranking.top_k import ORDERS
 from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location
+from fastr_spark.tables.finding import FORMATS
+from fastr_spark.tables.writing import MODES
 from fastr_spark.version import __version__
 
 
@@ -75,8 +75,14 @@ def _add_input(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument(
         "--input", required=required, help=f"{what}: a file, a folder or a catalog table"
     )
+    parser.add_argument(
+        "--input-version",
+        type=int,
+        metavar="N",
+        help="read this version of a Delta table, or snapshot of an Iceberg table",
+    )
     group = parser.add_argument_group("reading text files (each is found out if not given)")
-    group.add_argument("--input-format", choices=INPUT_FORMATS)
+    group.add_argument("--input-format", choices=FORMATS)
     group.add_argument("--columns", type=_names, help="the names, for a file with no header: a,b,c")
     group.add_argument("--delimiter", type=lambda text: "\t" if text in ("tab", "\\t") else text)
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
@@ -92,7 +98,7 @@ def _add_input(parser: argparse.ArgumentParser, what: str, required: bool = True
 
 def _add_output(parser: argparse.ArgumentParser, *flags: str, required: bool = True) -> None:
     parser.add_argument(*flags, dest="output", required=required, help=_TABLE_HINT)
-    parser.add_argument("--format", choices=FORMATS, help="of the output; Parquet by default")
+    parser.add_argument("--format", choices=FORMATS, help="of a new output; Parquet by default")
     parser.add_argument("--mode", choices=MODES, default="overwrite", help="if the output exists")
 
 
@@ -166,6 +172,7 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         help="a term to leave out; may be repeated",
     )
     predict.add_argument("--residuals", choices=RESIDUALS, help="add this type of residual")
+    predict.add_argument("--contributions", action="store_true", help="add a column for each term")
     predict.add_argument("--draws", type=int, help="add so many simulated labels")
     predict.add_argument("--seed", type=int, default=0, help="of those draws")
     averages = parsers["averages"]
@@ -230,6 +237,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if argv and argv[0] in parsers and (config := early_value(argv[1:], "--config")):
         argv = [argv[0], *_flags_from(config, argv[0], parsers), *argv[1:]]
     args = top.parse_args(argv)
+    if getattr(args, "input_version", None) is not None and not args.input:
+        raise FaStRError("--input-version needs --input.")
     if (
         args.summary
         and args.command == "fit"

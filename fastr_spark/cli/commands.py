@@ -7,13 +7,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import date, datetime
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.cli.arguments import FIT_PARAMS, FIT_SWITCHES, PREDICT_PARAMS
-from fastr_spark.cli.reading import names_table, read_input
+from fastr_spark.cli.reading import TABLE, names_table, read_input
 from fastr_spark.cli.reading.options import MISSING, ReadOptions
 from fastr_spark.cli.uses import uses_in_formula, uses_in_model
 from fastr_spark.errors import FaStRError
@@ -26,14 +27,15 @@ from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.update import update
 from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.matching import takes_two_levels
-from fastr_spark.reporting import output
+from fastr_spark.reporting.effects import TABLES
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace, release
-
-TABLE = "table:"
+from fastr_spark.tables.reading import Input
+from fastr_spark.tables.target import Target
+from fastr_spark.tables.writing import Destination, Write
 
 
 def output_table(target: str | None) -> str | None:
@@ -44,14 +46,17 @@ def output_table(target: str | None) -> str | None:
 
 
 class Commands:
-    def __init__(self, spark: SparkSession, args: Namespace, workspace: Workspace) -> None:
-        self.spark, self.args = spark, args
+    def __init__(
+        self, spark: SparkSession, args: Namespace, workspace: Workspace, facts: dict[str, Any]
+    ) -> None:
+        """`facts` gets what the run summary should have even if the command then fails."""
+        self.spark, self.args, self.facts = spark, args, facts
         self.work_dir, self.scratch = workspace.root, workspace.staging
+        self._inputs: dict[str, Input] = {}
 
-    def _read(self, source: str, uses: dict[str, str]) -> DataFrame:
+    def _read(self, flag: str, uses: dict[str, str]) -> DataFrame:
+        """The rows that the flag `input`, `exclude` or `items` names."""
         args = self.args
-        if source.startswith(TABLE):
-            return self.spark.table(output.quoted_table(source.removeprefix(TABLE)))
         delimiter = args.delimiter or ("\t" if args.input_format == "tsv" else None)
         options = ReadOptions(
             args.input_format,
@@ -61,31 +66,54 @@ class Commands:
             args.decimal,
             args.date_order,
             missing=args.na_values or MISSING,
+            version=args.input_version if flag == "input" else None,
             types=args.types or {},
             uses=uses,
         )
-        return read_input(self.spark, source, options, self.scratch)
+        source = read_input(self.spark, getattr(args, flag), options, self.scratch)
+        self._inputs[flag] = source
+        if flag == "input" and source.version is not None:
+            self.facts["input_version"] = source.version
+        return source.rows
 
-    def _write(self, frame: DataFrame) -> str:
-        args = self.args
-        if table := output_table(args.output):
-            output.write_table(frame, output.quoted_table(table), args.mode, args.format)
-        else:
-            folder, source = (
-                locate(self.spark, args.output),
-                args.input and locate(self.spark, args.input),
-            )
-            if source and folder in (source, source.parent):
-                raise FaStRError("--output would overwrite the input. Choose another folder.")
-            output.write_path(frame, folder, args.mode, args.format)
-        logger.info("Wrote %s", args.output)
-        return str(args.output)
+    def _read_if_given(self, flag: str, uses: dict[str, str]) -> DataFrame | None:
+        return self._read(flag, uses) if getattr(self.args, flag) else None
 
-    def _write_effects(self, model: FaStRModel) -> list[str]:
+    @cached_property
+    def _destination(self) -> Destination:
         args, table = self.args, output_table(self.args.output)
-        written = model.writeEffects(None if table else args.output, table, args.mode, args.format)
-        logger.info("Wrote the effects to %s", ", ".join(written))
-        return written
+        return Destination(
+            self.spark, None if table else args.output, table, args.mode, args.format
+        )
+
+    def _target(self) -> Target:
+        """Call it after the inputs are read, and also before any long work."""
+        # Looked at first, since such a folder would be refused less clearly for its other files.
+        for flag, source in self._inputs.items() if self._destination.path else ():
+            if source.location and self._destination.folder.holds(source.location):
+                raise _over_an_input(flag, self.args.output)
+        return self._destination.target(self._spare_inputs)
+
+    def _effects_targets(self) -> dict[str, Target]:
+        return self._destination.effects_targets(TABLES, self._spare_inputs)
+
+    def _spare_inputs(self, target: Target) -> None:
+        for flag, source in self._inputs.items():
+            if source.is_in(target):
+                raise _over_an_input(flag, target.title)
+
+    def _write(self, rows: DataFrame) -> str:
+        self._destination.rows(self._target(), rows).run()
+        logger.info("Wrote %s", self.args.output)
+        return str(self.args.output)
+
+    def _effects_write(self, model: FaStRModel) -> Write:
+        return self._destination.effects(self._effects_targets(), model.effects())
+
+    def _write_effects(self, write: Write) -> list[str]:
+        write.run()
+        logger.info("Wrote the effects to %s", ", ".join(write.titles))
+        return write.titles
 
     def _unseen(self, model: FaStRModel, rows: DataFrame) -> dict[str, float]:
         shares = model.unseenShares(rows)
@@ -110,16 +138,17 @@ class Commands:
 
     def backtest(self) -> dict[str, Any]:
         estimator, uses = self._estimator()
-        table = backtest(
-            estimator, self._read(self.args.input, uses), self.args.folds, self.args.by
-        )
+        rows = self._read("input", uses)
+        if self.args.output:
+            self._target()
+        table = backtest(estimator, rows, self.args.folds, self.args.by)
         steps, written = self._show(table)
         return {"steps": steps, "output": written}
 
     def averages(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         uses = dict.fromkeys(args.by or (), "key") | uses_in_model(model._fitted, with_label=False)
-        rows = self._read(args.input, uses)
+        rows = self._read("input", uses)
         if args.slope:
             table = model.avgSlopes(rows, args.slope, args.by)
         elif args.comparison:
@@ -139,7 +168,7 @@ class Commands:
         args, model = self.args, FaStRModel.load(self.args.model)
         model.setParams(quantileProbabilities=args.quantiles)
         uses = uses_in_model(model._fitted, with_label=False)
-        future = self._read(args.input, uses) if args.input else None
+        future = self._read_if_given("input", uses)
         written = self._write(
             model.forecast(future, args.by).drop(model._value("quantilesCol") or "quantiles")
         )
@@ -153,11 +182,16 @@ class Commands:
     def fit(self) -> dict[str, Any]:
         args, (estimator, uses) = self.args, self._estimator()
         models.check_target(locate(self.spark, args.model), overwrite=True)
-        model = estimator.fit(self._read(args.input, uses))
+        rows = self._read("input", uses)
+        if args.output:
+            self._effects_targets()
+        model = estimator.fit(rows)
         try:
+            # Checked first, so that a refusal leaves the saved model and its effects in step.
+            write = self._effects_write(model) if args.output else None
             model.write().overwrite().save(args.model)
             logger.info("Saved the model to %s", args.model)
-            effects = self._write_effects(model) if args.output else []
+            effects = self._write_effects(write) if write else []
         finally:
             release(model._fitted.folder.parent)
         summary = model.summary
@@ -187,8 +221,10 @@ class Commands:
         )
         if args.quantiles:
             model.setParams(quantilesCol="quantiles", quantileProbabilities=args.quantiles)
-        rows = self._read(args.input, uses_in_model(model._fitted, with_label=bool(args.residuals)))
+        rows = self._read("input", uses_in_model(model._fitted, with_label=bool(args.residuals)))
         scored = model.transform(model.residuals(rows, args.residuals) if args.residuals else rows)
+        if args.contributions:
+            scored = model.contributions(scored)
         if args.draws is not None:
             scored = model.simulate(scored, args.draws, args.seed)
         return {"unseen_shares": self._unseen(model, rows), "output": self._write(scored)}
@@ -196,8 +232,8 @@ class Commands:
     def evaluate(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         ranks = args.ranking or model.summary.family == CLICKS
-        rows = self._read(args.input, uses := uses_in_model(model._fitted, with_label=not ranks))
-        seen = self._read(args.exclude, uses) if args.exclude else None
+        rows = self._read("input", uses := uses_in_model(model._fitted, with_label=not ranks))
+        seen = self._read_if_given("exclude", uses)
         metrics = model.evaluateRanking(rows, args.k, seen) if ranks else model.evaluate(rows)
         print(json.dumps(finite(metrics), indent=1))
         return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
@@ -210,7 +246,7 @@ class Commands:
 
     def _grow(self, learn: Callable[[Fitted, DataFrame, str], Fitted]) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
-        rows = self._read(args.input, uses_in_model(model._fitted, with_label=True))
+        rows = self._read("input", uses_in_model(model._fitted, with_label=True))
         grown = FaStRModel(learn(model._fitted, rows, str(self.work_dir))).setParams(
             **model._given()
         )
@@ -223,17 +259,18 @@ class Commands:
 
     def similar(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
-        levels = self._read(args.input, uses_in_model(model._fitted, with_label=False))
+        levels = self._read("input", uses_in_model(model._fitted, with_label=False))
         return {"output": self._write(model.similar(args.key, levels, args.k))}
 
     def effects(self) -> dict[str, Any]:
-        return {"effects": self._write_effects(FaStRModel.load(self.args.model))}
+        write = self._effects_write(FaStRModel.load(self.args.model))
+        return {"effects": self._write_effects(write)}
 
     def recommend(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         uses = uses_in_model(model._fitted, with_label=False)
-        users = self._read(args.input, uses)
-        seen = self._read(args.exclude, uses) if args.exclude else None
+        users = self._read("input", uses)
+        seen = self._read_if_given("exclude", uses)
         item = (
             item_block(model._fitted.spec, args.item_col or model._value("itemCol")).key[0].column
         )
@@ -241,7 +278,7 @@ class Commands:
             raise FaStRError(
                 f"--input lists the users, so it must not have the item column {item!r}."
             )
-        items = self._read(args.items, uses) if args.items else None
+        items = self._read_if_given("items", uses)
         time = None if args.time is None else _time(args.time)
         return {
             "output": self._write(
@@ -253,8 +290,8 @@ class Commands:
         page = Location.of(self.args.output)
         if page.is_folder():
             raise FaStRError(f"--output names the HTML file, but {page} is a folder.")
-        model, source = FaStRModel.load(self.args.model), self.args.input
-        rows = self._read(source, uses_in_model(model._fitted, with_label=True)) if source else None
+        model = FaStRModel.load(self.args.model)
+        rows = self._read_if_given("input", uses_in_model(model._fitted, with_label=True))
         page.publish(model.report(rows))
         logger.info("Wrote %s", page)
         return {"output": str(page)}
@@ -265,6 +302,12 @@ class Commands:
         return run_demo(
             self.spark, locate(self.spark, self.args.output), self.args.workers, self.scratch
         )
+
+
+def _over_an_input(flag: str, title: str) -> FaStRError:
+    return FaStRError(
+        f"A write to {title} would overwrite the input of --{flag}. Choose another place."
+    )
 
 
 def finite(value: Any) -> Any:

@@ -9,14 +9,15 @@ import time
 import traceback
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from fastr_spark.cli import arguments
-from fastr_spark.cli.commands import TABLE, Commands, finite, output_table
-from fastr_spark.cli.reading import names_table
+from fastr_spark.cli.commands import Commands, finite, output_table
+from fastr_spark.cli.reading import TABLE, names_table
 from fastr_spark.cli.session import session
 from fastr_spark.errors import (
     ClusterError,
@@ -31,6 +32,7 @@ from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
+from fastr_spark.tables.failures import SPARK_ERRORS, known_cause
 
 _WRITING_ROWS = ("predict", "recommend", "forecast", "backtest", "similar")
 EXIT_CODES: dict[type[BaseException], int] = {
@@ -49,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     summary: dict[str, Any] = {"command": argv[0] if argv else None, "status": "ok"}
     try:
         args = arguments.parse(argv)
-        summary |= {"model": getattr(args, "model", None)} | _run(args)
+        summary["model"] = getattr(args, "model", None)
+        with _naming_known_causes(args):
+            _run(args, summary)
     except (Exception, KeyboardInterrupt) as error:
         code = next((number for kind, number in EXIT_CODES.items() if isinstance(error, kind)), 1)
         message = str(error) if isinstance(error, FaStRError) else last_line(error)
@@ -71,7 +75,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _run(args: Namespace) -> dict[str, Any]:
+@contextmanager
+def _naming_known_causes(args: Namespace) -> Iterator[None]:
+    """A full disk or a missing jar may show at any step, and not only at a table."""
+    try:
+        yield
+    except (*SPARK_ERRORS, OSError) as error:
+        if not (cause := known_cause(error)):
+            raise
+        places = [getattr(args, name, None) for name in ("work_dir", "model", "output")]
+        where = ", ".join(filter(None, places))
+        raise StorageError(f"Cannot finish {args.command} ({where}): {cause}") from error
+
+
+def _run(args: Namespace, summary: dict[str, Any]) -> None:
     if threading.current_thread() is threading.main_thread():
         # A scheduler's request to stop then cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -90,10 +107,8 @@ def _run(args: Namespace) -> dict[str, Any]:
         is_new = not work_dir.exists()
         try:
             with Workspace(str(work_dir)) as workspace:
-                result: dict[str, Any] = getattr(
-                    Commands(spark, args, workspace), args.command.replace("-", "_")
-                )()
-                return result
+                commands = Commands(spark, args, workspace, summary)
+                summary |= getattr(commands, args.command.replace("-", "_"))()
         finally:
             if is_new or (not args.work_dir and args.command == "fit"):
                 work_dir.remove_if_empty()

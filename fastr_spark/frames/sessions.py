@@ -2,7 +2,8 @@
 
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from pyspark.errors import PySparkException
@@ -40,6 +41,22 @@ def setting(spark: SparkSession, name: str, default: str = "") -> str:
     with suppress(Exception):  # Managed platforms hide some settings.
         return str(spark.conf.get(name, None) or default)
     return default
+
+
+@contextmanager
+def with_settings(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[None]:
+    """Changes the session's settings for one block."""
+    before = {name: spark.conf.get(name, None) for name in settings}
+    try:
+        for name, value in settings.items():
+            spark.conf.set(name, value)
+        yield
+    finally:
+        for name, earlier in before.items():
+            if earlier is None:
+                spark.conf.unset(name)
+            else:
+                spark.conf.set(name, earlier)
 
 
 def time_zone(spark: SparkSession) -> str:

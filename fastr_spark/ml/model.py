@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Model
@@ -12,7 +13,7 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.sessions import current_session
-from fastr_spark.ml import persistence
+from fastr_spark.ml import persistence, under_mlflow
 from fastr_spark.ml.fold_in import fold_in
 from fastr_spark.ml.params import NAMES, FaStRParams
 from fastr_spark.ml.ranking_evaluator import SCORED_BY
@@ -22,7 +23,6 @@ from fastr_spark.reporting.comparison import comparison
 from fastr_spark.reporting.contrasts import AS_THEY_ARE, Contrast, contrasts_of
 from fastr_spark.reporting.diagnostics import Findings, check
 from fastr_spark.reporting.effects import TABLES, Effects
-from fastr_spark.reporting.output import read_effects, write_effects
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
@@ -37,6 +37,8 @@ from fastr_spark.scoring.residuals import residuals
 from fastr_spark.scoring.simulation import simulate
 from fastr_spark.scoring.totals import totals
 from fastr_spark.storage.fitted import Face, Fitted
+from fastr_spark.tables.reading import read_effects
+from fastr_spark.tables.writing import Destination
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,19 +67,25 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return Summary(self._fitted, self._value("confidenceLevel"))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        columns = {kind: self._value(f"{kind}Col") for kind in OUTPUTS}
-        wanted = {kind: name for kind, name in columns.items() if name}
-        level, probabilities = self._value("confidenceLevel"), self._value("quantileProbabilities")
-        excluded, drops = (
-            self._value("excludeTerms") or (),
-            self._value("coldStartStrategy") == "drop",
-        )
-        scored = scoring.transform(
-            self._fitted, dataset, wanted, level, probabilities, excluded, drops
-        )
+        if under_mlflow.is_matched_by_position():
+            scored = under_mlflow.in_the_same_order(partial(self._scored, drops=False), dataset)
+        else:
+            scored = self._scored(dataset, drops=self._value("coldStartStrategy") == "drop")
         self._look_ahead(dataset)
         vars(scored)[SCORED_BY] = self, dataset
         return scored
+
+    def _scored(self, rows: DataFrame, *, drops: bool) -> DataFrame:
+        columns = {kind: self._value(f"{kind}Col") for kind in OUTPUTS}
+        return scoring.transform(
+            self._fitted,
+            rows,
+            wanted={kind: name for kind, name in columns.items() if name},
+            confidence=self._value("confidenceLevel"),
+            probabilities=self._value("quantileProbabilities"),
+            exclude=self._value("excludeTerms") or (),
+            drops_nulls=drops,
+        )
 
     def _look_ahead(self, dataset: DataFrame) -> None:
         if not self._has_warned:
@@ -240,16 +248,22 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             table: In place of `path`, a prefix in the catalog, which gives `table_curves` and so
                 on.
             mode: `overwrite`, `append` or `error`.
-            format: The tables' format, such as `delta`. It is Parquet for a folder, and the
-                session's default for the catalog.
+            format: The format of new tables, such as `delta` or `iceberg`. By default it is
+                Parquet for a folder, and the session's for the catalog. A table that is there
+                keeps its format, partitions and properties.
         """
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
-        return write_effects(self.effects(), os.fspath(path) if path else None, table, mode, format)
+        folder = None if path is None else os.fspath(path)
+        destination = Destination(current_session(), folder, table, mode, format)
+        write = destination.effects(destination.effects_targets(TABLES), self.effects())
+        write.run()
+        return write.titles
 
     @staticmethod
     def readEffects(path: _Path) -> dict[str, DataFrame]:
-        """Read the Parquet tables of the last `writeEffects` to `path` that finished."""
+        """Read the tables that `writeEffects` wrote to `path`, in Parquet, ORC, Delta or
+        Iceberg."""
         return read_effects(current_session(), os.fspath(path), TABLES)
 
     def recommend(

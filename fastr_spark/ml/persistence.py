@@ -11,6 +11,7 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
 from fastr_spark.frames.hadoop import locate
 from fastr_spark.frames.sessions import current_session, existing_session, is_local
+from fastr_spark.ml.under_mlflow import send_carried_code
 from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
@@ -40,7 +41,10 @@ def save(fitted: Fitted, face: Face, path: str, overwrite: bool) -> None:
 
 
 def load(path: str) -> tuple[Fitted, Face]:
-    place = locate(existing_session(), path)
+    spark = existing_session()
+    if spark is not None:
+        send_carried_code(spark)
+    place = locate(spark, path)
     fitted, face = models.load(place)
     # Overwriting a Pipeline deletes its folder before asking the stages to save. And tasks
     # cannot read from where only the JVM can, which MLflow allows only during this call.

@@ -11,7 +11,7 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from fastr_spark.storage.locations import Location
@@ -21,11 +21,14 @@ _CURRENT_FOLDER, _EXCHANGE = -100, 2
 
 
 def replace_folders(
-    root: Location, writers: Mapping[str, Callable[[Location], None]], append: bool
+    root: Location, writers: Mapping[str, Callable[[Location], None]], *, appended: Collection[str]
 ) -> None:
-    """Fill `root/name` by each writer, which gets a new folder. One process may write at a time."""
+    """Fill `root/name` by each writer, which gets a new folder. One process may write at a time.
+
+    The folders named in `appended` keep their old files too.
+    """
     names = list(writers)
-    _remove_strays(root, names)
+    remove_strays(root, names)
     prefix = f"_draft-{_tag(root, names)}-"
     for folder in (root, root.parent) if root.is_local else (root,):
         with suppress(OSError):
@@ -39,7 +42,7 @@ def replace_folders(
             write(draft / name)
         new = _listing(draft, names)
         if root.is_local and _can_exchange(draft):
-            for name, files in _listing(root, names if append else []).items():
+            for name, files in _listing(root, appended).items():
                 for file in set(files) - set(new[name]):
                     (root / name / file).copy_to(draft / name / file)
             if as_one and _is_exchangeable(root, names):
@@ -48,7 +51,7 @@ def replace_folders(
                 for name in names:
                     _put((draft / name).path, (root / name).path)
         else:
-            _move_files(draft, root, new, append)
+            _move_files(draft, root, new, appended)
     finally:
         draft.remove()
 
@@ -78,20 +81,20 @@ def _listing(root: Location, names: Iterable[str]) -> _Listing:
     return {name: list((root / name).children()) for name in names}
 
 
-def _move_files(draft: Location, root: Location, new: _Listing, append: bool) -> None:
+def _move_files(draft: Location, root: Location, new: _Listing, appended: Collection[str]) -> None:
     old, note = _listing(root, new), _note(root, new)
     added = {name: sorted(set(new[name]) - set(old[name])) for name in new}
     note.publish(json.dumps({"whole": old, "stray": added}))
     for name, files in added.items():
         for file in files:
             (draft / name / file).move_to(root / name / file)
-    gone = {name: [] if append else sorted(set(old[name]) - set(new[name])) for name in new}
+    gone = {n: [] if n in appended else sorted(set(old[n]) - set(new[n])) for n in new}
     whole = {name: sorted({*old[name], *new[name]} - set(gone[name])) for name in new}
     note.publish(json.dumps({"whole": whole, "stray": gone}))
-    _remove_strays(root, list(new))
+    remove_strays(root, list(new))
 
 
-def _remove_strays(root: Location, names: Sequence[str]) -> None:
+def remove_strays(root: Location, names: Sequence[str]) -> None:
     """Finish a replacement, or undo one that was killed before its new files were all there."""
     note = _note(root, names)
     strays: _Listing = {}

@@ -77,6 +77,22 @@ class Location:
         return Location(self.scheme, self.authority, self.path.rpartition("/")[0])
 
     @property
+    def real(self) -> "Location":
+        """With links followed."""
+        if self.is_local:
+            return Location(self.scheme, "", os.path.realpath(self.path or "/").rstrip("/"))
+        return self
+
+    def holds(self, other: "Location") -> bool:
+        """Whether `other` is this place, or lies inside it."""
+
+        def spelt(place: Location) -> str:
+            scheme = _ARROW_SCHEMES.get(place.scheme, place.scheme)
+            return f"{scheme}://{place.authority}{place.real.path}/"
+
+        return spelt(other).startswith(spelt(self))
+
+    @property
     def spark_path(self) -> str:
         """What Spark writes to."""
         if not self.is_local:

@@ -91,7 +91,7 @@ def write_tables(root, version, append=False):
         for name in ("_SUCCESS", f"part-0-{version}", f"part-1-{version}"):
             (folder / name)._write(b"some rows")
 
-    folders.replace_folders(root, dict.fromkeys(NAMES, write), append)
+    folders.replace_folders(root, dict.fromkeys(NAMES, write), appended=NAMES if append else [])
 
 
 def versions(listing):

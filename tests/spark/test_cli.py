@@ -1,6 +1,5 @@
 """The commands, in this process. `test_cluster.py` runs them as programs."""
 
-import json
 import os
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from fastr_spark.cli.main import main
+from tests.frames import command
 from tests.local import fit, rmse
 from tests.truth import ratings
 
@@ -20,13 +19,6 @@ FORMULA = "y ~ x + s(t) + fac(user) + fac(item)"
 def run(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("rows.csv", index=False)
-
-    def command(*argv):
-        code = main([*argv, "--summary", "summary.json"])
-        summary = json.loads((tmp_path / "summary.json").read_text())
-        assert summary["exit_code"] == code
-        return summary
-
     return command
 
 
@@ -98,7 +90,7 @@ def test_a_failure_has_its_exit_code_and_one_line(run, capsys, tmp_path, flags, 
     assert (summary["exit_code"], summary["status"]) == (code, "failed")
     assert message in summary["error"]["message"]
     assert capsys.readouterr().err == f"error: {summary['error']['message']}\n"
-    assert sorted(os.listdir(tmp_path)) == ["rows.csv", "summary.json"]
+    assert sorted(os.listdir(tmp_path)) == ["rows.csv"]
 
 
 def test_a_missing_java_gets_one_line(tmp_path):

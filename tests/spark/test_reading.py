@@ -55,10 +55,10 @@ VARIANTS = {
 def read(spark, tmp_path):
     def rows(content, name="rows.txt", uses=USES, **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        frame = reading.read_input(
+        found = reading.read_input(
             spark, str(tmp_path / name), ReadOptions(uses=uses, **options), Location.of(tmp_path)
         )
-        return [tuple(row) for row in frame.select(*uses).collect()]
+        return [tuple(row) for row in found.rows.select(*uses).collect()]
 
     return rows
 
@@ -144,4 +144,4 @@ def test_long_ids_keep_every_digit(read):
 def test_binary_formats_are_recognised(spark, ratings_frame, tmp_path, format):
     ratings_frame.write.format(format).save(str(tmp_path / "rows"))
     found = reading.read_input(spark, str(tmp_path / "rows"), ReadOptions(), Location.of(tmp_path))
-    assert found.collect() == ratings_frame.collect()
+    assert found.rows.collect() == ratings_frame.collect()

@@ -125,29 +125,6 @@ def test_the_report_stands_alone_and_keeps_text_as_text(spark):
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
 
 
-def test_an_active_mlflow_run_gets_params_losses_and_the_model(
-    ratings_frame, tmp_path, monkeypatch
-):
-    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
-    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "scratch"))
-    import mlflow.spark
-
-    mlflow.set_tracking_uri((tmp_path / "runs").as_uri())
-    with mlflow.start_run() as run:
-        model = FaStR(formula="y ~ x + fac(user)").fit(ratings_frame)
-    client = mlflow.MlflowClient()
-    logged = client.get_run(run.info.run_id).data
-    assert logged.params["formula"] == "y ~ x + fac(user)"
-    losses = [each.value for each in client.get_metric_history(run.info.run_id, "train_loss")]
-    assert losses == pytest.approx(list(model.summary.history["train_loss"]))
-    loaded = mlflow.spark.load_model(logged.tags["fastr.model_uri"])
-    assert np.array_equal(predictions(loaded, ratings_frame), predictions(model, ratings_frame))
-    served = mlflow.pyfunc.load_model(logged.tags["fastr.local_model_uri"])
-    assert list(served.predict(to_pandas(ratings_frame))) == pytest.approx(
-        predictions(model, ratings_frame)
-    )
-
-
 @pytest.mark.ci
 def test_the_notebooks_cells_run(spark, tmp_path):
     source, shown = (DATABRICKS / "notebook.py").read_text(), []

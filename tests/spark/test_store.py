@@ -18,7 +18,7 @@ from fastr_spark.frames import files
 from fastr_spark.storage import models, schema
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
-from tests.frames import predictions
+from tests.frames import contents, predictions
 from tests.local import make_task
 from tests.spark.test_contract import EDGES, TERMS, make
 from tests.stored.make_checkpoints import train_with_checkpoints
@@ -36,10 +36,6 @@ def original(ratings_model, tmp_path_factory):
 @pytest.fixture
 def saved(original, tmp_path):
     return Path(shutil.copytree(original, tmp_path / "model"))
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_a_loaded_model_is_the_saved_one(saved, ratings_model, ratings_frame):

@@ -6,9 +6,8 @@ driver, whose parsers know line numbers, into Parquet. Both get their types in t
 
 import re
 import uuid
-from collections.abc import Iterator
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from fastr_spark import switches
 from fastr_spark.cli.reading import text
@@ -17,10 +16,13 @@ from fastr_spark.cli.reading.options import ReadOptions
 from fastr_spark.cli.reading.text_files import TextReader
 from fastr_spark.errors import DataError, last_line
 from fastr_spark.frames.hadoop import locate
-from fastr_spark.reporting.output import is_table_name, quoted_table
 from fastr_spark.storage.locations import Location
+from fastr_spark.tables.failures import explained
+from fastr_spark.tables.listing import check_is_no_part, data_files
+from fastr_spark.tables.names import is_table_name, quoted_table
+from fastr_spark.tables.reading import Input, read_managed_folder, read_table, refuse_version
 
-INPUT_FORMATS = ("parquet", "orc", "json", "csv", "tsv", "delta")
+TABLE = "table:"
 _FILE_ENDING = re.compile(
     r"\.(parquet|orc|jsonl?|ndjson|[ct]sv|txt|dat|gz|zip|xlsx?)$", re.IGNORECASE
 )
@@ -35,22 +37,36 @@ def names_table(source: str) -> bool:
     )
 
 
-def read_input(
-    spark: SparkSession, source: str, options: ReadOptions, scratch: Location
-) -> DataFrame:
-    """Converted text lives in `scratch` for as long as the DataFrame is used."""
-    if names_table(source) and spark.catalog.tableExists(quoted_table(source)):
-        return spark.table(quoted_table(source))
+def read_input(spark: SparkSession, source: str, options: ReadOptions, scratch: Location) -> Input:
+    """Converted text lives in `scratch` for as long as the rows are used."""
+    if source.startswith(TABLE):
+        return read_table(spark, quoted_table(source.removeprefix(TABLE)), options.version)
+    with explained(f"read {source}"):
+        is_table = names_table(source) and spark.catalog.tableExists(quoted_table(source))
+    if is_table:
+        return read_table(spark, quoted_table(source), options.version)
     path = locate(spark, source)
     if not path.exists():
         raise DataError(f"The input {source!r} is neither a file, a folder nor a table.")
-    members = list(_files(path))
+    return read_managed_folder(spark, path, options.version) or _read_files(
+        spark, path, options, scratch
+    )
+
+
+def _read_files(
+    spark: SparkSession, path: Location, options: ReadOptions, scratch: Location
+) -> Input:
+    members = data_files(spark, path)
     if not members:
         raise DataError(f"The folder {path} holds no data files.")
-    format = options.format or _format(path, members[0])
+    format = options.format or _format(members[0])
+    check_is_no_part(path, format)
+    if format in ("delta", "iceberg"):
+        raise DataError(f"{path} is not a table in {format}: it has no such log.")
+    refuse_version(str(path), options.version)
     if format not in ("csv", "tsv", "json"):
         try:
-            return spark.read.format(format).load(path.spark_pattern)
+            return Input(spark.read.format(format).load(path.spark_pattern), path)
         except Exception as error:
             raise DataError(f"Cannot read {path} as {format}: {last_line(error)}") from error
     if any("=" in member.path[len(path.path) :].rpartition("/")[0] for member in members):
@@ -62,22 +78,12 @@ def read_input(
     frame = reader.in_parallel(path) if is_large else None
     if frame is None:
         frame = reader.through_driver(scratch / f"text-{uuid.uuid4().hex}")
-    return with_types(frame, reader.names, options, reader.semicolons, reader.quoted)
+    rows = with_types(frame, reader.names, options, reader.semicolons, reader.quoted)
+    return Input(rows, path, files=members)
 
 
-def _files(path: Location) -> Iterator[Location]:
-    if not path.is_folder():
-        yield path
-        return
-    for name in path.children():
-        if not name.startswith((".", "_")):
-            yield from _files(path / name)
-
-
-def _format(path: Location, first: Location) -> str:
+def _format(first: Location) -> str:
     start = text.head(first)
-    if path.is_folder() and (path / "_delta_log").exists():
-        return "delta"
     if start.startswith(b"PAR1") or first.name.endswith(".parquet"):
         return "parquet"
     if first.name.endswith(".orc") or (start.startswith(b"ORC") and not start[:64].isascii()):

@@ -31,6 +31,7 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     missing: tuple[str, ...] = MISSING
+    version: int | None = None
     types: dict[str, str] = field(default_factory=dict)
     uses: dict[str, str] = field(default_factory=dict)
     """The model's columns. Each is one of `TYPES`, or `amount` (a number or boolean), `axis`

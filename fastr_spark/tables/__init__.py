@@ -1,0 +1,1 @@
+"""Users' tables and folders, each read and written by the means of its own format."""
