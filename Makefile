@@ -8,7 +8,7 @@ SITE_PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
 READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py)
-LONGEST_TESTS = tests/spark/test_cluster.py tests/test_switches.py
+LONGEST_TESTS = tests/spark/test_cluster.py tests/spark/test_kinds.py tests/test_switches.py
 
 .PHONY: ci-first ci-second install-spark35 test-platforms platforms-spark35 platforms-spark41
 .PHONY: docs tutorials

@@ -21,8 +21,8 @@ from fastr_spark.cli.session import local_session
 from fastr_spark.cluster.launch import run_on_workers
 from fastr_spark.frames.scan.parts import map_in_tasks
 from fastr_spark.ml import retries
-from fastr_spark.ml.series import rows as series_rows
-from fastr_spark.ml.series.rows import bucket_needs
+from fastr_spark.ml.forecasting.filters import rows as series_rows
+from fastr_spark.ml.forecasting.filters.rows import bucket_needs
 from fastr_spark.train.feed.sizing import worker_needs
 from fastr_spark.train.task import Task
 

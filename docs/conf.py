@@ -5,7 +5,6 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 from fastr_spark import FaStR, __version__
-from fastr_spark.ml.params import NAMES
 
 project, release = "fastr_spark", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -28,7 +27,7 @@ class Params(SphinxDirective):
         entries = (
             f".. py:attribute:: FaStR.{name}\n   :no-contents-entry:\n\n"
             f"   {getattr(FaStR, name).__doc__}\n"
-            for name in NAMES
+            for name in FaStR._DECLARED
         )
         return self.parse_text_to_nodes("\n".join(entries))
 

@@ -1,7 +1,8 @@
 """Factorized Structured Regression (FaStR) on Spark.
 
-`FaStR` fits additive models with a smooth time curve for each of many levels, and returns a
-`FaStRModel`. `LocalModel` scores a saved model without Spark, and `simulate` makes example data.
+`FaStR` fits additive models with a smooth time curve for each of many levels. `FaStRForecaster`
+forecasts series, and `FaStRRecommender` learns from clicks. Each returns a `FaStRModel`.
+`LocalModel` scores a saved model without Spark, and `simulate` makes example data.
 """
 
 from importlib import import_module
@@ -12,17 +13,21 @@ from fastr_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fastr_spark.cli.session import spark_session
-    from fastr_spark.ml.auto.backtest import backtest
     from fastr_spark.ml.estimator import FaStR
+    from fastr_spark.ml.forecasting.backtest import backtest
+    from fastr_spark.ml.forecasting.estimator import FaStRForecaster
     from fastr_spark.ml.model import FaStRModel, compare
     from fastr_spark.ml.ranking_evaluator import RankingEvaluator
+    from fastr_spark.ml.recommending.estimator import FaStRRecommender
     from fastr_spark.scoring.local.model import LocalModel
 
 __all__ = [
     "ConvergenceWarning",
     "FaStR",
     "FaStRError",
+    "FaStRForecaster",
     "FaStRModel",
+    "FaStRRecommender",
     "FitWarning",
     "LocalModel",
     "RankingEvaluator",
@@ -33,8 +38,10 @@ __all__ = [
 
 _HOMES = {
     "FaStR": "fastr_spark.ml.estimator",
+    "FaStRForecaster": "fastr_spark.ml.forecasting.estimator",
+    "FaStRRecommender": "fastr_spark.ml.recommending.estimator",
     "FaStRModel": "fastr_spark.ml.model",
-    "backtest": "fastr_spark.ml.auto.backtest",
+    "backtest": "fastr_spark.ml.forecasting.backtest",
     "LocalModel": "fastr_spark.scoring.local.model",
     "RankingEvaluator": "fastr_spark.ml.ranking_evaluator",
     "compare": "fastr_spark.ml.model",

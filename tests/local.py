@@ -14,6 +14,7 @@ from fastr_spark.formula.variables import Data
 from fastr_spark.frames.request import with_roles
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import HELD_OUT
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.binding import (
     bind,
     needing_points,
@@ -28,7 +29,7 @@ from fastr_spark.model.columns.staging import Outcome, Roles, response_for, stag
 from fastr_spark.model.families import choose_family
 from fastr_spark.model.families.matching import with_parameters
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.predictor import Levels, Predictor
+from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring.local import pandas_rows

@@ -13,7 +13,6 @@ import pytest
 import fastr_spark
 from docs.generate import DOCS, EXAMPLE, EXAMPLES, HEADER, HOW_TO_RUN, README, TUTORIALS, cells
 from fastr_spark import FaStR, simulate
-from fastr_spark.ml.params import NAMES
 from fastr_spark.reporting.diagnostics import Finding, Findings
 from fastr_spark.reporting.summary import Summary
 
@@ -53,10 +52,11 @@ def test_the_estimators_in_the_readmes_table_fit(spark):
         *("row % 2 = 0 as urban", "user as district", "row % 10 as store"),
         "date_add('2024-01-01', cast(row / 10 as int)) as day",
     )
-    snippets = re.findall(r"\| `(FaStR\(.*\))` \|", README.read_text())
+    snippets = re.findall(r"\| `(FaStR\w*\(.*\))` \|", README.read_text())
     assert len(snippets) == 4
+    names = {name: getattr(fastr_spark, name) for name in fastr_spark.__all__}
     for snippet in snippets:
-        model = eval(snippet.replace("\\|", "|")).fit(rows)
+        model = eval(snippet.replace("\\|", "|"), names).fit(rows)
         assert model.transform(rows).where("prediction is not null").count() == 2_000
 
 
@@ -119,7 +119,7 @@ def test_every_public_name_and_param_has_a_sentence_in_help():
     assert {"FaStRModel.forecast", "FaStR.setSeCol", "FaStR.seCol", "movies"} < names.keys()
     assert [name for name, each in names.items() if len((each.__doc__ or "").split()) < 6] == []
     page = pydoc.render_doc(FaStR, renderer=pydoc.plaintext)
-    assert all(getattr(FaStR, name).doc in page for name in NAMES)
+    assert all(getattr(FaStR, name).doc in page for name in FaStR._DECLARED)
 
 
 def test_the_summarys_docstring_lists_each_of_its_attributes(ratings_model):

@@ -11,8 +11,8 @@ import pytest
 import fastr_spark
 from fastr_spark import FaStR, LocalModel, switches
 from fastr_spark.cli.main import main
-from tests.frames import to_spark
-from tests.local import fit
+from tests.frames import to_pandas, to_spark
+from tests.local import fit, rmse
 from tests.truth import EQUATION_4, ratings
 
 DATA = ratings(600, users=60, items=10)
@@ -40,6 +40,25 @@ def through_spark(data=DATA, **params):
     return run
 
 
+def error_of(work):
+    """Where the sides are two fair fits, single rows differ, and so their errors are compared."""
+
+    def run(request):
+        return rmse(work(request)[: len(DATA)], DATA["mean"])
+
+    return run
+
+
+def forecast(request):
+    """A formula's error against the truth, and the mean reach of its bands."""
+    rows = pd.DataFrame({"g": np.arange(480) // 40, "t": np.arange(480) % 40})
+    rows["y"] = rows["g"] + 0.2 * rows["t"] + np.random.default_rng(0).normal(0, 0.1, 480)
+    estimator = FaStR(labelCol="y", keyCols="g", timeCol="t", horizon=2, link="identity")
+    ahead = to_pandas(estimator.fit(to_spark(request.getfixturevalue("spark"), rows)).forecast())
+    error = rmse(ahead["prediction"], ahead["g"] + 0.2 * ahead["t"])
+    return error, np.mean(ahead["q95"] - ahead["prediction"])
+
+
 def served(request):
     stored = Path(__file__).parent / "stored" / "v2"
     return LocalModel.load(stored / "model").predict(pd.read_parquet(stored / "expected.parquet"))
@@ -65,9 +84,6 @@ THREE_KEYS = trained(
 KEYS = through_spark(DATA.assign(user=DATA["user"].astype(str)), formula="y ~ x + fac(user)")
 PANEL = pd.DataFrame({"g": np.arange(112) // 14, "t": np.arange(112) % 14})
 PANEL["y"] = PANEL["g"] + 0.2 * PANEL["t"] + np.random.default_rng(0).normal(0, 0.1, 112)
-FORECAST = through_spark(
-    PANEL, labelCol="y", userCol="g", timeCol="t", horizon=3, maxIter=10, family="gaussian"
-)
 
 # The work, the moved values, and how far the results may differ.
 SAME, ROUNDING = 1e-6, 2e-3
@@ -90,7 +106,7 @@ WITHOUT_SPARK = {
         ROUNDING,
     ),
     "T_TEST_LEVELS": (ONE_KEY, 0, 0.02),
-    "FULL_EFFORT_ROWS": (GUARDED, 1, 0.5),
+    "FULL_EFFORT_ROWS": (error_of(GUARDED), 1, 0.015),
     "DENSE_CATEGORIES": (trained("y ~ fac(user, attributes=kind)", DESCRIBED), 0, 0.02),
     "LOCAL_TABLE_BYTES": (served, 0, SAME),
 }
@@ -106,10 +122,10 @@ WITH_SPARK = {
     "ROWS_A_WORKER": (KEYS, 300, 1e-5),
     "PARALLEL_TEXT_BYTES": (from_text, 0, SAME),
     "DISTINCT_VALUES": (through_spark(formula="y ~ s(t, bs='cr')"), 300, 0.05),
-    "NEWTON_HELD_OUT_ROWS": (through_spark(formula="y ~ fz(user, item, dim=1)"), 0, 0.5),
-    "ADAM_HELD_OUT_ROWS": (through_spark(formula="y ~ x", solver="adam", maxIter=5), 1000, 0.1),
-    "TRIAL_ROWS": (FORECAST, 60, 0.2),
-    "FEW_SERIES": (FORECAST, 0, 0.2),
+    "NEWTON_HELD_OUT_ROWS": (error_of(through_spark(formula=EQUATION_4)), 0, 0.005),
+    "ADAM_HELD_OUT_ROWS": (through_spark(formula="y ~ x", solver="adam", maxIter=5), 1000, 0.04),
+    "TRIAL_ROWS": (forecast, 240, 0.08),
+    "FEW_SERIES": (forecast, 0, 0.015),
 }
 
 

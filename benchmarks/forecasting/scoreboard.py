@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 from benchmarks.common import OUTPUT, show, verdict
 from benchmarks.forecasting import peers
 from benchmarks.forecasting.panels import PANELS, Panel, keys_of, load, origins
-from fastr_spark import FaStR
+from fastr_spark import FaStRForecaster
 from fastr_spark.cli.session import local_session
 from tests.frames import to_pandas, to_spark
 
@@ -30,7 +30,9 @@ def ours(
 ) -> tuple[pd.DataFrame, float]:
     """The future's rows with their forecasts, and how often the grand total lay in its band."""
     keys = keys_of(past)
-    estimator = FaStR(labelCol="y", keyCols=keys, timeCol="t", horizon=f"{panel.steps} steps")
+    estimator = FaStRForecaster(
+        labelCol="y", keyCols=keys, timeCol="t", horizon=f"{panel.steps} steps"
+    )
     model = estimator.fit(to_spark(spark, past[[*keys, "t", "y"]]))
     own, total = (to_pandas(model.forecast(by=by)) for by in (None, []))
     for each in (own, total):

@@ -1,4 +1,4 @@
-"""NDCG@10 of family clicks beside the peers', on events held out by date and at random.
+"""NDCG@10 of FaStRRecommender beside the peers', on events held out by date and at random.
 
 python -m benchmarks.recommending.scoreboard FOLDER [--sets beauty tweets]
 
@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 from benchmarks.common import OUTPUT, show, verdict
 from benchmarks.recommending.peers import Task, peer_scores
 from benchmarks.recommending.sets import SETS, load, random_fifth, to_judge
-from fastr_spark import FaStR, FaStRModel
+from fastr_spark import FaStRModel, FaStRRecommender
 from fastr_spark.cli.session import local_session
 from tests.frames import to_spark
 
@@ -29,7 +29,7 @@ _TARGETS = {
 
 
 def fit(spark: SparkSession, past: pd.DataFrame) -> FaStRModel:
-    estimator = FaStR(userCol="user", itemCol="item", timeCol="ts", family="clicks")
+    estimator = FaStRRecommender(userCol="user", itemCol="item", timeCol="ts")
     return estimator.fit(to_spark(spark, past))
 
 

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.ml.auto.backtest import GROUPINGS
-from fastr_spark.ml.params import FaStRParams
+from fastr_spark.ml.forecasting.backtest import GROUPINGS
+from fastr_spark.ml.kinds import FaStRParams
 from fastr_spark.scoring.ranking.top_k import ORDERS
 from fastr_spark.scoring.residuals import TYPES as RESIDUALS
 from fastr_spark.storage.locations import Location

@@ -20,17 +20,13 @@ from fastr_spark.cli.uses import uses_in_formula, uses_in_model
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
-from fastr_spark.ml.auto.backtest import backtest
 from fastr_spark.ml.estimator import FaStR
-from fastr_spark.ml.fold_in import fold_in
+from fastr_spark.ml.forecasting.backtest import backtest
 from fastr_spark.ml.model import FaStRModel
-from fastr_spark.ml.update import update
-from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.matching import takes_two_levels
 from fastr_spark.reporting.effects import TABLES
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
-from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace, release
 from fastr_spark.tables.reading import Input
@@ -231,7 +227,7 @@ class Commands:
 
     def evaluate(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
-        ranks = args.ranking or model.summary.family == CLICKS
+        ranks = args.ranking or "evaluate" in model._limits.refused_methods
         rows = self._read("input", uses := uses_in_model(model._fitted, with_label=not ranks))
         seen = self._read_if_given("exclude", uses)
         metrics = model.evaluateRanking(rows, args.k, seen) if ranks else model.evaluate(rows)
@@ -239,17 +235,17 @@ class Commands:
         return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
 
     def fold_in(self) -> dict[str, Any]:
-        return self._grow(fold_in)
+        return self._grow(FaStRModel.foldIn)
 
     def update(self) -> dict[str, Any]:
-        return self._grow(update)
+        return self._grow(FaStRModel.update)
 
-    def _grow(self, learn: Callable[[Fitted, DataFrame, str], Fitted]) -> dict[str, Any]:
+    def _grow(self, learn: Callable[[FaStRModel, DataFrame], FaStRModel]) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         rows = self._read("input", uses_in_model(model._fitted, with_label=True))
-        grown = FaStRModel(learn(model._fitted, rows, str(self.work_dir))).setParams(
-            **model._given()
-        )
+        stored_work_dir = model._value("workDir")
+        grown = learn(model.setParams(workDir=str(self.work_dir)), rows)
+        grown.setParams(workDir=stored_work_dir)
         try:
             grown.write().overwrite().save(args.output or args.model)
         finally:

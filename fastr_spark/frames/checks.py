@@ -1,7 +1,7 @@
 """Every check of the rows' values, and what binding needs to know."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
@@ -14,7 +14,9 @@ from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.frames import files
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.repeats import NOTABLE_SHARE, Repeats, find_repeats
 from fastr_spark.frames.scan.rows import Rows
+from fastr_spark.frames.scan.soundness import listed
 from fastr_spark.frames.scan.summary import summarise
 from fastr_spark.frames.scan.values import find_points, find_values
 from fastr_spark.model.arrays import Array
@@ -27,11 +29,9 @@ from fastr_spark.model.columns.cautions import (
 )
 from fastr_spark.model.columns.profile import Moments, Profile
 from fastr_spark.model.columns.staging import response_for
-from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.response import Response
 
 _BYTES_A_LEVEL = 64
-_MOSTLY = 0.7
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Findings:
     marked: int
     dropped: dict[str, int]
     checksum: str
-    mostly_duplicates: bool
+    repeats: Repeats
     profile: Profile
     response: Response
     label: Moments
@@ -71,19 +71,19 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
     )
     with np.errstate(all="ignore"):
         summary = reduce(add, scan.map(summarise_part))
-    total, usable, training, fractions = summary.counts.tolist()
-    for breach in summary.breaches:
-        breach.enforce()
-    missing = zip(request.required, summary.missing.tolist(), strict=True)
-    dropped = {name: count for name, count in missing if count}
-    listed = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
-    if dropped and request.refuses_missing:
-        raise DataError(f"The data has nulls or NaNs ({listed}), and handleInvalid is 'error'.")
+    total, training, fractions = summary.counts.tolist()
+    usable = summary.soundness.usable
+    dropped = summary.soundness.enforce(request)
     if not training:
-        reason = f"has a null or NaN ({listed}), " if dropped else ""
+        reason = f"has a null or NaN ({listed(dropped)}), " if dropped else ""
         raise DataError(
-            f"No rows are left to fit: each {reason}has weight 0, or is for validation."
+            f"No rows are left to fit: each {reason}is for validation, or has "
+            f"{request.family.family.uncounted}."
         )
+    repeats = Repeats(1 - summary.distinct_rows / usable)
+    label_varies = summary.spreads[0].low < summary.spreads[0].high
+    if repeats.share >= NOTABLE_SHARE and label_varies:
+        repeats = replace(repeats, are_copies=find_repeats(scan, request).are_copies)
 
     family, roles = request.family, request.roles
     label, exposure, *seen = (each.moments for each in summary.spreads)
@@ -103,12 +103,11 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
         profile.values[each] = find_values(scan, request, number, profile.numbers[each], training)
     for each, (kind, texts) in zip(categories, summary.categories, strict=True):
         profile.category_kinds[each], profile.categories[each] = kind, tuple(texts)
-    cautions, mean_repeats = label_cautions(roles.label, label), float(summary.repeats) / training
-    if family.family.name == CLICKS:
-        if not label.high:
-            raise DataError(f"Every strength in {roles.label!r} is 0, so there are no events.")
-        cautions = []
-    elif roles.weight:
+    mean_repeats = float(summary.repeats) / training
+    cautions = []
+    if family.family.scales_to_label:
+        cautions += label_cautions(roles.label, label) + repeats.cautions
+    if family.family.scales_to_label and roles.weight:
         cautions += weight_cautions(
             roles.weight, mean_repeats, not fractions, request.weight_type, family.family
         )
@@ -122,7 +121,7 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
         usable - training,
         dropped,
         "/".join(map(str, (total, *summary.checksum))),
-        1 - summary.distinct_rows / usable >= _MOSTLY,
+        repeats,
         profile,
         response,
         label,

@@ -25,6 +25,7 @@ from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.columns.plain import Plain
 from fastr_spark.model.columns.source import Source, resolve
 from fastr_spark.model.columns.staging import Outcome, Roles
+from fastr_spark.model.families import Family
 from fastr_spark.model.layout import ModelSpec
 
 
@@ -157,6 +158,13 @@ class SparkColumns:
 
     def ids(self, key: Key, kinds: Sequence[str]) -> list[Column]:
         return [self.key(variable, kind) for variable, kind in zip(key, kinds, strict=True)]
+
+    def is_usable(self, required: Iterable[str], roles: Roles, family: Family) -> Column:
+        """As `Rows.usable`: whether a row is complete, and counts for something."""
+        is_usable = self.is_complete(required) & family.keeps(self.number(Variable(roles.label)))
+        for name in filter(None, [roles.weight, roles.trials]):
+            is_usable &= self.number(Variable(name)) > 0
+        return is_usable
 
     def is_complete(self, names: Iterable[str]) -> Column:
         """Whether a row has no null or NaN in these columns or expressions."""

@@ -4,7 +4,7 @@ Levels are hashed into buckets and ranked by falling count within each, so that 
 deals the popular ones out in turn. Spark does that for a large key, and the driver for a small one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
@@ -81,11 +81,13 @@ def index_counted(spark: SparkSession, counts: pa.Table, folder: Location) -> Le
     return LevelIndex(read, len(ids), 48 * len(ids) + 2 * ids.nbytes, ids, file)
 
 
-def attach_ids(index: LevelIndex, shards: Location, folder: Location, remembers: bool) -> str:
+def attach_ids(
+    index: LevelIndex, shards: Location, folder: Location, further_cells: Sequence[str]
+) -> str:
     """Write a level table under the user's ids, and return its schema."""
     sizes = shards.parquet_files()
     if index.ids is None or sum(sizes.values()) > switches.DRIVER_TABLE_BYTES:
-        rows = files.read(index.frame.sparkSession, shards, shard_schema(remembers))
+        rows = files.read(index.frame.sparkSession, shards, shard_schema(further_cells))
         joined = rows.join(files.joinable(index.frame, index.size), CODE)
         files.write(joined, folder)
         return joined.schema.json()

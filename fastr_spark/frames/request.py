@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import Expression, Formula, Key, Serial, columns_of
 from fastr_spark.model.columns.staging import Roles
-from fastr_spark.model.families import CLICKS, FamilyChoice
+from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.layout import table_name
 from fastr_spark.train.settings import Settings
 
@@ -30,6 +30,10 @@ class Request:
     cluster: Key = ()
     select: bool | None = None
     """The Param, if the user set it."""
+    needed: tuple[str, ...] = ()
+    """Further columns in which a null costs the row."""
+    optional: tuple[str, ...] = ()
+    """Further columns, which may have nulls."""
 
     @property
     def series(self) -> Serial | None:
@@ -50,12 +54,18 @@ class Request:
         named += [each.column for each in (self.along.time, *self.along.key)] if self.along else []
         others = [roles.weight, roles.offset, roles.trials, roles.validation]
         others += [each.column for each in self.cluster]
-        return columns_of([*named, *others], self.formula.derived)
+        return columns_of([*named, *others, *self.needed], self.formula.derived)
 
     @property
     def columns(self) -> list[str]:
         attributes = [each.variable.column for each in self.formula.attributes]
-        return columns_of([*self.required, *attributes], self.formula.derived)
+        return columns_of([*self.required, *attributes, *self.optional], self.formula.derived)
+
+    @property
+    def computed(self) -> list[str]:
+        """The expressions that can be worked out from those."""
+        derived = self.formula.derived
+        return [name for name in derived if set(derived[name].columns) <= set(self.columns)]
 
     @property
     def content(self) -> list[str]:
@@ -82,26 +92,28 @@ def with_roles(formula: Formula, roles: Roles) -> tuple[Formula, Roles]:
     )
 
 
-def check_inference(request: Request, chooses: bool) -> None:
-    """Refuse robust errors and fixed effects where they could not be right. `chooses` says whether
-    the fit has `auto` or `horizon`."""
+def check_inference(request: Request, *, obstacle: str | None = None) -> None:
+    """Refuse robust errors and fixed effects where they could not be right.
+
+    `obstacle` names what rules both out, if the caller knows of anything.
+    """
     terms, family = request.formula.terms, request.family.family
     if family.needs_trials and not (request.roles.trials or request.roles.weight):
         raise FaStRError(
             f"Family {family.name} needs each row's trials. Write cbind(successes, failures) ~ x."
         )
-    obstacle = None
-    if family.name == CLICKS:
-        obstacle = "family clicks, which only ranks"
-    elif request.settings.solver != "newton":
+    if not obstacle and request.settings.solver != "newton":
         obstacle = "solver='adam'. Leave solver unset"
-    elif any(term.factorized for term in terms):
+    elif not obstacle and any(term.factorized for term in terms):
         obstacle = "fz() and vf(). Write a formula without them"
     if obstacle and (absorbed := [term.name for term in terms if term.absorbed]):
         raise FaStRError(f"Fixed effects such as {absorbed[0]} do not go with {obstacle}.")
-    if chooses:
-        obstacle = "auto and horizon, which are for predicting. Write a formula without them"
-    elif family.has_levels:
+    if family.has_levels:
         obstacle = "family ordinal. For rows in groups, add (1 | g)"
-    if obstacle and (request.cluster or request.settings.errors.kind != "model"):
+    if obstacle:
+        refuse_robust_errors(request, obstacle)
+
+
+def refuse_robust_errors(request: Request, obstacle: str) -> None:
+    if request.cluster or request.settings.errors.kind != "model":
         raise FaStRError(f"Robust and clustered errors do not go with {obstacle}.")

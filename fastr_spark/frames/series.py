@@ -17,10 +17,10 @@ from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.plain import kept, to_numpy
 from fastr_spark.model.columns.profile import Profile
 from fastr_spark.model.columns.source import Source
+from fastr_spark.model.periods import MONTH, units_a_day
 from fastr_spark.model.series import GAP, Series, before
 from fastr_spark.model.timetable import USUAL_GAP
 
-DAY, MONTH = 86400.0, 30.4375
 _MONTHS_A_STEP = (1, 2, 3, 4, 6, 12)
 _MOST_GAPS = 20_000
 
@@ -33,10 +33,6 @@ class Spacing:
     """Rows at the time of the row before."""
     changing: tuple[Key, ...]
     """The other keys that change within a series."""
-
-
-def units_a_day(kind: str) -> float:
-    return 1.0 if kind == "date" else DAY
 
 
 class Neighbours:

@@ -78,3 +78,8 @@ def streams(frame: Any) -> bool:
     with suppress(Exception):
         return is_simple(frame._jdf.queryExecution().optimizedPlan())
     return False
+
+
+def check_is_spark(table: object, method: str) -> None:
+    if not hasattr(table, "sparkSession"):
+        raise TypeError(f"{method} takes a Spark DataFrame; make one with spark.createDataFrame.")

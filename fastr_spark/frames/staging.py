@@ -23,6 +23,7 @@ from fastr_spark.frames.scan.parts import BATCH_ROWS
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.frames.series import Neighbours, with_rows_before
+from fastr_spark.holdout.splits import is_drawn
 from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT
 from fastr_spark.model.columns.plain import kept
 from fastr_spark.model.columns.staging import staged_values
@@ -34,7 +35,7 @@ from fastr_spark.train.settings import Settings
 _DRAW = "draw"
 """A random number for each row. It follows from the row's content and the seed, so that neither
 the order of the rows nor their partitions matter."""
-_DRAW_STEPS = 1 << 20
+_MOSTLY = 0.7
 _DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
 
 
@@ -43,11 +44,6 @@ class Staged:
     files: tuple[tuple[Location, ...], ...]
     dtypes: dict[str, str]
     settings: Settings
-
-
-def _is_held_out(draw: Any, fraction: float) -> Any:
-    """Of NumPy's integers or Spark's."""
-    return (draw % _DRAW_STEPS + _DRAW_STEPS) % _DRAW_STEPS < fraction * _DRAW_STEPS
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,7 @@ class _StagedColumns:
             seeds = np.full(len(hashes), seed, np.int32 if -(2**31) <= seed < 2**31 else np.int64)
             draws = xxhash64([hashes, seeds])
             if self.fraction:
-                columns[HELD_OUT] = _is_held_out(draws, self.fraction)
+                columns[HELD_OUT] = is_drawn(draws, self.fraction)
             if self.keeps_draws:
                 columns[_DRAW] = draws
         if self.marked:
@@ -99,12 +95,15 @@ def _id_names(table: str, parts: int) -> list[str]:
     return [f"{table}_{name}" for name in id_columns(parts)]
 
 
-def stage(prepared: Prepared, workers: int, warm: bool, folder: Location) -> Staged:
+def stage(prepared: Prepared, workers: int, folder: Location, *, is_warm: bool) -> Staged:
     spec, findings, settings = prepared.spec, prepared.findings, prepared.request.settings
-    (fraction, returns), shuffles = _split(prepared, warm), settings.method.shuffles
+    fraction, returns = _split(prepared, is_warm=is_warm)
+    shuffles = settings.method.shuffles
     file_rows = BATCH_ROWS if workers == 1 else min(BATCH_ROWS, findings.rows // (4 * workers) + 1)
-    # Where most rows have duplicates, one draw for all of them would hold out whole cells.
-    draws_apart = findings.mostly_duplicates and bool(fraction or shuffles)
+    # Where most rows repeat by chance, one draw for all of them would hold out whole cells.
+    # Copies must stay together, or the held-out rows would reward learning them by heart.
+    mostly_repeat = findings.repeats.are_by_chance and findings.repeats.share >= _MOSTLY
+    draws_apart = mostly_repeat and bool(fraction or shuffles)
     indexes = {name: index.file for name, index in prepared.every_index.items() if index.file}
     columns = _StagedColumns(
         spec, indexes, bool(findings.marked), fraction, shuffles or draws_apart
@@ -134,7 +133,7 @@ def _with_own_draws(frame: DataFrame, fraction: float) -> DataFrame:
     """Duplicates are told apart by their number among themselves."""
     duplicates = Window.partitionBy(_DRAW).orderBy(WEIGHT if WEIGHT in frame.columns else _DRAW)
     frame = frame.withColumn(_DRAW, F.xxhash64(_DRAW, F.row_number().over(duplicates)))
-    return frame.withColumn(HELD_OUT, _is_held_out(F.col(_DRAW), fraction)) if fraction else frame
+    return frame.withColumn(HELD_OUT, is_drawn(F.col(_DRAW), fraction)) if fraction else frame
 
 
 def _with_codes(frame: DataFrame, prepared: Prepared) -> DataFrame:
@@ -148,14 +147,14 @@ def _with_codes(frame: DataFrame, prepared: Prepared) -> DataFrame:
     return frame
 
 
-def _split(prepared: Prepared, warm: bool) -> tuple[float, bool]:
+def _split(prepared: Prepared, *, is_warm: bool) -> tuple[float, bool]:
     """The share of rows to hold out at random, and whether they join the fit in the end."""
     request, rows = prepared.request, prepared.findings.rows
     if request.roles.validation:
         return 0.0, False
     if request.validation_fraction is not None:
         return request.validation_fraction, False
-    return request.settings.method.held_out(rows, prepared.spec.factorized and not warm)
+    return request.settings.method.held_out(rows, prepared.spec.factorized and not is_warm)
 
 
 def _deal(

@@ -1,23 +1,22 @@
 """The `pyspark.ml` Model."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
-from fastr_spark.errors import FaStRError
+from fastr_spark.errors import FaStRError, warn
 from fastr_spark.formula.terms import MEAN
-from fastr_spark.frames.columns import column
-from fastr_spark.frames.sessions import current_session
+from fastr_spark.frames.sessions import check_is_spark, current_session
 from fastr_spark.ml import persistence, under_mlflow
-from fastr_spark.ml.fold_in import fold_in
-from fastr_spark.ml.params import NAMES, FaStRParams
+from fastr_spark.ml.kind import Kind, Limits
+from fastr_spark.ml.kinds import AFTER_A_FIT, FaStRParams, pick_kind
 from fastr_spark.ml.ranking_evaluator import SCORED_BY
-from fastr_spark.ml.update import update
+from fastr_spark.model.parts import noise_of
 from fastr_spark.reporting.averages import averages
 from fastr_spark.reporting.comparison import comparison
 from fastr_spark.reporting.contrasts import AS_THEY_ARE, Contrast, contrasts_of
@@ -26,16 +25,13 @@ from fastr_spark.reporting.effects import TABLES, Effects
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
-from fastr_spark.scoring.forecast import future_rows, warn_of_unused
 from fastr_spark.scoring.outputs import OUTPUTS, excluded_labels
 from fastr_spark.scoring.ranges import warn_if_far_ahead
 from fastr_spark.scoring.ranking.metrics import evaluate_ranking
 from fastr_spark.scoring.ranking.recommend import recommend
 from fastr_spark.scoring.ranking.similar import similar
 from fastr_spark.scoring.ranking.top_k import Ranking
-from fastr_spark.scoring.residuals import residuals
 from fastr_spark.scoring.simulation import simulate
-from fastr_spark.scoring.totals import totals
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.tables.reading import read_effects
 from fastr_spark.tables.writing import Destination
@@ -51,9 +47,9 @@ _By = str | Sequence[str] | None
 class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     """A fitted model, which scores rows and gives its effects as tables and plots.
 
-    Get one from `FaStR.fit` or `FaStRModel.load`. `transform(rows)` adds the prediction, and any
-    further output column that is set, such as `seCol`. The model's level tables are temporary
-    files, so keep it with `model.write().overwrite().save(path)`.
+    Get one from an estimator's `fit` or from `FaStRModel.load`. `transform(rows)` adds the
+    prediction, and any further output column that is set, such as `seCol`. The model's level tables
+    are temporary files, so keep it with `model.write().overwrite().save(path)`.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -61,12 +57,50 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         self._fitted = fitted
         self._has_warned = False
 
+    @classmethod
+    def _of(cls, fitted: Fitted, uid: str, params: Mapping[str, Any]) -> "FaStRModel":
+        model = cls(fitted)
+        model._resetUid(uid)
+        model._set(**{n: v for n, v in params.items() if n in cls._DECLARED and v is not None})
+        return model
+
+    @property
+    def _kind(self) -> Kind:
+        spec = self._fitted.spec
+        return pick_kind(spec.response.family, has_horizon=noise_of(spec).reaches_ahead)
+
+    @property
+    def _limits(self) -> Limits:
+        return self._kind.limits(self._fitted)
+
+    def _begin(self, method: str, *tables: DataFrame | None) -> None:
+        """Refuses a method that this kind of model lacks, and tables that are not Spark's."""
+        self._limits.check_method(method)
+        for table in tables:
+            if table is not None:
+                check_is_spark(table, method)
+
+    def setParams(self, **values: Any) -> Self:
+        """Set Params by name, and return this model. It warns of one that can change nothing."""
+        before = self._choices()
+        super().setParams(**values)
+        after = self._choices()
+        for name in values:
+            if after[name] == before[name]:
+                continue
+            if name not in AFTER_A_FIT:
+                warn(f"{name} has no effect on a fitted model. Fit again with it.")
+            elif name in after.changed and (caution := self._limits.caution(name)):
+                warn(caution)
+        return self
+
     @property
     def summary(self) -> Summary:
         """The coefficients, terms and statistics of the fit. It prints as mgcv's summary does."""
         return Summary(self._fitted, self._value("confidenceLevel"))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        self._begin("transform", dataset)
         if under_mlflow.is_matched_by_position():
             scored = under_mlflow.in_the_same_order(partial(self._scored, drops=False), dataset)
         else:
@@ -104,23 +138,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             The keys, the time, `step`, the prediction and `quantiles`. Each quantile also has a
             column of its own, such as `q05`.
         """
-        spark = current_session() if future is None else future.sparkSession
-        excluded = self._excluded()
-        name = self._value("quantilesCol") or "quantiles"
-        rows = future_rows(spark, self._fitted, future, excluded)
-        by = [by] if isinstance(by, str) else by
-        if future is not None:
-            warn_of_unused(self._fitted, future, by or ())
-        if by is None:
-            scored = self.transform(rows, {self.quantilesCol: name})
-        else:
-            outputs = self._value("predictionCol") or "prediction", name
-            given = self._value("quantileProbabilities"), self._value("excludeTerms") or ()
-            scored = totals(self._fitted, rows, by, outputs, *given)
-        names = (
-            f"q{100 * each:02g}".replace(".", "_") for each in self._value("quantileProbabilities")
+        self._begin("forecast", future)
+        return self._kind.forecast(
+            current_session() if future is None else future.sparkSession,
+            self._fitted,
+            self._choices(),
+            future=future,
+            by=[by] if isinstance(by, str) else None if by is None else list(by),
+            score=lambda rows, name: self.transform(rows, {self.quantilesCol: name}),
         )
-        return scored.withColumns({own: column(name)[n] for n, own in enumerate(names)})
 
     def contributions(self, dataset: DataFrame, parameter: str = MEAN) -> DataFrame:
         """Split each row's linear predictor into its terms, and add a column for each.
@@ -128,7 +154,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         They sum to the linear predictor of `parameter`, and include `offset` if the model has one.
         A column is named as its term is, or `effect(name)` if the rows have that name already.
         """
-        return scoring.contributions(self._fitted, dataset, parameter)
+        self._begin("contributions", dataset)
+        return scoring.contributions(self._fitted, dataset, parameter, self._excluded())
 
     def evaluate(self, dataset: DataFrame) -> dict[str, float]:
         """Score labelled rows, and return a dict of metrics.
@@ -137,7 +164,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         labels. `rows` counts the rows with a label and a prediction, and `skipped_rows` the
         others.
         """
-        metrics = evaluation.evaluate(self._fitted, dataset)
+        self._begin("evaluate", dataset)
+        metrics = evaluation.evaluate(self._fitted, dataset, self._excluded())
         self._look_ahead(dataset)
         return metrics
 
@@ -148,7 +176,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         standard normal under a right model. A forecast that was given only its columns also adds
         `outlier`, which is true for a wild label.
         """
-        return residuals(self._fitted, dataset, type)
+        self._begin("residuals", dataset)
+        return self._kind.residuals(self._fitted, dataset, type, self._excluded())
 
     def check(self, dataset: DataFrame, timeCol: str | None = None) -> Findings:
         """List the problems that the residuals of labelled rows show, such as overdispersion.
@@ -156,13 +185,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         The list is empty for a sound model. `timeCol` names a column along which to look for
         autocorrelation.
         """
-        return check(self._fitted, dataset, timeCol or self._value("timeCol"))
+        self._begin("check", dataset)
+        return check(self._fitted, dataset, timeCol or self._value("timeCol"), self._excluded())
 
     def avgPredictions(self, rows: DataFrame, by: _By = None) -> "pd.DataFrame":
         """Average the predictions of these rows, overall or for each group of the columns `by`.
 
         The pandas table has `estimate`, `se`, `lower`, `upper`, `p`, and the number of rows `n`.
         """
+        self._begin("avgPredictions", rows)
         return self._averages(rows, [AS_THEY_ARE], by)
 
     def avgComparisons(self, rows: DataFrame, variable: str, by: _By = None) -> "pd.DataFrame":
@@ -172,6 +203,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         with 0 if the column has no other values. The table is that of `avgPredictions`, with a
         column `contrast`.
         """
+        self._begin("avgComparisons", rows)
         contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=False)
         return self._averages(rows, contrasts, by)
 
@@ -180,6 +212,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
         For categories, and for a column of 0 and 1, it is the same as `avgComparisons`.
         """
+        self._begin("avgSlopes", rows)
         contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=True)
         return self._averages(rows, contrasts, by)
 
@@ -195,10 +228,12 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
         The draws take the estimated coefficients and level effects as given.
         """
+        self._begin("simulate", rows)
         return simulate(self._fitted, rows, draws, seed, self._excluded())
 
     def unseenShares(self, dataset: DataFrame) -> dict[str, float]:
         """For each key, give the share of these rows whose level is null or new to the model."""
+        self._begin("unseenShares", dataset)
         return scoring.unseen_shares(self._fitted, dataset, self._value("excludeTerms") or ())
 
     def effects(self) -> dict[str, DataFrame]:
@@ -207,7 +242,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors` and
         `history`.
         """
-        return Effects(self._fitted, current_session()).tables()
+        spark = current_session()
+        return Effects(self._fitted, spark).tables(self._kind.further_levels(spark, self._fitted))
 
     def curves(
         self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
@@ -219,6 +255,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             levels: The levels to give, in the term's key columns. A `vf` term needs them.
             parameter: The parameter whose formula has the term, such as `scale`.
         """
+        self._begin("curves", levels)
         effects = Effects(
             self._fitted, current_session() if levels is None else levels.sparkSession
         )
@@ -290,6 +327,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             by: What to rank by: `prediction`, `lower` for the mean's lower band, `popularity` or
                 `recent_popularity`.
         """
+        self._begin("recommend", users, exclude, items)
         ranking = self._ranking(k, itemCol, userCol, by)
         return recommend(self._fitted, users, ranking, time, exclude, items)
 
@@ -321,13 +359,17 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         `popularity_ndcg` and so on. A model of clicks with a time also has
         `recent_popularity_ndcg` and so on. The other arguments are those of `recommend`.
         """
-        return evaluate_ranking(self._fitted, rows, self._ranking(k, itemCol, userCol, by), exclude)
+        self._begin("evaluateRanking", rows, exclude)
+        ranking = self._ranking(k, itemCol, userCol, by)
+        chosen = self._kind.chosen_pairs(self._fitted, rows)
+        return evaluate_ranking(self._fitted, chosen, ranking, exclude)
 
     def similar(self, key: str, levels: DataFrame | Iterable[Any], k: int = 10) -> DataFrame:
         """For each of these `levels` of the column `key`, list the `k` most similar others.
 
         The similarity is the cosine of their latent factors. Unknown levels are left out.
         """
+        self._begin("similar")
         return similar(current_session(), self._fitted, key, levels, k)
 
     def foldIn(self, rows: DataFrame) -> "FaStRModel":
@@ -335,20 +377,22 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
         All other weights stay as they are, so known levels learn nothing from the rows.
         """
-        return self._succeeded_by(fold_in(self._fitted, rows, self._value("workDir")))
+        self._begin("foldIn", rows)
+        return self._succeeded_by(self._kind.fold_in(self._fitted, rows, self._choices()))
 
     def update(self, rows: DataFrame) -> "FaStRModel":
         """Return a forecast or a model of clicks that has also learned from these newer rows.
 
         Known levels move and new ones are added. What all levels share stays as it is.
         """
-        return self._succeeded_by(update(self._fitted, rows, self._value("workDir")))
+        self._begin("update", rows)
+        return self._succeeded_by(self._kind.update(self._fitted, rows, self._choices()))
 
     def _succeeded_by(self, fitted: Fitted) -> "FaStRModel":
-        model = FaStRModel(fitted)
-        model._resetUid(self.uid)
-        model.setParams(**self._given())
-        return model
+        for caution in fitted.estimates.cautions:
+            if caution not in self._fitted.estimates.cautions:
+                warn(caution)
+        return FaStRModel._of(fitted, self.uid, self._given())
 
     def plot(
         self, term: str = "history", parameter: str = MEAN, future: DataFrame | None = None
@@ -358,11 +402,13 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         Name a term as the summary prints it. `parameter` says whose formula has the term, and
         `future` is as in `forecast`. At most 200 curves or 2,000 points are drawn.
         """
-        from fastr_spark.reporting.fan_chart import fan_chart
         from fastr_spark.reporting.plots import plot
 
         if term == "forecast" and term not in self._fitted.estimates.terms:
-            return fan_chart(self._fitted, current_session(), future)
+            self._begin("forecast", future)
+            return self._kind.forecast_chart(
+                current_session(), self._fitted, future, self._excluded()
+            )
         return plot(self._fitted, current_session(), term, parameter)
 
     def report(self, dataset: DataFrame | None = None) -> str:
@@ -372,7 +418,12 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """
         from fastr_spark.reporting.report import report
 
-        return report(self._fitted, current_session(), dataset, self._value("timeCol"))
+        if dataset is not None:
+            self._begin("check", dataset)
+        spark, excluded = current_session(), self._excluded()
+        opening = self._kind.opening_figures(spark, self._fitted, excluded)
+        time = self._value("timeCol")
+        return report(self._fitted, spark, dataset, time=time, excluded=excluded, opening=opening)
 
     def write(self) -> MLWriter:
         """Return a writer, as in `model.write().overwrite().save(path)`."""
@@ -407,7 +458,4 @@ class _Writer(MLWriter):
 class _Reader(MLReader[FaStRModel]):
     def load(self, path: _Path) -> FaStRModel:
         fitted, face = persistence.load(os.fspath(path))
-        model = FaStRModel(fitted)
-        model._resetUid(face.uid)
-        model.setParams(**{name: value for name, value in face.params.items() if name in NAMES})
-        return model
+        return FaStRModel._of(fitted, face.uid, face.params)

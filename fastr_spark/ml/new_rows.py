@@ -1,33 +1,37 @@
-"""What `foldIn` and `update` share: checked rows, and a copy of the model that can grow."""
+"""The one reader of new rows for `foldIn` and `update`: checked rows, and tables that grow."""
 
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add, or_
+from functools import cached_property
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fastr_spark.formula.terms import Variable, columns_of
+from fastr_spark.formula.terms import Formula
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.levels import LevelIndex, index_levels, join_levels
-from fastr_spark.frames.scan.parts import Part, Scan
+from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.parts import Scan
+from fastr_spark.frames.scan.soundness import log_dropped, soundness_of
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.snapshot import Snapshot
-from fastr_spark.model.columns.rules import Breach, rules_of
+from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Outcome, Reader, Roles, staged_values
 from fastr_spark.model.estimates import CODE, id_columns
+from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.scoring.outputs import required_columns
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
+from fastr_spark.train.settings import Settings
 
 NEW = "fastr_new_"
 _NUMBERS_A_TASK = 1 << 23
@@ -35,27 +39,40 @@ _NUMBERS_A_TASK = 1 << 23
 
 @dataclass(frozen=True)
 class NewRows:
-    frame: DataFrame
-    """Those that are usable."""
+    """They take the first steps of a fit: a snapshot, and the same check."""
+
+    scan: Scan
+    request: Request
     count: int
-    roles: Roles
+    """Of the usable ones."""
     workspace: Workspace
 
     @classmethod
-    def take(cls, fitted: Fitted, rows: DataFrame, workspace: Workspace) -> "NewRows":
-        spec, roles = fitted.spec, fitted.roles.for_scoring(rows.columns)
-        amounts = [roles.label, roles.weight, roles.trials]
-        names = columns_of([*required_columns(fitted, frozenset()), *amounts], spec.derived)
-        optional = [name for name in spec.column_kinds if has_column(name, rows.columns)]
+    @contextmanager
+    def taken(cls, fitted: Fitted, rows: DataFrame, choices: Choices) -> Iterator["NewRows"]:
+        request = _request_for(fitted, rows, refuses_missing=choices["handleInvalid"] == "error")
         use_own_python(rows.sparkSession)
-        snapshot = Snapshot.take(rows, [*names, *optional], workspace.staging / "input")
-        scan = Scan(snapshot, spec.time_zone, slots=1)
-        _check(scan, spec, roles, names)
-        source = SparkColumns.of(snapshot.frame, spec)
-        is_usable = source.is_complete(names)
-        for name in filter(None, [roles.weight, roles.trials]):
-            is_usable &= source.number(Variable(name)) > 0
-        return cls(snapshot.frame.where(is_usable), scan.rows, roles, workspace)
+        with Workspace(choices["workDir"]) as workspace:
+            snapshot = Snapshot.take(rows, request.columns, workspace.staging / "input")
+            scan, count = Scan(snapshot, request.time_zone, slots=1), 0
+            if scan.rows:
+                soundness = soundness_of(scan, request)
+                log_dropped(soundness.enforce(request))
+                count = soundness.usable
+            yield cls(scan, request, count, workspace)
+
+    @property
+    def roles(self) -> Roles:
+        return self.request.roles
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        """The usable ones."""
+        request, rows = self.request, self.scan.snapshot.frame
+        if self.count == self.scan.rows:
+            return rows
+        source = SparkColumns(rows, request.time_zone, request.formula.derived)
+        return rows.where(source.is_usable(request.required, request.roles, request.family.family))
 
     def own_copy(self, fitted: Fitted) -> Fitted:
         """Under a new id, with tables that may be changed."""
@@ -66,7 +83,7 @@ class NewRows:
 
     def outcome(self, spec: ModelSpec) -> Reader:
         """Reads the staged label and weight. The rows may lack attributes."""
-        bare, roles = replace(spec, effects=(), indexes=(), series=None, memory=None), self.roles
+        bare, roles = ModelSpec((), (), spec.response, weight_unit=spec.weight_unit), self.roles
         return lambda rows: staged_values(bare, Outcome(rows, roles))
 
     def new_levels(self, fitted: Fitted, block: Block) -> LevelIndex | None:
@@ -100,7 +117,7 @@ class NewRows:
         files.write(rows, folder := self.workspace.staging / uuid.uuid4().hex)
         return folder
 
-    def store(self, fitted: Fitted, name: str, rows: DataFrame, replaces: bool = False) -> None:
+    def store(self, fitted: Fitted, name: str, rows: DataFrame, *, replaces: bool = False) -> None:
         """Add rows to a table, in its own columns and types, or put them in its place."""
         schema = files.level_table(rows.sparkSession, fitted, name).schema
         folder = self.written(rows.select(*(F.col(e.name).cast(e.dataType) for e in schema)))
@@ -117,18 +134,18 @@ def with_more_levels(fitted: Fitted, block: Block, count: int) -> Fitted:
     return replace(fitted, spec=replace(fitted.spec, indexes=tuple(indexes)))
 
 
-def _check(scan: Scan, spec: ModelSpec, roles: Roles, names: Sequence[str]) -> None:
-    """The rules of a fit, for the rows that have the columns `names`."""
-    computed = [n for n, each in spec.derived.items() if set(each.columns) <= set(names)]
-
-    def breaches(part: Part) -> list[list[Breach]]:
-        found = []
-        for source in part.sources(spec.derived):
-            outcome = Outcome(source, roles)
-            usable = ~reduce(or_, (source.plain(n).missing for n in names)) & (outcome.weight > 0)
-            rules = rules_of(outcome, spec.response.family, [*names, *computed], usable)
-            found.append([replace(each, broken=each.broken & usable).breach() for each in rules])
-        return found
-
-    for of_rule in zip(*(batch for part in scan.map(breaches) for batch in part), strict=True):
-        reduce(add, of_rule).enforce()
+def _request_for(fitted: Fitted, rows: DataFrame, *, refuses_missing: bool) -> Request:
+    """It names the model's columns, and has no terms, since those are bound already."""
+    spec = fitted.spec
+    roles = replace(fitted.roles.for_scoring(rows.columns), validation=None)
+    return Request(
+        text=fitted.info.formula,
+        formula=Formula(roles.label, (), derived=spec.derived),
+        family=FamilyChoice(spec.response.family, spec.response.link, {}),
+        roles=roles,
+        settings=Settings(),
+        time_zone=spec.time_zone,
+        refuses_missing=refuses_missing,
+        needed=tuple(required_columns(fitted, frozenset())),
+        optional=tuple(name for name in spec.column_kinds if has_column(name, rows.columns)),
+    )

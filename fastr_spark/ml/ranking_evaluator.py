@@ -23,10 +23,10 @@ from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.plain import is_readable, spark_schema
 from fastr_spark.frames.sessions import current_session, is_classic
 from fastr_spark.frames.snapshot import Snapshot, restored
+from fastr_spark.holdout.metrics import RANKING_METRICS
 from fastr_spark.ml.persistence import own_copy
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.scoring.ranking.keys import item_block, user_block
-from fastr_spark.scoring.ranking.metrics import METRICS
 from fastr_spark.scoring.ranking.recommend import pair_ids
 
 _EXCLUDE = "exclude"
@@ -47,8 +47,10 @@ class RankingEvaluator(Evaluator, MLReadable["RankingEvaluator"], MLWritable):
         self, k: int = 10, metricName: str = "ndcg", exclude: DataFrame | None = None
     ) -> None:
         super().__init__()
-        if metricName not in METRICS:
-            raise FaStRError(f"metricName must be one of {', '.join(METRICS)}, not {metricName!r}.")
+        if metricName not in RANKING_METRICS:
+            raise FaStRError(
+                f"metricName must be one of {', '.join(RANKING_METRICS)}, not {metricName!r}."
+            )
         self.k, self.metricName, self.exclude = k, metricName, exclude
 
     def _evaluate(self, dataset: DataFrame) -> float:

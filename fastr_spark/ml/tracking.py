@@ -13,7 +13,6 @@ from typing import Any
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.log import logger
 from fastr_spark.ml.model import FaStRModel
-from fastr_spark.ml.params import DEFAULTS
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.scoring.outputs import excluded_labels, required_columns
 from fastr_spark.storage import models
@@ -57,7 +56,7 @@ def _log(mlflow: Any, model: FaStRModel) -> None:
     from mlflow.entities import Metric
 
     summary, now = model.summary, int(1000 * time.time())
-    params = DEFAULTS | model._given() | {"formula": summary.formula}
+    params = model._defaults() | model._given() | {"formula": summary.formula}
     mlflow.set_tag("fastr.fit_id", summary.fitId)
     texts = {name: str(value)[:_LONGEST_PARAM] for name, value in params.items()}
     # A run's parameters cannot change, and autologging or the user may have set one already.

@@ -1,5 +1,6 @@
 """How far a series's label may lie from its forecast."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +9,26 @@ from scipy import special
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families.counts import count_quantile
 
-LAST_TIME, SIZE, LEAN, MULTIPLE, SPREADS = 0, 1, 2, 3, slice(4, None)
-"""The places in a series's weights. `docs/model-format.md` says what they hold."""
+SIZE, LEAN, MULTIPLE, SPREADS = 1, 2, 3, slice(4, None)
+"""The places in a series's weights, after its last time. See `docs/model-format.md`."""
 WILD = 4.0
 """A label so many standard deviations off is an outlier."""
 _LEAST_MEAN, _MOST_COUNT = 0.05, 200.0
 # Of the variance one step ahead, this share is taken as the label's noise, and the rest as doubt
 # about its mean.
 _NOISE_SHARE = 0.8
+
+
+def anchors_of(horizon: int) -> tuple[int, ...]:
+    """The steps ahead at which bands are measured."""
+    middle = min(round(1.2 * horizon**0.5), horizon)
+    return tuple(sorted({1, middle, horizon}))
+
+
+def between_anchors(anchors: Sequence[int], steps: Array) -> Array:
+    """(anchors, steps): the weights that interpolate. Past the last anchor, that one holds."""
+    logs = np.log(np.maximum(steps, 1))
+    return np.array([np.interp(logs, np.log(anchors), unit) for unit in np.eye(len(anchors))])
 
 
 @dataclass(frozen=True)
@@ -31,13 +44,11 @@ class Bands:
 
     def variance(self, spreads: Array, relative: Array, ahead: Array) -> Array:
         """`spreads` is (..., anchors), and the mean is `relative` times the series's size."""
-        logs, last = np.log(np.maximum(ahead, 1)), np.log(self.anchors[-1])
-        spread = sum(
-            spreads[..., n] * np.interp(logs, np.log(self.anchors), unit)
-            for n, unit in enumerate(np.eye(len(self.anchors)))
-        )
+        shares = between_anchors(self.anchors, ahead)
+        spread = sum(spreads[..., anchor] * share for anchor, share in enumerate(shares))
         unit = np.maximum(relative, _LEAST_MEAN) ** self.power
-        return np.asarray(spread**2 * unit * np.exp(np.maximum(logs - last, 0)))
+        past_the_last = np.maximum(ahead / self.anchors[-1], 1)
+        return np.asarray(spread**2 * unit * past_the_last)
 
     def error_of_mean(self, spreads: Array, relative: Array, ahead: Array) -> Array:
         whole, first = (self.variance(spreads, relative, each) for each in (ahead, 0 * ahead))

@@ -47,6 +47,11 @@ class LevelSolver:
         self.mean_count = arrays.get(f"{name}/mean_count", np.array(self.mean_rows[name])).item()
         self.has_attributes = bool(spec.tables[name].attributes)
 
+    @staticmethod
+    def serves(estimates: Estimates) -> bool:
+        """Whether the model has kept what solving for a level by its events needs."""
+        return MEAN_STRENGTH in estimates.settings
+
     def solve(self, events: LevelEvents, weights: Array, rows_before: Array) -> Array:
         """(levels, width), from their `weights` so far.
 

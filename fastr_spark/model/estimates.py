@@ -1,5 +1,6 @@
 """What a fit found, apart from the level tables. Weights are standardised, as in training."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,8 +20,8 @@ MEMORY = "memory"
 """A further column in the tables of a model that remembers events. `memory.py` has its bytes."""
 
 
-def shard_schema(remembers: bool) -> str:
-    cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *([MEMORY] if remembers else [])]
+def shard_schema(further_cells: Sequence[str] = ()) -> str:
+    cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *further_cells]
     return f"{CODE} int, {COUNT} double, " + ", ".join(f"{name} binary" for name in cells)
 
 

@@ -42,6 +42,7 @@ ITEM = np.dtype(
 """A count is kept as `log sum_events weight 2^(time / half life)`, which never needs to age."""
 SAME_TIME = 1e-10
 _TURNS = 1 << 16
+_STRONGEST_VOTE = 3.0
 
 
 def weights_name(kind: str) -> str:
@@ -74,11 +75,31 @@ def damped(strength: Array) -> Array:
     return np.log2(1 + strength)
 
 
+def later_events_of_pair(levels: Array, partners: Array, times: Array, *, beyond: int) -> Array:
+    """(rows,): how many events of the same user and item come after each.
+
+    It is all zeros if no pair has more than `beyond` events, which spares a sort.
+    """
+    pairs = levels.astype(np.int64) << 32 | partners.astype(np.int64) & 0xFFFFFFFF
+    rising = np.sort(pairs)
+    later = np.zeros(len(pairs), np.int64)
+    if np.any(rising[beyond:] == rising[:-beyond]):
+        later[np.lexsort((-times, pairs))] = np.arange(len(pairs)) - np.searchsorted(rising, rising)
+    return later
+
+
 def logged_counts(
-    slots: Array, times: Array, strength: Array, half_lives: Array, levels: int
+    slots: Array, users: Array, times: Array, strength: Array, half_lives: Array, levels: int
 ) -> Array:
-    """(levels, half-lives): the `counts` of `ITEM`, from events of the items at `slots`."""
-    last, weights, rates = times.max(initial=0), damped(strength), np.log(2) / half_lives
+    """(levels, half-lives): the `counts` of `ITEM`, from events of the items at `slots`.
+
+    A user counts once for an item, by the last event, so no single one can make it popular.
+    """
+    counted_times = np.where(strength > 0, times, -np.inf)
+    is_last = later_events_of_pair(slots, users, counted_times, beyond=1) == 0
+    weights = is_last * np.minimum(damped(strength), _STRONGEST_VOTE)
+    last = times.max(initial=0)
+    rates = np.log(2) / half_lives
     sums = [np.bincount(slots, weights * np.exp((times - last) * each), levels) for each in rates]
     with np.errstate(divide="ignore"):
         return np.log(np.column_stack(sums)) + last * rates

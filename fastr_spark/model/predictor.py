@@ -1,7 +1,7 @@
 """A fitted model's terms, and their variances, for rows whose levels were looked up."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import mul
 from typing import Any
@@ -10,14 +10,13 @@ import numpy as np
 
 from fastr_spark.formula.terms import INTERCEPT, MEAN
 from fastr_spark.model.arrays import Array, Columns
-from fastr_spark.model.bands import LAST_TIME, SIZE, SPREADS
 from fastr_spark.model.bases import Basis, Linear
-from fastr_spark.model.estimates import ALIASES, WEIGHTS, Estimates
-from fastr_spark.model.families import SCALE
+from fastr_spark.model.batch import Batch, Levels
+from fastr_spark.model.estimates import ALIASES, WEIGHTS
 from fastr_spark.model.families.response import Distribution
-from fastr_spark.model.layout import GLOBAL, Block, Effect, ModelSpec, Side
-from fastr_spark.model.recall import Recall, RememberedItems
-from fastr_spark.model.series import SERIES, carried
+from fastr_spark.model.layout import GLOBAL, Block, Effect, Side
+from fastr_spark.model.parts import noise_of, recollection_of
+from fastr_spark.model.parts.base import Noise, Recollection
 
 ALIAS_ROUNDING = 1e-4
 
@@ -47,44 +46,26 @@ def term_values(index: Array, value: Any, dim: int, sides: Sequence[tuple[Any, .
     return (term_coefficients(index, dim, sides) * value).sum(0)
 
 
-@dataclass
-class Levels:
-    """Each row's level of one key. The arrays are those of a level table, (rows, ...)."""
+class Predictor(Batch):
+    """The terms of a batch's rows. What the model has beside them is in its two parts."""
 
-    weights: Array
-    unseen: Array
-    factor_variances: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    covariances: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    codes: Array = field(default_factory=lambda: np.zeros(0, np.int32))
-    memory: Sequence[bytes | None] = ()
+    @cached_property
+    def recollection(self) -> Recollection:
+        return recollection_of(self.spec)
 
-    def at(self, rows: Array) -> "Levels":
-        """Without the variances."""
-        memory = [self.memory[each] for each in rows] if len(self.memory) else ()
-        return Levels(self.weights[rows], self.unseen[rows], codes=self.codes[rows], memory=memory)
+    @cached_property
+    def noise(self) -> Noise:
+        return noise_of(self.spec)
 
+    @cached_property
+    def weights(self) -> dict[str, Array]:
+        """By key, (rows, width)."""
+        keys = [name for name in self.levels if name in self.spec.tables]
+        return {name: self._with_attributes(name, self.levels[name]) for name in keys}
 
-class Predictor:
-    """`columns` holds the staged inputs: NaN for a null number, -1 for an unknown category."""
-
-    def __init__(
-        self,
-        spec: ModelSpec,
-        estimates: Estimates,
-        columns: Columns,
-        levels: Mapping[str, Levels],
-        rows: int,
-        excluded: frozenset[str] = frozenset(),
-    ) -> None:
-        self.excluded = excluded
-        self.spec, self.estimates, self.rows, self.levels = spec, estimates, rows, levels
-        self.given = columns
-        self.columns = {
-            name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()
-        }
-        self.evaluated: dict[Basis, tuple[Array, Array]] = {}
-        keyed = [name for name in levels if name != SERIES]
-        self.weights = {name: self._with_attributes(name, levels[name]) for name in keyed}
+    @cached_property
+    def _evaluated(self) -> dict[Basis, tuple[Array, Array]]:
+        return {}
 
     def _with_attributes(self, name: str, levels: Levels) -> Array:
         """An unseen level starts from its prior mean, which its attributes move."""
@@ -99,27 +80,10 @@ class Predictor:
             slopes = slopes[basis.size :]
         return weights
 
-    @cached_property
-    def recall(self) -> Recall:
-        user = self.levels.get(self.spec.pair[0].name)
-        pasts = user.memory if user else [None] * self.rows
-        return Recall(self.spec, self.estimates, self.given, pasts, self.excluded)
-
-    def remembered(self) -> dict[str, Array]:
-        """The terms that remember events, by name."""
-        if not self.spec.memory:
-            return {}
-        item = self.levels.get(self.spec.pair[1].name)
-        known = (item.codes, item.memory) if item else (np.full(self.rows, -1), [None] * self.rows)
-        return self.recall.terms(RememberedItems(self.spec, self.estimates, *known))
-
-    def _weight_of(self, effect: Effect) -> Array | float:
-        return self.recall.weight_of(effect) if self.spec.memory else 1.0
-
     def _basis(self, basis: Basis) -> tuple[Array, Array]:
-        if basis not in self.evaluated:
-            self.evaluated[basis] = basis.evaluate(self.columns, self.rows)
-        return self.evaluated[basis]
+        if basis not in self._evaluated:
+            self._evaluated[basis] = basis.evaluate(self.columns, self.rows)
+        return self._evaluated[basis]
 
     def _design(self, effect: Effect) -> tuple[Array, Array]:
         """An excluded slope is taken at zero, not at the centre that staging took off."""
@@ -166,7 +130,7 @@ class Predictor:
         placed = [(*each, effect.basis.adjacent == effect.basis.slots) for each in placed]
         total: Array = term_values(index, value, effect.term.dim, placed).astype(np.float64)
         total[self._undefined(effect)] = np.nan
-        return total * self._weight_of(effect)
+        return total * self.recollection.weight_of(self, effect)
 
     @property
     def constants(self) -> dict[str, Array]:
@@ -179,15 +143,18 @@ class Predictor:
             etas[effect.term.parameter] = etas.get(effect.term.parameter, 0.0) + self.term(effect)
         for name in self.spec.modelled if len(empty_cells := self._empty_cells()) else ():
             etas[name] = np.where(self.is_estimable(name, empty_cells), etas[name], np.nan)
-        if self.spec.serial:
-            etas[MEAN] = etas[MEAN] + self.carry()
-        etas[MEAN] = sum(self.remembered().values(), etas[MEAN])
+        etas[MEAN] = sum(self.recollection.values(self).values(), etas[MEAN])
         at = self.spec.response.at(etas, offset)
-        values = {**at.values, MEAN: self.within_range(at.values[MEAN])}
-        if self.spec.series and (bands := self.spec.series.bands) and SERIES in self.levels:
-            variance = bands.variance(*self.for_bands(values[MEAN]))
-            values[SCALE] = np.sqrt(np.maximum(variance, 1e-200))
-        return replace(at, values=values)
+        mean = self.noise.bounded(self, at.values[MEAN])
+        return replace(at, values={**at.values, MEAN: mean, **self.noise.parameters(self, mean)})
+
+    def label_variance(self, at: Distribution, extras: Columns) -> Array:
+        """`extras` has the rows' trials and precision weights, if there are any."""
+        doubt = np.zeros(self.rows)
+        if self.noise.needs_errors and self.estimates.has_errors:
+            error = self.standard_error(MEAN) / self.spec.response.mean.unit
+            doubt = ((at.moved(error).mean - at.moved(-error).mean) / 2) ** 2
+        return self.noise.variance(self, at, doubt, extras)
 
     def _empty_cells(self) -> Array:
         """The aliases among categories alone. A combination that no training row had is as unknown
@@ -199,59 +166,6 @@ class Predictor:
             ):
                 aliases = aliases[np.abs(aliases[:, side.columns]).max(axis=1) < ALIAS_ROUNDING]
         return aliases
-
-    def for_bands(self, mean: Array) -> tuple[Array, Array, Array]:
-        """Under the filters: each row's spreads, its mean over its series's size, and its steps
-        past that series's last row."""
-        series, own = self.spec.series, self.levels[SERIES].weights.astype(np.float64)
-        assert series is not None and series.horizon is not None
-        times = np.append(1.0, series.time.stage(np.array(series.horizon.times)))
-        now, pace = self.columns[series.time.name], max(times[-1] - 1, 1e-9) / (len(times) - 1)
-        ahead = np.interp(now, times, np.arange(len(times))) + np.maximum(now - times[-1], 0) / pace
-        paused = np.maximum(np.minimum(now, 1) - own[:, LAST_TIME], 0) / pace
-        return own[:, SPREADS], mean / own[:, SIZE], ahead + paused
-
-    def within_range(self, mean: Array) -> Array:
-        """A level's curve is a guess past its own rows, and the sum of such guesses can be a value
-        that the label never had. So past the training range, the label's own range is a limit."""
-        spec = self.spec
-        if spec.label_range is None:
-            return mean
-        if spec.series and spec.series.horizon:
-            return np.maximum(mean, self.least_forecast)
-        for each in spec.held_times:
-            outside = np.abs(self.columns[each.name] - 0.5) > 0.5 + 1e-6
-            mean = np.where(outside, np.clip(mean, *spec.label_range), mean)
-        return mean
-
-    @property
-    def least_forecast(self) -> float:
-        """A label that was never negative is not forecast to be."""
-        return 0.0 if self.spec.label_range and self.spec.label_range[0] >= 0 else -np.inf
-
-    def _carried_share(self) -> Array:
-        series = self.spec.series
-        if not series or SERIES not in self.levels:
-            return np.zeros(self.rows)
-        span = self.columns[series.time.name] - self.levels[SERIES].weights[:, 0]
-        return carried(self.estimates.autocorrelation, series.steps(span))
-
-    def carry(self) -> Array:
-        """(rows,), standardised: what is left of a series's last residual at a later row."""
-        share = self._carried_share()
-        return share * self.levels[SERIES].weights[:, 1] if share.any() else share
-
-    def forecast_parts(self, at: Distribution) -> tuple[Array, Array, Array]:
-        """The noise's variance, the mean's, and the steps past the training rows."""
-        series, family = self.spec.series, self.spec.response.family
-        assert series is not None
-        own = self.levels[SERIES].weights[:, 2] ** 2
-        noise = own * family.variance(at.values) * (1 - self._carried_share() ** 2)
-        unknown = np.zeros(self.rows)
-        if self.estimates.has_errors:
-            se = self.standard_error(MEAN) / self.spec.response.mean.unit
-            unknown = own * ((at.moved(se).mean - at.moved(-se).mean) / 2) ** 2
-        return noise, unknown, series.steps(self.columns[series.time.name] - 1)
 
     def linear_in(self, block: Block) -> tuple[Array, Array]:
         """The mean's standardised predictor as `rest + slopes @ weights`, for any level of one key.
@@ -267,14 +181,14 @@ class Predictor:
                 rest += self.term(effect)
                 continue
             index, value = self._basis(effect.basis)
-            product, dim = value * self._weight_of(effect), effect.term.dim
+            product, dim = value * self.recollection.weight_of(self, effect), effect.term.dim
             for side in self.spec.sides[effect.term.label]:
                 if side != own[effect]:
                     product = product * self._gather(self.weights[side.block], side.start, effect)
             columns = own[effect].start + index * dim + np.arange(dim)[:, None, None]
             slopes[np.arange(self.rows), columns] = product
             rest[self._undefined(effect)] = np.nan
-        return rest + self.carry() if self.spec.serial else rest, slopes
+        return rest + self.recollection.values_of_requests(self), slopes
 
     def slope_variances(self, block: Block) -> Array:
         """(rows, width): of `linear_in`'s slopes, from the other sides' posterior variances."""
@@ -294,9 +208,9 @@ class Predictor:
             if effect.term.parameter == parameter:
                 found[effect.term.name] = scaling.unit * self.term(effect)
         found[INTERCEPT] += scaling.shift
-        found |= self.remembered()
-        if self.spec.series and self.spec.serial and parameter == MEAN:
-            found[self.spec.series.term] = scaling.unit * self.carry()
+        if parameter == MEAN:
+            recalled = self.recollection.values(self)
+            found |= {term: scaling.unit * values for term, values in recalled.items()}
         for side in self.spec.shared.sides:
             basis = side.effect.basis
             if side.term.parameter == parameter and isinstance(basis, Linear):
@@ -329,7 +243,8 @@ class Predictor:
             term = sides[0].term
             if term.parameter == parameter and term.label not in self.excluded:
                 variance = variance + self._drift(sides[0])
-                variance = variance + (self._factor_variance(sides) if term.factorized else 0)
+                if term.factorized and all(side.block in self.levels for side in sides):
+                    variance = variance + self._factor_variance(sides)
         total = np.maximum(variance + unknown / shares * owed, 0)
         if ALIASES in arrays:
             total[~self.is_estimable(parameter, arrays[ALIASES])] = np.nan

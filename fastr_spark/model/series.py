@@ -9,13 +9,14 @@ from scipy import special
 
 from fastr_spark.formula.terms import Key, Serial
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bands import Bands
+from fastr_spark.model.bands import Bands, between_anchors
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import Family
 
 SERIES = "series"
 """The name of their table. Its weights are a series's last staged time, its last standardised
 residual, and its noise as a multiple of the model's."""
+LAST_TIME, LAST_RESIDUAL, NOISE_MULTIPLE = range(3)
 _NEW_SERIES = np.array([-1e30, 0.0, 1.0])
 HISTORY, OUTLIERS = "history", "outliers"
 """Further columns of that table under the filters, whose weights the module `bands` lays out."""
@@ -35,16 +36,19 @@ def before(column: str) -> str:
 @dataclass(frozen=True)
 class Horizon:
     steps: int
-    stretch: float = 1.0
-    """On the whole variance of a forecast."""
+    variance_factor: float = 1.0
     growth: float = 1.0
-    """Below 1, on the part that the model's terms add. Above, on the noise at the last step."""
+    """Before format 4, these two calibrated a formula's bands. Below 1, `growth` multiplies the
+    part that the model's terms add, and above 1 the noise at the last step."""
     times: tuple[float, ...] = ()
     """Those to forecast. A model of format 2 has none, and goes on by even steps."""
     correlations: tuple[float, ...] = ()
     """Of errors: between any two series, and then between those that share each part of the key."""
     bands: Bands | None = None
-    """Under the filters, in place of `stretch` and `growth`."""
+    """Those of the filters."""
+    anchors: tuple[int, ...] = (1,)
+    widths: tuple[float, ...] = (1.0,)
+    """A formula's factor on its standard deviations, at each of those steps ahead."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +63,6 @@ class Series:
     """Those of one step, if it is a number of calendar months."""
     serial: bool = False
     horizon: Horizon | None = None
-
-    @property
-    def bands(self) -> Bands | None:
-        return self.horizon.bands if self.horizon else None
 
     @property
     def term(self) -> str:
@@ -104,7 +104,8 @@ def forecast_variance(horizon: Horizon, noise: Array, unknown: Array, ahead: Arr
     """`unknown` is the variance of the mean, and `ahead` the steps past the training rows."""
     share = np.maximum(ahead - 1, 0) / max(horizon.steps - 1, 1)
     grown = noise * (1 + max(horizon.growth - 1, 0) * share) + min(horizon.growth, 1) * unknown
-    return horizon.stretch * grown
+    width = np.array(horizon.widths) @ between_anchors(horizon.anchors, ahead)
+    return np.asarray(horizon.variance_factor * grown * width**2)
 
 
 def quantile_by_moments(family: Family, probability: float, mean: Array, variance: Array) -> Array:

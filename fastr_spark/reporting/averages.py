@@ -19,7 +19,6 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import Source, resolve
 from fastr_spark.model.columns.staging import Roles, scoring_inputs
 from fastr_spark.model.estimates import ALIASES
-from fastr_spark.model.families import CLICKS
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.predictor import ALIAS_ROUNDING, Predictor
 from fastr_spark.reporting.coefficient_tests import t_test
@@ -44,8 +43,6 @@ def averages(
 ) -> pd.DataFrame:
     """A line for each contrast and group."""
     spec, roles = fitted.spec, fitted.roles.for_scoring(frame.columns)
-    if spec.response.family_name == CLICKS:
-        raise FaStRError("A model of clicks has scores that only rank, and so no average effects.")
     names = [resolve(each, frame.columns) for each in ([by] if isinstance(by, str) else by or ())]
     groups = _groups(frame, names)
     extras: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """The changes of one column whose average effect is asked for."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from fastr_spark.formula.syntax import COMPARISONS, quote
 from fastr_spark.formula.terms import Expression, Variable, columns_of
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases import Linear
 from fastr_spark.model.columns.categories import value_of
 from fastr_spark.model.columns.coding import key_name
 from fastr_spark.model.columns.inputs import NUMBER_KINDS
@@ -80,8 +82,8 @@ def contrasts_of(
         )
     x = F.nanvl(source.number(Variable(name)), F.lit(None))
     found = frame.agg(F.stddev(x), F.every(x.isin(0, 1)), F.min(x), F.max(x)).collect()[0]
-    spread, is_binary, *seen = found
-    if is_binary:
+    spread, is_0_or_1, *seen = found
+    if is_0_or_1 and _was_binary(spec, name, has_both=seen[0] != seen[1]):
         return [Contrast("1 - 0", partial(_between, name, "float", 1.0, 0.0))]
     ends = _ends_of_smooths(spec, name, seen)
     if not is_slope:
@@ -93,6 +95,23 @@ def contrasts_of(
                 f"{each} can jump as {name!r} changes, and then has no slope. Use avgComparisons."
             )
     return [Contrast("slope", partial(_slope, name, ends, spread or np.inf))]
+
+
+def _was_binary(spec: ModelSpec, name: str, *, has_both: bool) -> bool:
+    """Whether a column that has only 0 and 1 in these rows had no other value in training."""
+    reading = [
+        e for e in spec.inputs if has_column(name, columns_of([e.variable.column], spec.derived))
+    ]
+    if any(each in spec.held_times for each in reading):
+        return False
+    bases = [each.basis for each in spec.effects if isinstance(each.basis, Linear)]
+    plain = [
+        each.input for each in bases if each.input in reading and not each.input.variable.computed
+    ]
+    if centred := next((each for each in plain if each.shift), None):
+        # Its shift is the mean, and its scale the standard deviation.
+        return math.isclose(centred.scale**2, centred.shift * (1 - centred.shift), rel_tol=1e-6)
+    return has_both or len(plain) == len(reading)
 
 
 def _jumps(expression: Expression, name: str) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 from fastr_spark.formula.terms import INTERCEPT, Term
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Block, Effect, ModelSpec, Side
-from fastr_spark.model.predictor import Levels
 
 Z_95 = 1.959963984540054
 

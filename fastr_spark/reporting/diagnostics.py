@@ -17,6 +17,7 @@ from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.families.base import TRIALS
+from fastr_spark.model.parts import noise_of, recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.residuals import labelled, labelled_distribution, residual
 from fastr_spark.scoring.scorer import Scorer
@@ -28,7 +29,7 @@ _MORE_ZEROS, _SHARE_OF_ZEROS = 0.05, 0.002
 LONG_TAIL = 1.3
 """Labels that vary so many times as much as the fitted distribution are not of its family."""
 _MOST_AXES, _MOST_KEYS = 3, 3
-_ROWS_A_STRETCH = 100_000
+_ROWS_A_RUN = 100_000
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,10 @@ class Findings(list[Finding]):
         return pd.DataFrame(map(asdict, self), columns=["check", "term", "value", "message"])
 
 
-def check(fitted: Fitted, frame: DataFrame, time: str | None) -> Findings:
+def check(fitted: Fitted, frame: DataFrame, time: str | None, excluded: frozenset[str]) -> Findings:
     spec, terms = fitted.spec, fitted.estimates.terms
-    scorer, sizes = Scorer(fitted, frame), BasisSizes(fitted.spec)
+    scorer = Scorer(fitted, frame, excluded=excluded)
+    sizes = BasisSizes(fitted.spec)
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
         at, family = labelled_distribution(predictor, given), spec.response.family
@@ -188,8 +190,7 @@ def time_axes(scorer: Scorer, time: str | None) -> dict[str, Column]:
 def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Finding]:
     """Of each quantile residual with the one before it, along each axis and within each key."""
     spec, axes = scorer.fitted.spec, time_axes(scorer, time)
-    # Under ar1 and the filters, residuals are meant to correlate.
-    if not axes or spec.serial or (spec.series and spec.series.bands):
+    if not axes or recollection_of(spec).correlates_errors or noise_of(spec).correlates_errors:
         return []
     keys = [index.key for index in spec.indexes][:_MOST_KEYS]
     keys += [(each.variable,) for each in spec.inputs if each.levels and not each.variable.helper][
@@ -211,9 +212,9 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
     try:
         parts = []
         for number, axis in enumerate(names[1 : 1 + len(axes)]):
-            stretch = _stretch(table, axis, rows)
+            run = _run_of(table, axis, rows)
             for place, key in enumerate(series):
-                within = [F.col(f"key{together.index(each)}") for each in key] or [stretch]
+                within = [F.col(f"key{together.index(each)}") for each in key] or [run]
                 before = F.lag("z").over(Window.partitionBy(*within).orderBy(axis, "tie"))
                 pairs = table.select("z", before.alias("before"))
                 product = F.try_divide(
@@ -243,8 +244,8 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
     return [Finding("autocorrelation", axis, value, message)]
 
 
-def _stretch(table: DataFrame, axis: str, rows: int) -> Column:
+def _run_of(table: DataFrame, axis: str, rows: int) -> Column:
     """Which run of the axis a row is in, so that no task sorts all rows."""
-    shares = np.arange(0, 1, max(_ROWS_A_STRETCH / rows, 1e-3))[1:].tolist()
+    shares = np.arange(0, 1, max(_ROWS_A_RUN / rows, 1e-3))[1:].tolist()
     edges = table.approxQuantile(axis, shares, 1e-3) if shares else [float("inf")]
     return F.size(F.filter(F.array(*map(F.lit, edges)), lambda edge: edge < F.col(axis)))

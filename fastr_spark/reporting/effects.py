@@ -21,11 +21,11 @@ from fastr_spark.model.columns.source import resolve
 from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
 from fastr_spark.reporting.difference import difference
 from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
-from fastr_spark.reporting.remembered import remembered_levels, term_weights
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack
@@ -71,7 +71,8 @@ class Effects:
         types = {_SPARK_TYPES.get(kind, kind) for kind in kinds} or {"double"}
         return types.pop() if len(types) == 1 else "string"
 
-    def tables(self) -> dict[str, DataFrame]:
+    def tables(self, further_levels: Sequence[DataFrame] = ()) -> dict[str, DataFrame]:
+        """`further_levels` has more rows for the table `levels`."""
         estimates, grids = self.fitted.estimates, self.grids.values()
         curved = [grid for grid in grids if grid.axes]
         linear = [grid for grid in grids if not grid.effect.term.factorized]
@@ -83,12 +84,12 @@ class Effects:
             terms.append(
                 (term.parameter, term.name, found.edf, first, found.lam, found.sd, found.variance)
             )
-        names = self.spec.memory.names.values() if self.spec.memory else ()
-        terms += [(MEAN, name, None, None, {}, None, None) for name in names]
+        recollection = recollection_of(self.spec)
+        terms += [(MEAN, name, None, None, {}, None, None) for name in recollection.listed_terms]
         weights = [
-            (MEAN, each["term"], f"{each['part']}, {situation}", each[situation], None)
-            for each in term_weights(self.fitted).to_dict("records")
-            for situation in SITUATIONS
+            (MEAN, term, f"{part}, {situation}", weight, None)
+            for term, part, *by_situation in recollection.weights(estimates)
+            for situation, weight in zip(SITUATIONS, by_situation, strict=True)
         ]
         rows = {
             "terms": terms,
@@ -98,7 +99,7 @@ class Effects:
         }
         parts = {
             "levels": [self.level_effects(grid) for grid in linear if not grid.axes]
-            + remembered_levels(self.spark, self.fitted),
+            + list(further_levels),
             "curves": [self._curves(grid) for grid in linear if grid.axes],
             "curve_summary": [self.curve_summary(grid) for grid in curved if grid.effect.term.keys],
             "factors": [self.factors(grid, side) for grid, side in factors],

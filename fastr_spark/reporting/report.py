@@ -10,11 +10,9 @@ from pyspark.sql import DataFrame, SparkSession
 from fastr_spark.model.bases import Constant, Linear
 from fastr_spark.reporting.diagnostics import check
 from fastr_spark.reporting.effects import Effects
-from fastr_spark.reporting.fan_chart import fan_chart
 from fastr_spark.reporting.plots import Plotter, plot_history, png
 from fastr_spark.reporting.residual_plots import residual_figures
 from fastr_spark.reporting.summary import Summary
-from fastr_spark.scoring.forecast import covariates
 from fastr_spark.storage.fitted import Fitted
 
 _PAGE = """<!doctype html>
@@ -49,23 +47,31 @@ def _images(figures: dict[str, Figure]) -> str:
     )
 
 
-def _checks(fitted: Fitted, rows: DataFrame | None, time: str | None) -> str:
+def _checks(
+    fitted: Fitted, rows: DataFrame | None, time: str | None, excluded: frozenset[str]
+) -> str:
     if rows is None:
         return "<p>For checks of the residuals, give the report labelled rows.</p>"
-    findings = check(fitted, rows, time)
+    findings = check(fitted, rows, time, excluded)
     said = "".join(f"<li>{html.escape(each.message)}</li>" for each in findings)
     return (
         (f"<ul>{said}</ul>" if findings else f"<p>{findings}</p>")
         + _HOW_TO_READ
-        + _images(residual_figures(fitted, rows, time))
+        + _images(residual_figures(fitted, rows, time, excluded))
     )
 
 
-def report(fitted: Fitted, spark: SparkSession, rows: DataFrame | None, time: str | None) -> str:
+def report(
+    fitted: Fitted,
+    spark: SparkSession,
+    rows: DataFrame | None,
+    *,
+    time: str | None,
+    excluded: frozenset[str],
+    opening: dict[str, Figure],
+) -> str:
+    """The figures in `opening` come before the summary."""
     plotter, figures = Plotter(Effects(fitted, spark)), {}
-    series = fitted.spec.series
-    has_chart = series and series.horizon and not covariates(fitted)
-    chart = _images({"Forecast": fan_chart(fitted, spark, None)}) if has_chart else ""
     for effect in fitted.spec.effects:
         term = effect.term
         if term.level is not None and term.origin and term.origin not in figures:
@@ -80,7 +86,7 @@ def report(fitted: Fitted, spark: SparkSession, rows: DataFrame | None, time: st
         title=html.escape(f"FaStR model of {fitted.roles.label}"),
         stamp=html.escape(f"Fit {fitted.info.fit_id}, {when:%Y-%m-%d %H:%M} UTC"),
         summary=Summary(fitted)._repr_html_(),
-        chart=chart,
+        chart=_images(opening),
         figures=_images(figures),
-        checks=_checks(fitted, rows, time),
+        checks=_checks(fitted, rows, time, excluded),
     )

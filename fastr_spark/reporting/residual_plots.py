@@ -24,8 +24,10 @@ _MOST_POINTS, _TREND_BINS = 4000, 20
 _CHANCE_EDGES = special.expit(np.linspace(-8, 8, 321))
 
 
-def residual_figures(fitted: Fitted, frame: DataFrame, time: str | None) -> dict[str, Figure]:
-    scorer = Scorer(fitted, frame)
+def residual_figures(
+    fitted: Fitted, frame: DataFrame, time: str | None, excluded: frozenset[str]
+) -> dict[str, Figure]:
+    scorer = Scorer(fitted, frame, excluded=excluded)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         mean = predictor.distribution(given.get(OFFSET)).mean

@@ -12,10 +12,10 @@ from fastr_spark.formula.terms import MEAN, SECOND, key_text
 from fastr_spark.model.estimates import Baseline
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.memory import SITUATIONS
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.reporting.coefficient_tests import coefficient_table, joint_tests, ratio_table
 from fastr_spark.reporting.comparison import criteria
 from fastr_spark.reporting.curves import coefficient_set
-from fastr_spark.reporting.remembered import term_weights
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import unit_of
 
@@ -161,7 +161,8 @@ class Summary:
     @property
     def termWeights(self) -> pd.DataFrame:
         """Under clicks: how much each part of each term counts, in each situation."""
-        return term_weights(self._fitted)
+        weights = recollection_of(self._fitted.spec).weights(self._fitted.estimates)
+        return pd.DataFrame(weights, columns=["term", "part", *SITUATIONS])
 
     @property
     def baselines(self) -> pd.DataFrame:

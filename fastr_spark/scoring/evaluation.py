@@ -25,9 +25,10 @@ _AUC_RESOLUTION = 1e-4
 _SUMS = ("used", "total", "squared", "absolute", "loss", "deviance", "ones", "zeros")
 
 
-def evaluate(fitted: Fitted, frame: DataFrame) -> dict[str, float]:
+def evaluate(fitted: Fitted, frame: DataFrame, excluded: frozenset[str]) -> dict[str, float]:
     """Rows with a null label or prediction are counted as `skipped_rows`."""
-    family, scorer = fitted.spec.response.family, Scorer(fitted, frame)
+    family = fitted.spec.response.family
+    scorer = Scorer(fitted, frame, excluded=excluded)
     roles, is_binomial = labelled_roles(scorer), isinstance(family, Binomial | BetaBinomial)
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:

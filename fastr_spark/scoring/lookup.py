@@ -15,8 +15,8 @@ from pyarrow import parquet
 
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import CODE, MEMORY
-from fastr_spark.model.predictor import Levels
+from fastr_spark.model.batch import Levels
+from fastr_spark.model.estimates import CODE
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
 
@@ -31,11 +31,12 @@ class TableLookup:
     unseen_row: Mapping[str, Array]
     """The cells to look up, each with the numbers of an unseen level."""
     by_code: bool
-    remembers: bool = False
+    byte_cells: Sequence[str] = ()
+    """Further cells, which stay bytes."""
 
     @property
     def joined_columns(self) -> list[str]:
-        cells = [*self.unseen_row, *([MEMORY] if self.remembers else [])]
+        cells = [*self.unseen_row, *self.byte_cells]
         return [CODE] if self.by_code else [CODE, *cells]
 
     def levels_of(self, joined: Mapping[str, pd.Series]) -> Levels:
@@ -49,10 +50,11 @@ class TableLookup:
                 parts[name] = table.take(codes, axis=0)
             else:
                 parts[name] = _filled(joined[name].tolist(), default)
-        if self.remembers and self.by_code:
-            parts[MEMORY] = _whole_memory(self.folder, self.levels)[codes]
-        elif self.remembers:
-            parts[MEMORY] = joined[MEMORY].to_numpy()
+        for name in self.byte_cells:
+            if self.by_code:
+                parts[name] = _whole_bytes(self.folder, name, self.levels)[codes]
+            else:
+                parts[name] = joined[name].to_numpy()
         return Levels(unseen=codes == UNSEEN, codes=codes, **parts)
 
 
@@ -73,9 +75,9 @@ def _whole_column(folder: Location, name: str, levels: int, default: bytes) -> A
 
 
 @lru_cache(maxsize=4)
-def _whole_memory(folder: Location, levels: int) -> Array:
+def _whole_bytes(folder: Location, name: str, levels: int) -> Array:
     table = np.full(levels + 1, None)
-    for codes, cells in _parts(folder, MEMORY):
+    for codes, cells in _parts(folder, name):
         table[codes] = np.array(cells, object)
     return table
 

@@ -8,6 +8,7 @@ from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.sessions import streams
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.source import has_column, resolve
+from fastr_spark.model.parts import noise_of
 from fastr_spark.storage.fitted import Fitted
 
 _FAR, _SAMPLE_ROWS = 0.03, 20_000
@@ -22,7 +23,7 @@ def warn_if_far_ahead(fitted: Fitted, frame: DataFrame, time: str | None) -> boo
         if has_column(each.variable.column, frame.columns)
         and (each.kind in TIME_KINDS or each.variable.column.lower() == (time or "").lower())
     ]
-    if not times or (spec.series and spec.series.horizon) or frame.isStreaming:
+    if not times or noise_of(spec).reaches_ahead or frame.isStreaming:
         return False
     if not streams(frame.select(column(resolve(times[0].variable.column, frame.columns)))):
         return False

@@ -9,28 +9,19 @@ from pyspark.sql import functions as F
 from scipy import special
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.frames import files
-from fastr_spark.frames.levels import join_levels
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
-from fastr_spark.model.bands import WILD
-from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Outcome, Roles
-from fastr_spark.model.estimates import id_columns
-from fastr_spark.model.families import CLICKS
 from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.series import OUTLIERS, SERIES
 from fastr_spark.scoring.scorer import Extras, Scorer
 from fastr_spark.storage.fitted import Fitted
 
 TYPES = ("deviance", "response", "pearson", "quantile")
-_UNIFORM, _OUTLIER, _TRIES = "uniform", "outlier", "tries"
+_UNIFORM, _TRIES = "uniform", "tries"
 
 
 def labelled_roles(scorer: Scorer) -> Roles:
-    if scorer.fitted.spec.response.family_name == CLICKS:
-        raise FaStRError("A model of clicks has scores that only rank. Use evaluateRanking.")
     return scorer.fitted.roles.for_scoring(scorer.given)
 
 
@@ -79,28 +70,17 @@ def residual(kind: str, predictor: Predictor, given: Mapping[str, Any]) -> Array
     return special.ndtri(np.clip(below + uniform * (through - below), 1e-15, 1 - 1e-15)) + 0 * error
 
 
-def residuals(fitted: Fitted, frame: DataFrame, kind: str) -> DataFrame:
+def check_type(kind: str) -> None:
     if kind not in TYPES:
         raise FaStRError(f"There is no type of residual {kind!r}. {suggestion(kind, TYPES)}")
-    scorer = Scorer(fitted, frame)
-    series = fitted.spec.series
-    if not (series and series.bands) or has_column(_OUTLIER, frame.columns):
-        scored = scorer.apply(
-            lambda *rows: {kind: residual(kind, *rows)}, {kind: "double"}, labelled(scorer)
-        )
-        return scorer.finish(scored, {"residual": scorer.result(kind)})
 
-    def compute(*rows: Any) -> dict[str, Array]:
-        return {"own": residual(kind, *rows), "z": residual("quantile", *rows)}
 
-    ids = scorer.source.ids(series.key, series.kinds)
-    table = files.level_table(frame.sparkSession, fitted, SERIES)
-    table = table.select(*id_columns(len(ids)), OUTLIERS)
-    scorer.joined = join_levels(scorer.joined, ids, table, scorer.prefix, "left")
-    scored = scorer.apply(compute, dict.fromkeys(("own", "z"), "double"), labelled(scorer))
-    time = scorer.source.number(series.time.variable, series.time.kind)
-    was_wild = F.exists(scorer.prefix + OUTLIERS, lambda each: F.abs(each - time) < series.step / 2)
-    # The fit has judged its own rows by their neighbours, and a later one has only its band.
-    is_new = (scorer.source.staged(series.time) > 1) | was_wild.isNull()
-    is_wild = F.when(is_new, F.abs(scorer.result("z")) > WILD).otherwise(was_wild)
-    return scorer.finish(scored, {"residual": scorer.result("own"), _OUTLIER: is_wild})
+def residuals(fitted: Fitted, frame: DataFrame, kind: str, excluded: frozenset[str]) -> DataFrame:
+    check_type(kind)
+    scorer = Scorer(fitted, frame, excluded=excluded)
+
+    def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
+        return {kind: residual(kind, predictor, given)}
+
+    scored = scorer.apply(compute, {kind: "double"}, labelled(scorer))
+    return scorer.finish(scored, {"residual": scorer.result(kind)})

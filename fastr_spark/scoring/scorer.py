@@ -21,7 +21,7 @@ from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
-from fastr_spark.model.memory import EVENT, ITEM
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import POOL, SERIES, TIMETABLE, new_series
 from fastr_spark.scoring.lookup import UNSEEN, TableLookup
@@ -89,11 +89,10 @@ class Scorer:
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
-        if remembers := bool(fitted.spec.memory):
-            is_user = block is fitted.spec.pair[0]
-            size += EVENT.itemsize * fitted.info.rows if is_user else ITEM.itemsize * block.levels
+        recollection = recollection_of(fitted.spec)
+        size += recollection.cell_bytes(block, fitted.info.rows)
         by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES and fitted.folder.is_direct
-        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code, remembers)
+        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code, recollection.cells)
         ids = self.source.ids(block.key, block.kinds)
         table = files.level_table(spark, fitted, name).select(
             *id_columns(len(ids)), *lookup.joined_columns

@@ -10,6 +10,7 @@ from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import MEAN, Variable, key_text
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.estimates import CODE
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES
 from fastr_spark.scoring.outputs import Outputs, excluded_labels
@@ -21,8 +22,9 @@ def transform(
     fitted: Fitted,
     frame: DataFrame,
     wanted: Mapping[str, str],
-    confidence: float,
-    probabilities: Sequence[float],
+    *,
+    confidence: float = 0.95,
+    probabilities: Sequence[float] = (),
     exclude: Sequence[str] = (),
     drops_nulls: bool = False,
 ) -> DataFrame:
@@ -43,15 +45,16 @@ def transform(
     return scorer.finish(scored, {name: columns[kind] for kind, name in wanted.items()})
 
 
-def contributions(fitted: Fitted, frame: DataFrame, parameter: str) -> DataFrame:
+def contributions(
+    fitted: Fitted, frame: DataFrame, parameter: str, excluded: frozenset[str]
+) -> DataFrame:
     if parameter not in fitted.spec.modelled:
         hint = suggestion(parameter, fitted.spec.modelled)
         raise FaStRError(f"The model has no formula for {parameter!r}. {hint}")
-    scorer = Scorer(fitted, frame)
+    scorer = Scorer(fitted, frame, excluded=excluded)
     terms = [each.term.name for each in fitted.spec.effects if each.term.parameter == parameter]
-    if fitted.spec.series and fitted.spec.serial and parameter == MEAN:
-        terms.append(fitted.spec.series.term)
-    terms += fitted.spec.memory.names.values() if fitted.spec.memory else []
+    if parameter == MEAN:
+        terms += recollection_of(fitted.spec).terms
 
     def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Array]:
         found = predictor.contributions(parameter)

@@ -1,7 +1,8 @@
 """A fitted model: small things in the driver, and level tables in Parquet."""
 
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastr_spark.model.binding import read_formula
 from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.storage.locations import Location
 
 
@@ -48,6 +50,11 @@ class Fitted:
     folder: Location
     """Holds one folder for each level table."""
 
+    def with_cautions(self, cautions: Iterable[str]) -> "Fitted":
+        """Also those that it has, and each once."""
+        every = tuple(dict.fromkeys([*self.estimates.cautions, *cautions]))
+        return replace(self, estimates=replace(self.estimates, cautions=every))
+
     def typical_values(self) -> dict[str, Array]:
         """Each parameter's value. One with a formula is taken at its intercept."""
         etas = dict(self.estimates.constants)
@@ -59,17 +66,11 @@ class Fitted:
             self.spec.response.at({name: np.array(eta) for name, eta in etas.items()}).values
         )
 
-    def remembering(self, text: str) -> str | None:
-        """The name of the term, if the text is a call of `recent`, `again` or `popular`. A model
-        has one of each at most."""
-        kind, bracket, _ = text.partition("(")
-        return self.spec.memory.names.get(kind.strip()) if self.spec.memory and bracket else None
-
     def effects(self, text: str, parameter: str = MEAN) -> list[Effect]:
         """What a user names, however it is spaced and whatever options it repeats. That is several
         terms for the likes of `s(x, by=f)` and `(1 + x | g)`."""
-        if name := self.remembering(text):
-            raise FaStRError(f"{name} has no curves. The effects table `levels` has its values.")
+        if name := recollection_of(self.spec).term_named(text):
+            raise FaStRError(f"{name} has no curves. `contributions` gives its values.")
         own = [each for each in self.spec.effects if each.term.parameter == parameter]
         readings = [[text]]
         with suppress(FaStRError):

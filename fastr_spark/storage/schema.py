@@ -17,7 +17,7 @@ from fastr_spark.model.families import response
 from fastr_spark.model.memory import Memory
 from fastr_spark.storage.fitted import Face, FitInfo
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SCHEMA: dict[type, str] = {
     Face: "Face uid params",
     Roles: "Roles label weight offset trials validation",
@@ -36,7 +36,8 @@ SCHEMA: dict[type, str] = {
     "series label_range memory",
     Memory: "Memory names time",
     series.Series: "Series time key kinds step months serial horizon",
-    series.Horizon: "Horizon steps stretch growth times correlations bands",
+    series.Horizon: "Horizon steps stretch=variance_factor growth times correlations bands "
+    "anchors widths",
     Bands: "Bands anchors power is_positive are_counts tail",
     response.Parameter: "Parameter name link shift unit low high fixed start",
     response.Response: "Response family_name parameters levels",

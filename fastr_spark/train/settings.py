@@ -1,43 +1,21 @@
-"""How to train, and what the driver must know of each solver. Importing this loads no torch."""
+"""How to train, and the solvers to choose from. Importing this loads no torch."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
-from typing import Any
+from typing import ClassVar
 
 from fastr_spark import switches
 from fastr_spark.model.estimates import Errors
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.clicks.method import ALTERNATING_SQUARES, ClicksMethod
 from fastr_spark.train.levels.joining import joined_keys, solves_jointly
 from fastr_spark.train.levels.joint.sizes import joint_bytes
-
-
-class Method(ABC):
-    unit: str
-    """What one iteration is called."""
-    shuffles: bool
-    """Whether Spark must stage the rows in random order."""
-    home: tuple[str, str]
-    """The module and class of its `Solver`."""
-
-    def solver_class(self) -> Any:
-        return getattr(import_module(self.home[0]), self.home[1])
-
-    @abstractmethod
-    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
-        """The share of rows to hold out by default, and whether they join the fit in the end."""
-
-    @abstractmethod
-    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
-        """The memory of one level, without its features."""
-
-    @abstractmethod
-    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
-        """The memory and the local disk that a worker takes beside its tables and its rows."""
+from fastr_spark.train.method import Method
 
 
 class _Newton(Method):
     unit, shuffles, home = "sweep", False, ("fastr_spark.train.newton.solver", "Newton")
+    unused_params: ClassVar[Mapping[str, str]] = {"stepSize": "only solver='adam' has a step size"}
 
     def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
         if not learns_factors or rows < switches.NEWTON_HELD_OUT_ROWS:
@@ -79,39 +57,16 @@ class _Adam(Method):
         return 200.0 * spec.shared.width**2, 0.0
 
 
-class _AlternatingSquares(Method):
-    unit, shuffles = "sweep", False
-    home = "fastr_spark.train.clicks.solver", "AlternatingSquares"
-
-    def held_out(self, rows: int, learns_factors: bool) -> tuple[float, bool]:
-        return min(0.15 * rows, 200_000) / rows, True
-
-    def level_bytes(self, spec: ModelSpec, block: Block) -> int:
-        lines = sum(basis.size for basis in {side.effect.basis for side in block.sides})
-        # An item's record, and its links while they are found.
-        return 4 * (2 * block.width + lines**2) + 48 + (1600 if block is spec.pair[1] else 0)
-
-    def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
-        lines = sum(basis.size for basis in {effect.basis for effect in spec.effects})
-        # Each side keeps its events. They lie on disk, but some of their copies do not.
-        events, width = rows / workers, max(block.width for block in spec.tables.values())
-        kept = 2 * events * (29 + 4 * lines) + (80 * events if spec.memory else 0)
-        vectors = 4 * width * 3 * max(b.levels for b in spec.tables.values())
-        memory = min(kept, switches.SCRATCH_BYTES) + 48 * events + min(vectors, 1 << 28) + 400e6
-        return memory, max(kept - switches.SCRATCH_BYTES, 0)
-
-
-FOR_CLICKS, FILTERS = "als", "filters"
 METHODS: dict[str, Method] = {
     "newton": _Newton(),
     "adam": _Adam(),
-    FOR_CLICKS: _AlternatingSquares(),
+    ALTERNATING_SQUARES: ClicksMethod(),
 }
 
 
 def unit_of(solver: str) -> str:
-    """The filters have no `Method`, since they need no workers that talk to each other."""
-    return "run" if solver == FILTERS else METHODS[solver].unit
+    """What one iteration is called. An engine without workers has no `Method`, and runs once."""
+    return METHODS[solver].unit if solver in METHODS else "run"
 
 
 @dataclass(frozen=True)

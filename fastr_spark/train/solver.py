@@ -53,6 +53,8 @@ class Inference:
 class Solver(ABC):
     ends_at_last_iteration: ClassVar[bool]
     """If not, `finish` goes back to the best one."""
+    maximises_likelihood: ClassVar[bool] = True
+    """If not, there is no deviance, and no constant model that the fit must beat."""
 
     @staticmethod
     @abstractmethod

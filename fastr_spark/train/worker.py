@@ -13,7 +13,6 @@ from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import Estimates, Progress
-from fastr_spark.model.families import CLICKS
 from fastr_spark.storage.checkpoints import Checkpoints
 from fastr_spark.storage.workspace import local_folder
 from fastr_spark.train import export
@@ -43,21 +42,20 @@ def train(task: Task, group: Group) -> Estimates:
         solver, unseen_features = prepare(task, group, scratch)
         run = _Run(task, solver)
         resumed_from = run.iterate()
-        found = solver.finish()
+        inference = solver.finish()
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
         constant, explained = ConstantModel(solver), Explained(solver)
         tally, variances, pairs = export.measure_terms(
             solver, (sizes, statistics, constant, explained)
         )
-        if task.spec.response.family_name != CLICKS:  # Its scores only rank.
+        if solver.maximises_likelihood:
             constant.enforce()
-        loss = tally.train_loss - found.log_jacobian / task.rows
-        autocorrelation, summed = (
-            solver.design.autocorrelation.item(),
-            replace(statistics.finish(tally, found), explained=explained.finish()),
-        )
+        loss = tally.train_loss - inference.log_jacobian / task.rows
+        autocorrelation = solver.design.autocorrelation.item()
+        summed = replace(statistics.finish(tally, inference), explained=explained.finish())
         if task.spec.serial:  # Variances and deviances are those of the rows as they are.
-            solver.design.autocorrelation[:], plain = 0, FitStatistics(solver)
+            solver.design.autocorrelation[:] = 0
+            plain = FitStatistics(solver)
             _, variances, _ = export.measure_terms(solver, (plain,))
             deviance, null, _ = group.sum(plain.sums).tolist()
             summed = replace(summed, deviance=deviance, null_deviance=null)
@@ -73,24 +71,24 @@ def train(task: Task, group: Group) -> Estimates:
             history=tuple(run.history),
             loss=loss,
             constants=dict(solver.state.constants),
-            terms=export.term_estimates(solver, found, variances),
+            terms=export.term_estimates(solver, inference, variances),
             precisions={
                 p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)
             },
             resumed_from=resumed_from,
             correlations=export.correlations(solver),
-            statistics=None if task.spec.response.family_name == CLICKS else summed,
-            settings=found.settings,
-            baselines=found.baselines,
-            errors=found.errors,
+            statistics=summed if solver.maximises_likelihood else None,
+            settings=inference.settings,
+            baselines=inference.baselines,
+            errors=inference.errors,
             autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(
-                *cautions(solver, found.model_covariance),
+                *cautions(solver, inference.model_covariance),
                 *statistics.cautions(),
-                *(each[-1] for each in sizes.misfits(found.edf)),
+                *(each[-1] for each in sizes.misfits(inference.edf)),
             ),
-            arrays=export.model_arrays(solver, unseen_features) | found.arrays | pairs,
+            arrays=export.model_arrays(solver, unseen_features) | inference.arrays | pairs,
         )
 
 

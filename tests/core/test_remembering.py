@@ -60,12 +60,33 @@ def test_a_list_has_what_follows_the_last_item_the_users_staple_and_the_new_hit(
     assert scores(model, [-1]).argmax() == ITEMS - 1 != EVENTS["item"].mode()[0]
 
 
-def test_the_fit_never_ends_behind_a_rival(model):
-    table = model.summary().baselines.pivot(
-        index=["held_out", "metric"], columns="method", values="score"
+def test_the_lists_beat_each_rival_on_events_that_the_fit_never_saw():
+    is_last = ~EVENTS.duplicated("user", keep="last")
+    past, wanted = EVENTS[~is_last], EVENTS[is_last].sort_values("user")
+    model = fit_clicks(past, FACTORS + TERMS, max_iter=30)
+
+    def counts(rows):
+        return np.bincount(rows["item"], minlength=ITEMS)
+
+    def ndcg(table):
+        table = np.broadcast_to(table, (len(wanted), ITEMS))
+        own = table[np.arange(len(wanted)), wanted["item"]]
+        ranks = (table >= own[:, None]).sum(axis=1)
+        return np.mean((ranks <= 10) / np.log2(1 + ranks))
+
+    popular = counts(past) / len(past)
+    own_past = np.array([counts(rows) for _, rows in past.groupby("user")]) + popular
+    rivals = (
+        ndcg(popular),
+        ndcg(counts(past.nlargest(len(past) // 10, "ts")) + popular),
+        ndcg(own_past),
     )
-    assert set(table) == {"this model", "popularity", "recent popularity", "own past"}
-    assert list(table["this model"]) == list(table.max(axis=1))
+    assert ndcg(scores(model, wanted["user"])) > 1.1 * max(rivals)
+
+
+def test_the_summary_scores_the_model_beside_each_rival(model):
+    methods = set(model.summary().baselines["method"])
+    assert methods == {"this model", "popularity", "recent popularity", "own past"}
     assert not model.estimates.cautions
 
 

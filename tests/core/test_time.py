@@ -7,14 +7,14 @@ from scipy import linalg, optimize, signal, stats
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import Variable
-from fastr_spark.ml.auto.horizon import horizon_steps
-from fastr_spark.ml.auto.periods import periods_in
+from fastr_spark.ml.forecasting.future import future_times
+from fastr_spark.ml.forecasting.horizon import horizon_steps
 from fastr_spark.model.bases.trend import Trend, graded
 from fastr_spark.model.columns.clocks import python_zone
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import FAMILIES
+from fastr_spark.model.periods import periods_in
 from fastr_spark.model.series import Horizon, Series, quantile_by_moments
-from fastr_spark.scoring.forecast import future_times
 from fastr_spark.train.levels import joining
 from tests.local import fit, rmse
 

@@ -6,7 +6,7 @@ import pytest
 from pandas import offsets
 
 from fastr_spark.errors import DataError
-from fastr_spark.ml.auto.horizon import plan_times
+from fastr_spark.ml.forecasting.horizon import plan_times
 from fastr_spark.model.columns.holidays import holiday_names
 
 HOURS = pd.date_range("2024-02-05", periods=24 * 7 * 10, freq="h", tz="Europe/Berlin")

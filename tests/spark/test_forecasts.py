@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastr_spark import FaStR, FaStRError, FaStRModel, FitWarning, LocalModel, backtest
+from fastr_spark import (
+    FaStR,
+    FaStRError,
+    FaStRForecaster,
+    FaStRModel,
+    FitWarning,
+    LocalModel,
+    backtest,
+)
 from fastr_spark.cli.main import main
 from tests.frames import predictions, to_pandas, to_spark
 from tests.local import rmse
@@ -144,12 +152,27 @@ def test_keys_covariates_holidays_and_totals(spark, shops):
     assert len(found) == 12 * 14 and np.abs(found["prediction"] / found["mean"] - 1).max() < 0.2
     for by in (["region"], []):
         totals = to_pandas(shops.forecast(future, by=by)).set_index([*by, "day"]).sort_index()
-        sums = found.groupby([*by, "day"])[["prediction", "y", "q95"]].sum()
+        sums = found.groupby([*by, "day"])[["prediction", "mean"]].sum()
         assert list(totals["prediction"]) == pytest.approx(list(sums["prediction"]))
-        assert sums["y"].between(totals["q05"], totals["q95"]).mean() > 0.75
-        assert (totals["q95"] < sums["q95"]).all()
+        # The series are independent Poisson counts, so their total is one too.
+        right = 2 * 1.645 * np.sqrt(sums["mean"])
+        # Adding the series's bands would give 2.7 and 3.9 times that width.
+        assert 0.9 < np.median((totals["q95"] - totals["q05"]) / right) < 2
     with pytest.warns(FitWarning, match="no term of 'mean'"):
         shops.forecast(to_spark(spark, truth))
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+def test_the_band_of_a_total_follows_the_shocks_that_series_share(spark, shared):
+    random = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([range(30), MONTHS]).to_frame(False, ["shop", "month"])
+    rows["y"] = 100 + random.normal(0, 1, len(rows)) + np.tile(random.normal(0, shared, 66), 30)
+    estimator = FaStRForecaster(labelCol="y", keyCols="shop", timeCol="month", horizon="3 months")
+    total = to_pandas(estimator.fit(to_spark(spark, rows)).forecast(by=[]))
+    right = 2 * 1.645 * np.sqrt(30 + (30 * shared) ** 2)
+    # Summed bands would be 5.5 times too wide without shared shocks, and summed variances a
+    # quarter of the right width with them.
+    assert 0.8 < (total["q95"] - total["q05"]).mean() / right < 1.8
 
 
 @pytest.mark.ci
@@ -157,11 +180,11 @@ def test_tasks_give_what_the_driver_gives(spark, shops, monkeypatch):
     past, future = (to_spark(spark, SHOP_DAYS[(SHOP_DAYS["day"] > ORIGIN) == n]) for n in (0, 1))
     expected, week = shops.update(future), future.where("day < '2023-10-09'")
     monkeypatch.setattr("fastr_spark.switches.ROWS_A_WORKER", 3000)
-    monkeypatch.setattr("fastr_spark.ml.series.rows._BLOCK_CELLS", 1500)
+    monkeypatch.setattr("fastr_spark.ml.forecasting.filters.rows._BLOCK_CELLS", 1500)
     found = shops.update(week).update(future)
     assert predictions(found, future) == pytest.approx(predictions(expected, future), rel=1e-4)
     monkeypatch.setattr("fastr_spark.switches.TRIAL_ROWS", 4000)
-    monkeypatch.setattr("fastr_spark.ml.series.fit._LEAST_SAMPLE", 1)
+    monkeypatch.setattr("fastr_spark.ml.forecasting.filters.fit._LEAST_SAMPLE", 1)
     sampled = FaStR(**SHOP_COLUMNS, numWorkers=2).fit(past)
     assert sampled.summary.workers == 2
     assert predictions(sampled, future) == pytest.approx(predictions(shops, future), rel=0.15)
@@ -207,6 +230,7 @@ def test_several_rows_at_a_time_get_one_model_for_all_series(spark, caplog):
     rows = to_spark(spark, PAST[PAST["shop"] < "s2"])
     model = FaStR(labelCol="y", timeCol="month", horizon="3 months").fit(rows)
     assert model.summary.solver == "newton" and "repeat a time" in caplog.text
+    assert "sum the rows first" in " ".join(model.summary.warnings)
     assert [each["month"] for each in model.forecast(by=[]).orderBy("month").collect()] == list(
         MONTHS[60:63]
     )

@@ -58,7 +58,7 @@ def staged(frame, folder):
     estimator = FaStR(formula=formula, weightCol="w", validationFraction=0.2)
     request, root = estimator._request(frame.sparkSession, frame), Location.of(folder)
     prepared = prepare(Snapshot.take(frame, request.columns, root / "input"), request, 2, root)
-    staging.stage(prepared, 2, False, root / "rows")
+    staging.stage(prepared, 2, root / "rows", is_warm=False)
     rows = parquet.read_table(folder / "rows").to_pandas().sort_index(axis=1)
     return rows.sort_values(list(rows), ignore_index=True), prepared
 

@@ -21,6 +21,7 @@ from fastr_spark.storage.workspace import Workspace
 from tests.frames import contents, predictions
 from tests.local import make_task
 from tests.spark.test_contract import EDGES, TERMS, make
+from tests.stored import make_kinds
 from tests.stored.make_checkpoints import train_with_checkpoints
 
 SAMPLES = Path(__file__).parent.parent / "stored"
@@ -64,7 +65,8 @@ def test_any_description_survives_json(tmp_path_factory, terms, unit):
 
 
 @pytest.mark.parametrize(
-    "version", ["v1", "v2", "v2-clicks", "v3", "v3-counts", "v3-clicks", "v3-memory"]
+    "version",
+    ["v1", "v2", "v2-clicks", "v3", "v3-counts", "v3-clicks", "v3-memory", "v4", "v4-filters"],
 )
 def test_each_format_version_still_opens(spark, version):
     """`stored/make_sample.py` wrote the model, and what it predicted then."""
@@ -83,6 +85,30 @@ def test_each_format_version_still_opens(spark, version):
     )
     if version == "v1":
         assert model.curves("vc(s(day), by=user)").count() == 6 * 30
+
+
+@pytest.mark.parametrize("kind", make_kinds.MODELS)
+def test_each_kind_of_released_model_answers_as_it_did(spark, kind):
+    folder = SAMPLES / "v3-kinds" / kind
+    answers = make_kinds.answers(spark, kind, FaStRModel.load(folder / "model"))
+    assert set(answers) == {each.stem for each in folder.glob("*.parquet")}
+    for question, answer in answers.items():
+        expected = pd.read_parquet(folder / f"{question}.parquet")
+        pd.testing.assert_frame_equal(answer, expected, rtol=1e-4, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"pool/version": np.array(99.0)}, "Upgrade"), ({"pool/stretches": None}, "stretches")],
+)
+def test_the_filters_record_is_never_learnt_again_in_silence(spark, change, message):
+    model = FaStRModel.load(SAMPLES / "v3-kinds" / "filters" / "model")
+    fitted = model._fitted
+    arrays = {n: a for n, a in (fitted.estimates.arrays | change).items() if a is not None}
+    estimates = dataclasses.replace(fitted.estimates, arrays=arrays)
+    changed = FaStRModel(dataclasses.replace(fitted, estimates=estimates))
+    with pytest.raises(StorageError, match=message):
+        changed.update(spark.createDataFrame(make_kinds.sales().query("week == 10")))
 
 
 def test_released_pipelines_still_open(spark):

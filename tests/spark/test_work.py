@@ -51,7 +51,7 @@ def test_series_in_any_order_and_any_batches_have_their_own_neighbours(spark, mo
 @pytest.mark.slow
 def test_auto_tries_its_terms_on_some_users_and_fits_all(spark, monkeypatch):
     monkeypatch.setattr(switches, "TRIAL_ROWS", 1000)
-    monkeypatch.setattr("fastr_spark.ml.auto.course._LEAST_USERS", 10)
+    monkeypatch.setattr("fastr_spark.ml.regression.auto._LEAST_USERS", 10)
     rows = to_spark(spark, ratings(4000)[["user", "item", "y"]])
     summary = FaStR(labelCol="y", userCol="user", itemCol="item", auto=True).fit(rows).summary
     assert (summary.rows, summary.levels["user"]) == (4000, 60)

@@ -1,6 +1,7 @@
 """Writes the sample of the current format version: python -m tests.stored.make_sample
 
-Run it when the version changes. The samples that exist stay as they are.
+Run it when the version changes, with the models whose stored form has changed. The samples that
+exist stay as they are.
 """
 
 from datetime import date, timedelta
@@ -19,18 +20,9 @@ MODELS = {
         "formula": "log(y + 10) ~ poly(x, 2) * genre + s(x, t, k=6) + s(t, by=genre, bs='cr', k=4)"
         " + trend(day, k=6) + season(day, period='week') + (1 + x | user) + ar1(day, by=user)",
         "horizon": "3 days",
+        "maxIter": 12,
     },
-    "-counts": {
-        "formula": "floor(abs(3 * y)) ~ ns(x, 2) + ordered(genre) + s(t, k=4) | user; zero ~ 1",
-        "family": "nbinom1",
-        "clusterCol": "item",
-    },
-    "-clicks": {"formula": "~ fz(user, item, dim=2) + vc(s(t, k=4), by=item)", "family": "clicks"},
-    "-memory": {
-        "formula": "~ fz(user, item, dim=2) + recent(t, by=(user, item)) + popular(t, by=item)"
-        " + again(t, by=(user, item))",
-        "family": "clicks",
-    },
+    "-filters": {"labelCol": "y", "keyCols": ["user"], "timeCol": "day", "horizon": "3 days"},
 }
 
 if __name__ == "__main__":
@@ -41,7 +33,7 @@ if __name__ == "__main__":
         folder = Path(__file__).parent / f"v{FORMAT_VERSION}{suffix}"
         if folder.exists():
             continue
-        model = FaStR(**params, maxIter=12).fit(to_spark(spark, data[:-20]))
+        model = FaStR(**params).fit(to_spark(spark, data[:-20]))
         model.save(folder / "model")
         model.setParams(predictionCol="expected", seCol="expected_se")
         to_pandas(model.transform(to_spark(spark, data[-40:]))).astype(

@@ -28,7 +28,9 @@ class Rows:
 
     @cached_property
     def usable(self) -> Array:
-        return ~reduce(or_, self.missing.values()) & (self.outcome.weight > 0)
+        is_complete = ~reduce(or_, self.missing.values())
+        counts = self.request.family.family.keeps(self.outcome.label)
+        return np.asarray(is_complete & counts & (self.outcome.weight > 0))
 
     @cached_property
     def marked(self) -> Array:

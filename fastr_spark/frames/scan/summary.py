@@ -15,11 +15,11 @@ from fastr_spark.frames.scan.counts import LevelCounts
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import Part
 from fastr_spark.frames.scan.rows import Rows, rows_of
+from fastr_spark.frames.scan.soundness import Soundness
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.categories import names_of
 from fastr_spark.model.columns.plain import Plain, kept
 from fastr_spark.model.columns.profile import Moments
-from fastr_spark.model.columns.rules import Breach, rules_of
 
 _KEPT_HASHES = 1 << 14
 
@@ -66,10 +66,8 @@ class Spread:
 @dataclass(frozen=True)
 class Summary:
     counts: Array
-    """All rows, the usable, those for training, and those of these with a fractional weight."""
-    missing: Array
-    """For each required column."""
-    breaches: list[Breach]
+    """All rows, those for training, and those of these with a fractional weight."""
+    soundness: Soundness
     checksum: tuple[int, int]
     repeats: float
     spreads: list[Spread]
@@ -86,8 +84,7 @@ class Summary:
 
         return Summary(
             self.counts + other.counts,
-            self.missing + other.missing,
-            [a + b for a, b in pairs("breaches")],
+            self.soundness + other.soundness,
             (self.checksum[0] ^ other.checksum[0], self.checksum[1] + other.checksum[1]),
             self.repeats + other.repeats,
             [a + b for a, b in pairs("spreads")],
@@ -116,18 +113,16 @@ def summarise(
 ) -> Summary:
     """A key's levels are counted while they are no more than `most_levels`."""
     counted = dict.fromkeys(request.keys.values(), most_levels)
-    names = [*request.columns, *request.formula.derived]
 
     def of_batch(rows: Rows) -> Summary:
         source, outcome, usable, training = rows.source, rows.outcome, rows.usable, rows.training
         repeats = kept(outcome.repeats, training)
         weighted = xxhash64([rows.hash, pa.array(outcome.weight, from_pandas=True)])
-        counts = [len(usable), usable.sum(), training.sum(), np.sum(repeats != np.rint(repeats))]
+        counts = [len(usable), training.sum(), np.sum(repeats != np.rint(repeats))]
         values = [*outcome.to_summarise(request.family), *map(source.number, numbers)]
         return Summary(
             np.array(counts),
-            np.array([each.sum() for each in rows.missing.values()]),
-            [rule.breach() for rule in rules_of(outcome, request.family.family, names, usable)],
+            Soundness.of(rows),
             (int(np.bitwise_xor.reduce(weighted)), int((weighted & (1 << 24) - 1).sum())),
             repeats.sum(),
             [Spread.of(each, outcome.weight, training) for each in values],

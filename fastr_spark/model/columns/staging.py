@@ -12,10 +12,11 @@ from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.columns.expressions import ratio
 from fastr_spark.model.columns.profile import Moments, Values
 from fastr_spark.model.columns.source import Source, has_column
-from fastr_spark.model.families import CLICKS, FamilyChoice
+from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.families.response import Response, ordinal_response, standardise
 from fastr_spark.model.layout import ModelSpec
+from fastr_spark.model.parts import recollection_of
 
 Reader: TypeAlias = Callable[[Source], Any]
 """Takes something from some rows, usually one number for each."""
@@ -76,7 +77,7 @@ def response_for(
     """`levels` are the label's own values, for the ordinal family."""
     if levels is not None:
         return ordinal_response(levels.points, levels.weights)
-    if family.family.name == CLICKS:
+    if not family.family.scales_to_label:
         return standardise(family, 0.0, 1.0, 0.0)
     mean, sd = (label.low, 0.0) if label.low == label.high else (label.mean, label.sd)
     offset = 0.0 if family.additive else exposure.mean
@@ -107,7 +108,7 @@ def scoring_inputs(spec: ModelSpec, source: Source, excluded: frozenset[str]) ->
     """The rows may lack the columns of excluded terms, and attributes, which only matter for unseen
     levels."""
     needed = {each for e in spec.effects if e.term.label not in excluded for each in e.basis.inputs}
-    needed.update(spec.memory.inputs if spec.memory else ())
+    needed.update(recollection_of(spec).inputs)
     found = {}
     for each in spec.inputs:
         names = columns_of([each.variable.column], spec.derived)

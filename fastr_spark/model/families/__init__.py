@@ -92,7 +92,7 @@ def choose_family(text: str, link: str | None = None) -> FamilyChoice:
             f"Family {family.name} takes the links {', '.join(family.links)}; not {link!r}."
         )
     ancillaries = {each.name: each for each in family.ancillaries}
-    fixed = {SCALE: 1.0} if family.name == CLICKS else {}
+    fixed = dict(family.fixed)
     for name, value in options.items():
         if name not in ancillaries:
             hint = suggestion(name, ["link", *ancillaries])

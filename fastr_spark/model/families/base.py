@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -64,6 +64,17 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     weight_power: ClassVar[float] = 0.0
     """A precision weight w divides the scale by this power of w; 0 if it has no such scale."""
+
+    scales_to_label: ClassVar[bool] = True
+    """Whether the mean is in the label's units. If not, the label's size and spread say nothing."""
+    fixed: ClassVar[Mapping[str, float]] = {}
+    """The parameters that are never estimated."""
+    uncounted: ClassVar[str] = "weight 0"
+    """In words, what makes a complete row count for nothing."""
+
+    def keeps(self, label: Any) -> Any:
+        """Which labels make a row count. It takes NumPy arrays and Spark's columns alike."""
+        return True
 
     @abstractmethod
     def log_density(self, y: Array, at: Values) -> Array: ...

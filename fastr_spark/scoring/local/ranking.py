@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.source import Source, has_column, resolve
-from fastr_spark.model.estimates import COUNT, MEMORY, WEIGHTS
+from fastr_spark.model.estimates import COUNT, WEIGHTS
 from fastr_spark.model.layout import Block
-from fastr_spark.model.predictor import Levels
-from fastr_spark.model.recall import RememberedItems
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.scoring.local.scorer import LocalScorer
 from fastr_spark.scoring.local.visits import Visits
 from fastr_spark.scoring.outputs import Outputs
@@ -103,10 +103,9 @@ class LocalRanker:
     def _block(self, lines: Array | slice) -> tuple[Array, dict[str, Any]]:
         table, fitted = self.table, self.fitted
         cells: dict[str, Any] = {WEIGHTS: table.numbers[WEIGHTS][lines], COUNT: table.rows[lines]}
-        if fitted.spec.memory and self.block is fitted.spec.pair[1]:
-            cells[MEMORY] = RememberedItems(
-                fitted.spec, fitted.estimates, table.codes[lines], table.memory[lines]
-            )
+        stored = {name: each[lines] for name, each in table.byte_cells.items()}
+        recollection = recollection_of(fitted.spec)
+        cells |= recollection.decoded(fitted.estimates, self.block, table.codes[lines], stored)
         return table.codes[lines], cells
 
     @cached_property

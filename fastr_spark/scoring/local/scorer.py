@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.source import Source
 from fastr_spark.model.columns.staging import scoring_inputs
 from fastr_spark.model.estimates import WEIGHTS
-from fastr_spark.model.predictor import Levels, Predictor
+from fastr_spark.model.parts import recollection_of
+from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import SERIES, new_series
 from fastr_spark.scoring.local.pandas_rows import source_of
 from fastr_spark.scoring.local.tables import LocalTable
@@ -31,7 +33,7 @@ class LocalScorer:
             row = {WEIGHTS: new_series(fitted.estimates.arrays)}
             keys[SERIES] = spec.series.key, spec.series.kinds, row
         self.tables = {
-            name: LocalTable(fitted.folder / name, *each, bool(spec.memory))
+            name: LocalTable(fitted.folder / name, *each, recollection_of(spec).cells)
             for name, each in keys.items()
         }
 

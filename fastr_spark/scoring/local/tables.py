@@ -16,10 +16,10 @@ from fastr_spark import switches
 from fastr_spark.errors import StorageError, warn
 from fastr_spark.formula.terms import Key
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.plain import Plain, plain_of, to_numpy
 from fastr_spark.model.columns.source import Source
-from fastr_spark.model.estimates import CODE, COUNT, MEMORY, WEIGHTS, id_columns
-from fastr_spark.model.predictor import Levels
+from fastr_spark.model.estimates import CODE, COUNT, WEIGHTS, id_columns
 from fastr_spark.scoring.local.pandas_rows import to_pandas
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.locations import Location
@@ -34,13 +34,13 @@ class LocalTable:
         key: Key,
         kinds: Sequence[str],
         unseen_row: Mapping[str, Array],
-        remembers: bool,
+        byte_cells: Sequence[str],
     ) -> None:
         self.key, self.kinds, names = key, kinds, id_columns(len(key))
         files = [folder / name for name in folder.parquet_files()]
         if not files:
             raise StorageError(f"The model's table {folder} is gone. Load the model again.")
-        columns = [CODE, COUNT, *names, *([MEMORY] if remembers else [])]
+        columns = [CODE, COUNT, *names, *byte_cells]
         parts = [pa.Table.from_batches([each]) for each in _batches(files, columns)]
         table = pa.concat_tables(parts)
         order = np.argsort(table[CODE].to_numpy(), kind="stable")
@@ -48,9 +48,9 @@ class LocalTable:
         self.ids = [plain_of(table[name].take(order)) for name in names]
         self.codes = np.append(table[CODE].to_numpy()[order], -1).astype(np.int32)
         self.rows = np.append(table[COUNT].to_numpy()[order], 0)
-        self.memory: Any = ()
-        if remembers:
-            self.memory = np.append(table[MEMORY].to_numpy()[order], np.array([None]))
+        self.byte_cells = {
+            name: np.append(table[name].to_numpy()[order], np.array([None])) for name in byte_cells
+        }
         self.numbers = {name: self._room(row) for name, row in unseen_row.items()}
         """Each (levels + 1, width). Here and above, the last line is an unseen level's."""
         end = 0
@@ -102,9 +102,9 @@ class LocalTable:
 
     def levels(self, lines: Array, with_errors: bool) -> Levels:
         names = self.numbers if with_errors else [WEIGHTS]
-        cells = {name: self.numbers[name][lines] for name in names}
-        memory = self.memory[lines] if len(self.memory) else ()
-        return Levels(unseen=lines < 0, codes=self.codes[lines], memory=memory, **cells)
+        cells: dict[str, Any] = {name: self.numbers[name][lines] for name in names}
+        cells |= {name: each[lines] for name, each in self.byte_cells.items()}
+        return Levels(unseen=lines < 0, codes=self.codes[lines], **cells)
 
     def lines_of(self, codes: Array) -> Array:
         return np.searchsorted(self.codes[:-1], codes)

@@ -7,30 +7,27 @@ import numpy as np
 import pandas as pd
 
 from fastr_spark.errors import DataError, FaStRError
-from fastr_spark.model import memory
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.batch import Levels
 from fastr_spark.model.click_levels import MEAN_STRENGTH, LevelEvents, LevelSolver
 from fastr_spark.model.columns.source import Source, has_column, resolve
 from fastr_spark.model.estimates import WEIGHTS
-from fastr_spark.model.families import CLICKS
-from fastr_spark.model.predictor import Levels
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.scoring.local.scorer import LocalScorer
 
 
 class Visits:
     def __init__(self, scorer: LocalScorer) -> None:
         fitted = scorer.fitted
-        if fitted.spec.response.family_name != CLICKS:
+        if not LevelSolver.serves(fitted.estimates):
             raise FaStRError("history is for family clicks. For this model, use foldIn.")
         self.scorer, self.fitted, (self.user, self.item) = scorer, fitted, fitted.spec.pair
+        self.recollection = recollection_of(fitted.spec)
         self.solver = LevelSolver(fitted.spec, fitted.estimates, fitted.info.rows, self.user.name)
 
     def in_order(self, history: pd.DataFrame) -> pd.DataFrame:
         """By its times if it has them, and else as it is."""
-        time, names = (
-            self.fitted.spec.memory and self.fitted.spec.memory.time,
-            list(history.columns),
-        )
+        time, names = self.recollection.clock, list(history.columns)
         if not (time and has_column(time.variable.column, names)):
             return history
         return history.sort_values(resolve(time.variable.column, names), kind="stable")
@@ -40,7 +37,7 @@ class Visits:
     ) -> dict[str, Levels]:
         """Each request's user, by the name of their table. `rows` has each one's `clicks`, which
         are of the items at `lines`. They count as made just before the request."""
-        spec, tables = self.fitted.spec, self.scorer.tables
+        tables = self.scorer.tables
         users, items = tables[self.user.name], tables[self.item.name]
         is_named = has_column(self.user.key[0].column, requests.columns)
         own = users.find(requests) if is_named else np.full(requests.count, -1)
@@ -61,17 +58,7 @@ class Visits:
         )
         weights[active] = self.solver.solve(events, weights[active], users.rows[own[active]])
         after = replace(before[self.user.name], weights=weights, unseen=(own < 0) & (sizes == 0))
-        if spec.memory:
-            pasts = list(after.memory)
-            for request, first, stop in zip(active, events.ends, events.ends[1:], strict=False):
-                added = np.empty(stop - first, memory.EVENT)
-                earlier = 10 * memory.SAME_TIME * np.arange(len(added))[::-1]
-                added["time"] = predictor.recall.times[request] - earlier * bool(spec.memory.time)
-                added["item"] = events.partners[first:stop]
-                added["strength"] = events.strength[first:stop]
-                pasts[request] = memory.with_events(pasts[request], added)
-            after = replace(after, memory=pasts)
-        return {self.user.name: after}
+        return {self.user.name: self.recollection.after(predictor, after, active, events)}
 
     def _strength(self, clicks: Source) -> Array:
         """Without the label's column, each is a typical event."""

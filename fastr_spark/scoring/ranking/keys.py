@@ -9,6 +9,7 @@ from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import Variable, columns_of, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.storage.fitted import Fitted
 
 
@@ -55,7 +56,7 @@ def user_block(spec: ModelSpec, item: Block, name: str | None) -> Block:
 
 def is_linear_in(spec: ModelSpec, block: Block) -> bool:
     """Not if the item is also part of a pair key, a covariate or a series."""
-    if spec.memory and block is not spec.pair[1]:
+    if not recollection_of(spec).ranks(block):
         return False
     others = list(spec.series.key) if spec.series else []
     for effect in spec.effects:

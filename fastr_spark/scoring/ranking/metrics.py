@@ -17,11 +17,13 @@ from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.holdout.metrics import RANKING_METRICS, summed_metrics
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import CODE, id_columns
 from fastr_spark.model.layout import Block
+from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import item_block, user_block
 from fastr_spark.scoring.ranking.recommend import (
@@ -37,7 +39,6 @@ from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems, know
 from fastr_spark.scoring.scorer import for_executors
 from fastr_spark.storage.fitted import Fitted
 
-METRICS = ("ndcg", "recall", "map")
 _OWN = "fastr_"
 _WANTED, _SIZE, _REPEATS, _LISTED = "wanted", "size", "repeats", "listed"
 
@@ -81,7 +82,11 @@ def evaluate_ranking(
             "them, and they count as misses. To judge new items, drop them from the rows. To let "
             "buying again count, give no exclude."
         )
-    names = [prefix + name for prefix in ("", *(f"{each}_" for each in rivals)) for name in METRICS]
+    names = [
+        prefix + name
+        for prefix in ("", *(f"{each}_" for each in rivals))
+        for name in RANKING_METRICS
+    ]
     return dict(zip(names, (sums[3:] / count).tolist(), strict=True)) | {"users": count}
 
 
@@ -91,13 +96,7 @@ def _summed_metrics(lists: Any, wanted: Sequence[Array], sizes: Array, k: int) -
     for line, listed, own in zip(hits, lists, wanted, strict=True):
         if listed is not None:
             line[: len(listed)] = (listed[:, None] == own).any(axis=1)
-    ranks, most = np.arange(1, k + 1), np.minimum(sizes, k)
-    gains = 1 / np.log2(1 + ranks)
-    return [
-        np.sum(hits @ gains / gains.cumsum()[most - 1]),
-        np.sum(hits.sum(axis=1) / sizes),
-        np.sum((hits * hits.cumsum(axis=1) / ranks).sum(axis=1) / most),
-    ]
+    return summed_metrics(hits, sizes)
 
 
 def _contexts(fitted: Fitted, rows: DataFrame, item: Block) -> list[str]:
@@ -106,7 +105,7 @@ def _contexts(fitted: Fitted, rows: DataFrame, item: Block) -> list[str]:
     effects = sorted(spec.effects, key=lambda each: not (each.term.smooth and each.term.factorized))
     inputs = [each for effect in effects for each in effect.basis.inputs]
     inputs.sort(key=lambda each: each.kind not in TIME_KINDS)
-    names = [e.variable.column for e in (*(spec.memory.inputs if spec.memory else ()), *inputs)]
+    names = [e.variable.column for e in (*recollection_of(spec).inputs, *inputs)]
     names += [each.column for block in spec.tables.values() for each in block.key]
     names = columns_of([*names, fitted.roles.offset], spec.derived)
     return [n for n in names if n != item.key[0].column and has_column(n, rows.columns)]

@@ -47,7 +47,7 @@ def recommend(
         only = None if items is None else _codes(fitted, block, items)
         if ranking.by != "lower":
             return _by_table(fitted, users, block, ranking, ranking.k, exclude, only)
-        # The table knows the items' own errors alone, so it only draws up a list.
+        # The table's bands leave out some covariances, so it only draws up a list.
         users = users.withColumn(_REQUEST, F.monotonically_increasing_id())
         listed = _by_table(
             fitted, users, block, ranking, _SHORTLIST * ranking.k + 20, exclude, only
@@ -94,7 +94,7 @@ def table_scorer(
 ) -> tuple[Scorer, dict[str, Any]]:
     """The scorer and the extras that `best_codes` needs."""
     tables = [n for n in fitted.spec.stored_tables if n != block.name and by not in BY_COUNTS]
-    scorer = Scorer(fitted, users, tables=tables)
+    scorer = Scorer(fitted, users, with_errors=by == "lower", tables=tables)
     return scorer, {} if by in BY_COUNTS else {**scorer.offset()}
 
 
@@ -126,10 +126,10 @@ def _by_scoring(fitted: Fitted, pairs: DataFrame, item: str, ranking: Ranking) -
     wanted = {"prediction": ranking.prediction} | (
         {"lower": _LOWER} if ranking.by == "lower" else {}
     )
-    scored, score = (
-        transform(fitted, pairs, wanted, ranking.confidence, (), ranking.excluded),
-        column(wanted[ranking.by]),
+    scored = transform(
+        fitted, pairs, wanted, confidence=ranking.confidence, exclude=ranking.excluded
     )
+    score = column(wanted[ranking.by])
     rank = F.row_number().over(Window.partitionBy(_REQUEST).orderBy(score.desc(), column(item)))
     own = [column(name) for name in pairs.columns if name != _REQUEST]
     ranked = scored.where(score.isNotNull()).select(

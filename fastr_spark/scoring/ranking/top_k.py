@@ -3,6 +3,7 @@ weights, so each request is one vector, which meets the item table a block at a 
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,15 @@ from fastr_spark.model.estimates import (
 )
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.memory import RIVAL
+from fastr_spark.model.parts import recollection_of
+from fastr_spark.model.parts.base import Gains
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.recall import RememberedItems
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
 ITEMS_AT_ONCE = 4096
 _REQUESTS_AT_ONCE = 512
 
-Gains = Callable[[slice], Array]
-"""From some of the requests to their gains, (requests, items of a block)."""
 Items = Iterable[tuple[Array, Mapping[str, Any]]]
 """Blocks of an item table: codes in rising order, and the columns that `TopItems.widths` names."""
 
@@ -80,7 +80,7 @@ class Ranking:
 
 
 def knows_recent_counts(spec: ModelSpec) -> bool:
-    return bool(spec.memory and spec.memory.time)
+    return recollection_of(spec).clock is not None
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class TopItems:
 
     def widths(self, spec: ModelSpec) -> dict[str, int | None]:
         """The columns of the item table that this order needs, with their widths if packed."""
-        block, remembered = self.block, {MEMORY: None} if spec.memory else {}
+        block, remembered = self.block, dict.fromkeys(recollection_of(spec).cells)
         if self.by in BY_COUNTS:
             return {COUNT if self.by == "popularity" else MEMORY: None}
         errors = {FACTOR_VARIANCES: block.factor_width, COVARIANCES: 2 * len(block.pairs[0])}
@@ -121,34 +121,59 @@ class TopItems:
         direction = -1.0 if response.mean.link == "inverse" else 1.0
         rest, slopes = requests.linear_in(self.block)
         slopes = np.nan_to_num(direction * slopes).astype(np.float32)
-        blocks = ((codes, self._gains(requests, slopes, cells)) for codes, cells in items)
+        gains_of: Callable[[Mapping[str, Any]], Gains] = partial(_mean_gains, requests, slopes)
+        if self.by == "lower":
+            gains_of = self._lower_gains(requests, slopes)
+        blocks = ((codes, gains_of(cells)) for codes, cells in items)
         codes, gains = best_items(blocks, count, self.k, seen)
         start = response.mean.predictor(rest) + (0 if offset is None else offset)
         values = response.mean.value(start[:, None] + response.mean.unit * direction * gains)
-        values = requests.within_range(values.T).T
+        values = requests.noise.bounded(requests, values.T).T
         if response.family.has_levels:
             cuts = response.at({MEAN: np.zeros(()), **requests.constants}).values
             values = response.family.expected({**cuts, MEAN: values.ravel()}).reshape(values.shape)
         return codes, np.where(np.isfinite(gains) & np.isfinite(start)[:, None], values, np.nan)
 
-    def _gains(self, requests: Predictor, slopes: Array, cells: Mapping[str, Any]) -> Gains:
-        means = products(slopes, cells[WEIGHTS])
-        if MEMORY in cells:
-            remembered = requests.recall.gains(cells[MEMORY])
-            return lambda rows: means(rows) + remembered(rows)
-        if self.by != "lower":
-            return means
-        linear = cells[COVARIANCES][:, np.diag(self.block.pair_positions)]
-        variances = products(slopes**2, np.hstack([linear, cells[FACTOR_VARIANCES]]))
+    def _lower_gains(
+        self, requests: Predictor, slopes: Array
+    ) -> Callable[[Mapping[str, Any]], Gains]:
+        """The lower band, but for the covariances between a request's weights and an item's.
+
+        What is unsure about the request counts too: beside it, an item's own doubt matters less.
+        """
+        block, unit = self.block, requests.spec.response.mean.unit
         reach = special.ndtri((1 + self.confidence) / 2)
-        return lambda rows: means(rows) - reach * np.sqrt(np.maximum(variances(rows), 0))
+        of_requests = np.nan_to_num(requests.standard_error(MEAN) / unit)[:, None] ** 2
+        of_slopes = requests.slope_variances(block).astype(np.float32)
+
+        def gains_of(cells: Mapping[str, Any]) -> Gains:
+            linear = cells[COVARIANCES][:, np.diag(block.pair_positions)]
+            means = products(slopes, cells[WEIGHTS])
+            by_items = products(slopes**2 + of_slopes, np.hstack([linear, cells[FACTOR_VARIANCES]]))
+            by_slopes = products(of_slopes, cells[WEIGHTS] ** 2)
+
+            def gains(rows: slice) -> Array:
+                variances = of_requests[rows] + by_items(rows) + by_slopes(rows)
+                return np.asarray(means(rows) - reach * np.sqrt(np.maximum(variances, 0)))
+
+            return gains
+
+        return gains_of
+
+
+def _mean_gains(requests: Predictor, slopes: Array, cells: Mapping[str, Any]) -> Gains:
+    means = products(slopes, cells[WEIGHTS])
+    if not requests.recollection.cells:
+        return means
+    recalled = requests.recollection.gains(requests, cells)
+    return lambda rows: means(rows) + recalled(rows)
 
 
 def stored_items(
     fitted: Fitted, block: Block, widths: Mapping[str, int | None], only: Array | None = None
 ) -> Iterator[tuple[Array, dict[str, Any]]]:
     """`Items`, read from a table's files. `only` has the codes to keep."""
-    folder = fitted.folder / block.name
+    folder, recollection = fitted.folder / block.name, recollection_of(fitted.spec)
     for name in folder.parquet_files():
         with (folder / name).open() as stream:
             reader = parquet.ParquetFile(stream)
@@ -164,10 +189,7 @@ def stored_items(
                     else unpack(batch[n].to_pylist(), width)[order]
                     for n, width in widths.items()
                 }
-                if MEMORY in cells:
-                    cells[MEMORY] = RememberedItems(
-                        fitted.spec, fitted.estimates, codes[order], cells[MEMORY]
-                    )
+                cells |= recollection.decoded(fitted.estimates, block, codes[order], cells)
                 yield codes[order], cells
 
 

@@ -6,11 +6,14 @@ for its head, so a smooth form of the gain itself has the last word.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse, special
 
 from fastr_spark.formula.terms import AGAIN, POPULAR, RECENT
+from fastr_spark.holdout.metrics import summed_ndcg
+from fastr_spark.holdout.rivals import OWN_PAST, POPULARITY, RECENT_POPULARITY
 from fastr_spark.model import memory
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Baseline
@@ -29,12 +32,7 @@ _TELLING_QUESTIONS = 300
 """A situation with so many counts half in that."""
 _LEAST_REPEATS = 0.01
 _HELD_OUT = ("last stretch", "each user's last", "random events")
-MODEL, POPULARITY, RECENT_POPULARITY, OWN_PAST = (
-    "this model",
-    "popularity",
-    "recent popularity",
-    "own past",
-)
+MODEL = "this model"
 _Loss = Callable[[Array], tuple[float, Array]]
 """From the candidates' scores to this rank's loss, and its gradient in them."""
 
@@ -54,6 +52,14 @@ class Blend:
         return cls(weights, np.eye(len(memory.PARTS[POPULAR]))[2])
 
 
+class _Contest(NamedTuple):
+    """The model and its rivals in one situation, each as its weights on the features."""
+
+    with_repeats: bool
+    situation: int
+    methods: dict[str, Array]
+
+
 class Blender:
     """`kinds` are the terms of the formula that remember events. Without any, the other terms keep
     a weight of 1, and the rivals are only scored."""
@@ -66,10 +72,15 @@ class Blender:
         is_timed: bool,
         group: Group,
     ) -> None:
-        self.columns, self.kinds, self.is_timed, self.group = columns, kinds, is_timed, group
+        self.columns = columns
+        self.kinds = kinds
+        self.is_timed = is_timed
+        self.group = group
         self.scales = self._spreads(found)
+        self.size = len(self.scales)
         found.features[:] /= self.scales
-        self.found, self.size = found, len(self.scales)
+        self.all = found
+        self.tuning = found.where(~found.are_reported)
         new, wanted = group.sum(found.counts.sum(axis=0))
         self.has_repeats = new < (1 - _LEAST_REPEATS) * wanted
         self.popular = self._places(POPULAR)
@@ -90,7 +101,7 @@ class Blender:
 
     def quality(self) -> float | None:
         """Of lists of new items, with the best weights: the geometric mean over the situations."""
-        everything = self.found.task(with_repeats=False)
+        everything = self.tuning.task(with_repeats=False)
         if not self._count(everything):
             return None
         weights = Blend.unchecked(self.columns).weights * self.scales
@@ -118,33 +129,47 @@ class Blender:
         return tasks
 
     def run(self) -> Blend:
+        """The weights from all questions, with the scores of weights that had not seen theirs."""
+        reported = self.all.where(self.all.are_reported)
+        baselines = []
+        for with_repeats, situation, methods in self._tuned(self.tuning)[1]:
+            task = reported.task(with_repeats=with_repeats).of(situation)
+            metric = f"ndcg@{LISTED}" + (" with repeats" if with_repeats else "")
+            held_out = _HELD_OUT[situation if self.is_timed else memory.WITHIN]
+            if count := self._count(task):
+                baselines += [
+                    Baseline(name, held_out, metric, self._gain(task, weights), count)
+                    for name, weights in methods.items()
+                ]
+        return replace(self._tuned(self.all)[0], baselines=tuple(baselines))
+
+    def _tuned(self, questions: Candidates) -> tuple[Blend, list[_Contest]]:
         start = Blend.unchecked(self.columns)
-        weights, rival, baselines = start.weights * self.scales, start.rival, []
-        stages = [(False, self._first_kinds)]
-        stages += [(True, [AGAIN] if AGAIN in self.kinds else [])] if self.has_repeats else []
-        for with_repeats, kinds in stages:
-            if not self._count(everything := self.found.task(with_repeats)):
+        weights, rival = start.weights * self.scales, start.rival
+        stages = {False: self._first_kinds}
+        if self.has_repeats:
+            stages[True] = [AGAIN] if AGAIN in self.kinds else []
+        contests = []
+        for with_repeats, kinds in stages.items():
+            everything = questions.task(with_repeats=with_repeats)
+            if not self._count(everything):
                 continue
             tasks = self._fit(everything, weights, kinds)
             counts = [self._count(each) for each in tasks]
-            for situation, (task, own, count) in enumerate(
-                zip(tasks, weights, counts, strict=True)
-            ):
+            for situation, (task, count) in enumerate(zip(tasks, counts, strict=True)):
                 if count < min(_ENOUGH_QUESTIONS, max(counts)):
                     continue
-                rivals = self._rivals(task, situation, with_repeats)
+                rivals = self._rivals(task, situation, with_repeats=with_repeats)
                 if self.kinds:
-                    own[:] = self._checked(task, own, kinds, rivals, count)
+                    weights[situation] = self._checked(
+                        task, weights[situation], kinds, rivals, count
+                    )
                 if RECENT_POPULARITY in rivals and not with_repeats:
                     rival = 1.0 * (rivals[RECENT_POPULARITY][self.columns[POPULAR]] == 1)
-                metric = f"ndcg@{LISTED}" + (" with repeats" if with_repeats else "")
-                held_out = _HELD_OUT[situation if self.is_timed else memory.WITHIN]
-                baselines += [
-                    Baseline(name, held_out, metric, self._gain(task, each), count)
-                    for name, each in ({MODEL: own} | rivals).items()
-                ]
+                methods = {MODEL: weights[situation].copy()} | rivals
+                contests.append(_Contest(with_repeats, situation, methods))
         weights[memory.AHEAD + 1 :, self.popular[1:]] = 0
-        return Blend(weights / self.scales, rival, tuple(baselines))
+        return Blend(weights / self.scales, rival), contests
 
     def _count(self, task: Candidates) -> int:
         return int(self.group.sum((task.counts > 0).sum()))
@@ -154,10 +179,10 @@ class Blender:
         order = np.argsort(-(task.features @ weights.astype(np.float32)), axis=1, kind="stable")
         wanted, sizes = (np.take_along_axis(e, order, 1) for e in (task.wanted, task.stands_for))
         ahead = sizes.cumsum(axis=1) - sizes
-        total = np.sum(wanted * (ahead < depth - 0.5) / np.log2(2 + ahead), dtype=float)
+        total = summed_ndcg(wanted, ahead, length=depth)
         return float(self.group.sum(total)) / max(self._count(task), 1)
 
-    def _rivals(self, task: Candidates, situation: int, with_repeats: bool) -> dict[str, Array]:
+    def _rivals(self, task: Candidates, situation: int, *, with_repeats: bool) -> dict[str, Array]:
         alone, (lasting, *fading) = np.eye(self.size), self.popular
         found = {POPULARITY: alone[lasting]}
         if situation == memory.AHEAD and fading:
@@ -168,7 +193,7 @@ class Blender:
         return found
 
     def _fitted(self, task: Candidates, weights: Array, free: list[int]) -> Array:
-        task = replace(task, **{n: a[task.wanted.any(axis=1)] for n, a in vars(task).items()})
+        task = task.where(np.asarray(task.wanted.any(axis=1)))
         weights = self._minimise(task, _softmax(task), weights, free)
         scores = task.features @ weights.astype(np.float32)
         return self._minimise(task, _smooth_gain(task, scores), weights, free)

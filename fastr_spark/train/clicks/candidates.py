@@ -6,6 +6,7 @@ import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.formula.terms import AGAIN, POPULAR, RECENT
+from fastr_spark.holdout.metrics import shares_of_ideal
 from fastr_spark.model import memory
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.click_layout import ClickLayout
@@ -30,18 +31,20 @@ class Candidates:
     situation: Array
     counts: Array
     """(questions, 2): the wanted items that are new to the user, and all of them."""
+    are_reported: Array
+
+    def where(self, questions: Array) -> "Candidates":
+        return Candidates(*(each[questions] for each in vars(self).values()))
 
     def of(self, situation: int) -> "Candidates":
-        rows = self.situation == situation
-        return Candidates(*(each[rows] for each in vars(self).values()))
+        return self.where(self.situation == situation)
 
-    def task(self, with_repeats: bool) -> "Candidates":
+    def task(self, *, with_repeats: bool) -> "Candidates":
         """`wanted` becomes a share of the best gain that a list could have."""
-        allowed, counts = with_repeats | ~self.seen, self.counts[:, int(with_repeats)]
-        best = np.cumsum(1 / np.log2(2 + np.arange(LISTED)))
-        ideal = best[np.clip(counts, 1, LISTED) - 1, None].astype(np.float32)
-        wanted, stands_for = self.wanted * allowed / ideal, self.stands_for * allowed
-        return replace(self, wanted=wanted, stands_for=stands_for, counts=counts)
+        allowed = with_repeats | ~self.seen
+        counts = self.counts[:, int(with_repeats)]
+        wanted = shares_of_ideal(self.wanted * allowed, counts, length=LISTED).astype(np.float32)
+        return replace(self, wanted=wanted, stands_for=self.stands_for * allowed, counts=counts)
 
 
 def columns_of_terms(layout: ClickLayout) -> dict[str, slice]:
@@ -104,6 +107,7 @@ class Shortlist:
             features[:, :, columns_of_terms(layout)[AGAIN].start] > 0,
             questions.situation,
             np.column_stack([questions.new_counts, questions.wanted_counts]),
+            questions.are_reported,
         )
 
     def _features(self, layout: ClickLayout, chosen: Array) -> Array:

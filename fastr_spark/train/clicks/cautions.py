@@ -3,10 +3,11 @@
 from collections.abc import Collection, Sequence
 
 from fastr_spark.formula.terms import AGAIN, POPULAR
+from fastr_spark.holdout.rivals import OWN_PAST
 from fastr_spark.model.estimates import Baseline
-from fastr_spark.train.clicks.blend import MODEL, OWN_PAST
+from fastr_spark.train.clicks.blend import MODEL
 
-_CLEAR_LEAD, _ENOUGH_USERS = 1.2, 300
+_CLEAR_LEAD, _ENOUGH_USERS = 1.2, 150
 
 
 def click_cautions(

@@ -18,7 +18,8 @@ from fastr_spark.train.clicks.events import Events, draws
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.routes import Route
 
-_MOST_QUESTIONS, _ITEMS_AT_ONCE, _QUESTIONS_AT_ONCE = 3000, 4096, 512
+_MOST_QUESTIONS, _ITEMS_AT_ONCE, _QUESTIONS_AT_ONCE = 3600, 4096, 512
+_REPORTED_SHARE = 0.25
 
 
 class Lists:
@@ -51,11 +52,11 @@ class Questions:
         self.half_lives, self.end = half_lives, remembering.last_time(users)
         held, number = self._sampled()
         firsts = held[np.flatnonzero(np.diff(number, prepend=-1))]
-        self.slots, self.count, self.lines = (
-            users.levels_of(firsts),
-            len(firsts),
-            users.lines[firsts],
-        )
+        self.slots = users.levels_of(firsts)
+        self.count = len(firsts)
+        self.lines = users.lines[firsts]
+        self.are_reported = draws(users.table.codes[self.slots], "reported")[:, 0] < _REPORTED_SHARE
+        """Those of some users are kept from all tuning, to give the scores of the summary."""
         # Random events that were held out are a later question's past. Without them, items that
         # the user has had would pass for new.
         times = users.time[firsts]

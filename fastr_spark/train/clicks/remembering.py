@@ -55,7 +55,12 @@ def item_records(
     for levels, rows, level in items.parts():
         strength = items.strength[rows] * (items.used[rows] > 0)
         records["counts"][levels] = memory.logged_counts(
-            level, items.time[rows], strength, half_lives, levels.stop - levels.start
+            level,
+            items.partner[rows],
+            items.time[rows],
+            strength,
+            half_lives,
+            levels.stop - levels.start,
         )
     if with_links:
         records["sources"], records["links"] = _links(users, items, Scratch(folder))

@@ -29,7 +29,7 @@ from fastr_spark.train.clicks.blend import Blend, Blender
 from fastr_spark.train.clicks.candidates import Shortlist, columns_of_terms
 from fastr_spark.train.clicks.cautions import click_cautions
 from fastr_spark.train.clicks.events import Events
-from fastr_spark.train.clicks.future import half_lives, hold_out_future, pull_in_stray_times
+from fastr_spark.train.clicks.future import Pace, hold_out_future, never_fading, pull_in_stray_times
 from fastr_spark.train.clicks.questions import Questions
 from fastr_spark.train.clicks.search import FLAT, RIDGE, STIFFNESS, UNSEEN, Search
 from fastr_spark.train.feed.batches import slices
@@ -54,6 +54,7 @@ class AlternatingSquares(Solver):
     """Hu, Koren and Volinsky's loss. Unseen pairs enter through one Gramian of the other side."""
 
     ends_at_last_iteration = False
+    maximises_likelihood = False
 
     @staticmethod
     def new_model(spec: ModelSpec, group: Group, rows: int) -> AdditiveModel:
@@ -74,12 +75,11 @@ class AlternatingSquares(Solver):
         self.users, self.items = (
             Events(problem, layout, n, scratch) for n in (layout.user, layout.item)
         )
-        self.strays = pull_in_stray_times(self.users, self.items) if self.users.is_timed else 0
-        if self.users.is_timed and self.settings.returns_held_out:
-            hold_out_future(self.users, self.items)
-        self.half_lives = half_lives(self.users)
+        self.strays, self.half_lives = 0, never_fading()
+        if self.users.is_timed:
+            self._look_at_times()
         self.with_held_out: bool | None = None
-        self._use(False)
+        self._use(with_held_out=False)
         self.questions = Questions(self.users, self.items, self.half_lives)
         self.blend = Blend.unchecked(columns_of_terms(layout))
         self.ranked, chooses = ranked_effect(state.spec), self.settings.chooses_rank
@@ -104,6 +104,13 @@ class AlternatingSquares(Solver):
         """The sweeps that remain of this trial, or that the closing must take at least."""
         self.best = {name: scratch.keep(array) for name, array in state.arrays().items()}
 
+    def _look_at_times(self) -> None:
+        pace = Pace(self.users)
+        self.strays = pull_in_stray_times(self.users, self.items, pace)
+        self.half_lives = pace.half_lives()
+        if self.settings.returns_held_out:
+            hold_out_future(self.users, self.items, pace)
+
     def _in_full(self, settings: dict[str, float]) -> dict[str, float]:
         """The shorthand drops its curves while they are flat, and the factors above its rank."""
         if not self.settings.chooses_rank:
@@ -119,7 +126,7 @@ class AlternatingSquares(Solver):
                 noise = level_noise(table.codes, side.term.dim, self.settings.seed, side.name)
                 table.weights[:, side.columns] = 0.02 * np.tile(noise, side.effect.basis.size)
 
-    def _use(self, with_held_out: bool) -> None:
+    def _use(self, *, with_held_out: bool) -> None:
         if with_held_out != self.with_held_out:
             for each in (self.users, self.items):
                 each.use(with_held_out)
@@ -218,17 +225,15 @@ class AlternatingSquares(Solver):
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
         """The losses are the events' mean squared error, and 1 less the held-out gain."""
-        search, out_of_time = self.search, iteration > self.settings.max_iter - _LEAST_CLOSING
-        if not self.closing and (search.is_over or (out_of_time and search.quality is not None)):
-            copy_into(self.state.arrays(), self.best)
-            self.closing, self.left = True, _LEAST_CLOSING
-            self.blend = self._blender(search.best).run()
-        settings = search.best if self.closing else search.settings
+        if not self.closing and self._is_search_over(iteration):
+            self._begin_closing()
+        settings = self.search.best if self.closing else self.search.settings
         self.layout = ClickLayout(self.state.spec, self._in_full(settings))
-        self._use(self.settings.returns_held_out and (self.closing or self.settings.max_iter == 1))
+        is_final = self.closing or self.settings.max_iter == 1
+        self._use(with_held_out=self.settings.returns_held_out and is_final)
         # From the best trial's weights, a few sweeps would flatter every weaker penalty.
-        is_first = self.left == self.trial_sweeps and not self.closing
-        if is_first and (iteration > 1 or not self.problem.warm):
+        begins_trial = self.left == self.trial_sweeps and not self.closing
+        if begins_trial and (iteration > 1 or not self.problem.warm):
             self._start()
         self._solve(self.users, settings)
         loss, gain = (self.group.sum(self._solve(self.items, settings)) / self.events).tolist()
@@ -236,12 +241,29 @@ class AlternatingSquares(Solver):
         if self.closing or self.left:
             self.converged = self.closing and self.left <= 0 and gain < self.least_gain
             return loss, None
-        quality = None if self.with_held_out else self._blender(settings).quality()
-        if search.judge(quality or 0.0):
-            copy_into(self.best, self.state.arrays())
-        search.trials_left *= quality is not None
-        self.left = self.trial_sweeps
+        quality = self._end_trial(settings)
         return loss, None if quality is None else 1 - quality
+
+    def _is_search_over(self, iteration: int) -> bool:
+        is_out_of_time = iteration > self.settings.max_iter - _LEAST_CLOSING
+        return self.search.is_over or (is_out_of_time and self.search.quality is not None)
+
+    def _begin_closing(self) -> None:
+        """Goes back to the best trial, and sets `blend` while the held-out events are unseen."""
+        copy_into(self.state.arrays(), self.best)
+        self.closing = True
+        self.left = _LEAST_CLOSING
+        self.blend = self._blender(self.search.best).run()
+
+    def _end_trial(self, settings: dict[str, float]) -> float | None:
+        """Moves the search on. Returns the trial's quality, if any held-out events can tell it."""
+        quality = None if self.with_held_out else self._blender(settings).quality()
+        if self.search.judge(quality or 0.0):
+            copy_into(self.best, self.state.arrays())
+        if quality is None:
+            self.search.trials_left = 0
+        self.left = self.trial_sweeps
+        return quality
 
     @property
     def _kinds(self) -> list[str]:

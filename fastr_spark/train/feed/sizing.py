@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.levels.joining import joined_keys
-from fastr_spark.train.settings import Method
+from fastr_spark.train.method import Method
 from fastr_spark.train.stopping import patience_for
 
 _MOST_BATCH_ROWS = 1 << 20

@@ -39,9 +39,9 @@ def conclude(fit: Fit) -> Inference:
     if ratio != 1 and spec.tables and not spec.factorized:
         with tighter_levels(fit, ratio):
             fit = _under(fit, GlobalPrior.of(state, fit.problem.priors))
-            _find_errors(replace(fit, stretch=ratio), found)
+            _find_errors(replace(fit, variance_factor=ratio), found)
     else:
-        _find_errors(replace(fit, stretch=ratio * fit.stretch), found)
+        _find_errors(replace(fit, variance_factor=ratio * fit.variance_factor), found)
     for each in (prior for block in fit.problem.priors.values() for prior in block.correlated):
         for prior, variance in zip(each.sides, np.diag(each.covariance), strict=True):
             prior.precisions[:] = 1 / variance
@@ -62,22 +62,22 @@ def _find_errors(fit: Fit, found: Inference) -> None:
     if fit.converged and not spec.factorized and errors.dispersion == 1:
         fit = _allow_for_curvature(fit, found)
     shared = state.spans[GLOBAL], state.spans[GLOBAL]
-    covariance = conditional = fit.stretch * fit.posterior.covariance[shared]
+    covariance = conditional = fit.variance_factor * fit.posterior.covariance[shared]
     found.model_covariance = covariance
     if spec.tables:
         precision = (fit.passes[-1].conditional + fit.posterior.prior.matrix)[shared]
         constraints = fit.problem.priors[GLOBAL].constraints
-        conditional = fit.stretch * constrained_inverse(precision, constraints)
+        conditional = fit.variance_factor * constrained_inverse(precision, constraints)
     if sandwich:
         covariance, conditional = sandwich.covariances(covariance, conditional)
     found.arrays |= {"covariance": covariance, "conditional": conditional}
     if not spec.factorized:
         fit = _allow_for_smoothness(fit, errors.dispersion)
     _store_joined_keys(fit)
-    if fit.stretch != 1:
+    if fit.variance_factor != 1:
         for table in state.tables.values():
             for levels in table.parts():
-                table.covariances[levels] *= fit.stretch
+                table.covariances[levels] *= fit.variance_factor
 
 
 def _variance_parameters(fit: Fit) -> int:
@@ -127,7 +127,7 @@ def _allow_for_smoothness(fit: Fit, dispersion: float) -> Fit:
     fit = _under(fit, GlobalPrior.of(fit.problem.state, fit.problem.priors))
     for prior, precisions in zip(curves, estimated, strict=True):
         prior.precisions[:] = precisions
-    return replace(fit, stretch=dispersion)
+    return replace(fit, variance_factor=dispersion)
 
 
 def _store_joined_keys(fit: Fit) -> None:

@@ -27,13 +27,16 @@ def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None, meat: Arr
     own, free, whole = prior.side.columns, prior.free, fit.posterior.information
     others = fit.posterior.prior.holding(own).posterior(whole)
     information = (
-        free.T @ (whole[own, own] - whole[own] @ others @ whole[:, own]) @ free / fit.stretch
+        free.T
+        @ (whole[own, own] - whole[own] @ others @ whole[:, own])
+        @ free
+        / fit.variance_factor
     )
     weights = free.T @ fit.problem.state.replicated[own]
-    score = information @ weights + free.T @ prior.matrix() @ free @ weights / fit.stretch
+    score = information @ weights + free.T @ prior.matrix() @ free @ weights / fit.variance_factor
     rough = [each.matrix for each in prior.penalties if each.name.startswith("smooth")]
     roughness = free.T @ np.sum(rough, axis=0) @ free
-    total = max(np.trace(free.T @ whole[own, own] @ free) / fit.stretch, 1e-300)
+    total = max(np.trace(free.T @ whole[own, own] @ free) / fit.variance_factor, 1e-300)
     both = information + total * (
         roughness / max(np.trace(roughness), 1e-300) + 1e-9 * np.eye(len(score))
     )
@@ -58,7 +61,7 @@ def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None, meat: Arr
     spread = np.diag(shares)
     if meat is not None:
         shared = slice(len(meat))
-        middle = meat + fit.posterior.prior.matrix[shared, shared] / fit.stretch
+        middle = meat + fit.posterior.prior.matrix[shared, shared] / fit.variance_factor
         middle[own, own] = meat[own, own]
         efficient = (np.eye(len(whole))[own] - whole[own] @ others)[:, shared]
         weighted = (axes[:, seen] * np.sqrt(shares / informed[seen])).T @ free.T @ efficient

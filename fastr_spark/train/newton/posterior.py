@@ -104,7 +104,7 @@ class Fit:
     with_held_out: bool
     corrections: Corrections
     converged: bool
-    stretch: float
+    variance_factor: float
     """The covariances are those of the scale before its last step, which grew them by this."""
 
     def posterior_now(self, prior: GlobalPrior) -> Posterior:

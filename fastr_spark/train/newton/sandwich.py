@@ -163,7 +163,7 @@ class Sandwich:
     def covariances(self, covariance: Array, conditional: Array) -> tuple[Array, Array]:
         """The robust twins of the model's own. The second, which is given the level effects, is
         stretched as the first is, so that it stays the smaller one."""
-        prior = self.fit.posterior.prior.matrix[: self.size, : self.size] / self.fit.stretch
+        prior = self.fit.posterior.prior.matrix[: self.size, : self.size] / self.fit.variance_factor
         lengths = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         values, axes = np.linalg.eigh(covariance / np.outer(lengths, lengths))
         kept = values > 1e-14 * values.max()

@@ -1,6 +1,11 @@
-"""Sweeps of block-Newton passes, with the penalty weights estimated between them."""
+"""Sweeps of block-Newton passes, with the penalty weights estimated between them.
 
-from dataclasses import astuple
+A sweep takes one Newton step in each pass's weights, given all others. From the curvature of those
+steps come the posterior variances, and from those the next penalties, as in Fellner and Schall's
+update. A safeguard takes an update back if the marginal likelihood fell.
+"""
+
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +21,7 @@ from fastr_spark.train.checks.cautions import nesting_cautions
 from fastr_spark.train.factors.steering import keep_alive, turn_to_principal_axes
 from fastr_spark.train.feed.sizing import copies_best_sweep
 from fastr_spark.train.levels import joining, plan
-from fastr_spark.train.levels.global_system import (
-    GlobalPrior,
-)
+from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.levels.joint.nesting import find_nesting
 from fastr_spark.train.levels.passes import Pass, Step
 from fastr_spark.train.likelihood import Corrections, Tally
@@ -32,9 +35,8 @@ from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.correlated import CorrelatedPrior
 from fastr_spark.train.priors.gaussian import all_sides
-from fastr_spark.train.priors.smoothing import (
-    Smoother,
-)
+from fastr_spark.train.priors.side import SidePrior
+from fastr_spark.train.priors.smoothing import Smoother
 from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping, patience_for
 
@@ -45,6 +47,19 @@ _YOUNG_SWEEPS = 4
 _HURRIED_SWEEPS = 12
 # Most fits are over by then. One that is not may be going round in a circle.
 _USUAL_SWEEPS = 20
+
+
+@dataclass
+class _Sweep:
+    """What the passes of one sweep have done. The fields without a plural are the last pass's."""
+
+    steps: list[Step]
+    change: float
+    """About the squared length of all moves, in standard errors of a row."""
+    last_pass: Pass
+    tally: Tally
+    prior: GlobalPrior
+    constants_before: dict[str, float]
 
 
 class Newton(Solver):
@@ -67,55 +82,20 @@ class Newton(Solver):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        state, feed, settings = self.state, problem.feed, self.settings
-        for block in self.priors.values():
-            block.correlated = [
-                CorrelatedPrior(s, problem.survey) for s in block.by_variance() if len(s) > 1
-            ]
-        for table in state.tables.values():
-            table.folder = problem.scratch
-        self.correlated = [each for block in self.priors.values() for each in block.correlated]
-        self.nesting = find_nesting(feed, {name: state.tables[name] for name in state.sharded})
-        self.passes = plan.passes_for(problem, self.nesting)
-        # Sorted by the largest key, the rows look up only the smaller tables at random.
-        self.feed = max(
-            self.passes,
-            key=lambda each: max((t.block.levels for t in each.tables.values()), default=0),
-        ).feed
-        if all(each.feed is not feed for each in self.passes):
-            feed.forget()
-        if (
-            state.spec.factorized
-            and feed.total_rows > switches.SINGLE_PRECISION_ROWS
-            and state.spec.is_quadratic
-        ):
-            compile_share(self.group.rank)
-        # Beside factors, which move slowly, a large gain makes the penalties swing.
-        gain = 2.0 if state.spec.factorized else 300.0
-        self.smoothers = [
-            Smoother(prior) if prior.side.term.factorized else Smoother(prior, gain, most_factor=20)
-            for prior in all_sides(self.priors)
-        ]
-        patience = patience_for(feed.total_rows)
-        self.schedule = Schedule(
-            settings.max_iter,
-            settings.tol,
-            Stopping(settings.patience or patience, 20 * settings.tol),
-            state.spec.factorized,
-            settings.returns_held_out,
-            closing_sweeps=2 if patience > 2 else 1,
-            frozen=problem.warm,
-        )
+        spec = self.state.spec
+        self.correlated = self._tie_correlated_priors()
+        self._plan_passes()
+        self.smoothers = [self._smoother(prior) for prior in all_sides(self.priors)]
+        self.schedule = self._schedule()
         self.factor_priors = [p for p in all_sides(self.priors) if p.side.term.factorized]
-        self.guarded = {f"precisions/{n}": p.precisions for n, p in enumerate(self.factor_priors)}
-        if copies_best_sweep(state.spec, feed.total_rows):
-            self.guarded |= state.arrays()
+        self.guarded = self._guarded_arrays()
         self.best = {name: array.copy() for name, array in self.guarded.items()}
         self.last_step: Step | None = None
         self.had_held_out = False
-        self.stretch = 1.0
+        self.variance_factor = 1.0
+        """By which the last change of the scale has outdated the posterior variances."""
         self.corrections = Corrections()
-        self.serial = Autocorrelation(self.design) if state.spec.serial else None
+        self.serial = Autocorrelation(self.design) if spec.serial else None
         self.safeguard = Safeguard(
             [prior.precisions for prior in all_sides(self.priors)],
             [self.design.autocorrelation, *(each.covariance for each in self.correlated)],
@@ -123,77 +103,159 @@ class Newton(Solver):
         self.suspect: tuple[float, float] | None = None
         """A move of `ar1` that was taken back, to see whether it did the harm."""
         self.swing = Swing()
-        self.may_have_absorbed = bool(state.spec.absorbed)
+        self.may_have_absorbed = bool(spec.absorbed)
         # Sparse data gains more from a cautious path than from a short one.
-        self.dense = feed.total_rows > state.spec.level_weights and not self.prior_means
+        self.dense = problem.feed.total_rows > spec.level_weights and not self.prior_means
+
+    def _tie_correlated_priors(self) -> list[CorrelatedPrior]:
+        for block in self.priors.values():
+            tied = [sides for sides in block.by_variance() if len(sides) > 1]
+            block.correlated = [CorrelatedPrior(sides, self.problem.survey) for sides in tied]
+        return [each for block in self.priors.values() for each in block.correlated]
+
+    def _plan_passes(self) -> None:
+        """Sets `nesting`, `passes` and `feed`."""
+        state, unsorted = self.state, self.problem.feed
+        for table in state.tables.values():
+            table.folder = self.problem.scratch
+        self.nesting = find_nesting(unsorted, {name: state.tables[name] for name in state.sharded})
+        self.passes = plan.passes_for(self.problem, self.nesting)
+
+        def most_levels(each: Pass) -> int:
+            return max((table.block.levels for table in each.tables.values()), default=0)
+
+        # Sorted by the largest key, the rows look up only the smaller tables at random.
+        self.feed = max(self.passes, key=most_levels).feed
+        if all(each.feed is not unsorted for each in self.passes):
+            unsorted.forget()
+        is_large = unsorted.total_rows > switches.SINGLE_PRECISION_ROWS
+        if is_large and state.spec.factorized and state.spec.is_quadratic:
+            compile_share(self.group.rank)
+
+    def _smoother(self, prior: SidePrior) -> Smoother:
+        if prior.side.term.factorized:
+            return Smoother(prior)
+        # Beside factors, which move slowly, a large gain makes the penalties swing.
+        return Smoother(prior, 2.0 if self.state.spec.factorized else 300.0, most_factor=20)
+
+    def _schedule(self) -> Schedule:
+        settings = self.settings
+        usual_patience = patience_for(self.problem.feed.total_rows)
+        return Schedule(
+            settings.max_iter,
+            settings.tol,
+            Stopping(settings.patience or usual_patience, 20 * settings.tol),
+            self.state.spec.factorized,
+            settings.returns_held_out,
+            closing_sweeps=2 if usual_patience > 2 else 1,
+            frozen=self.problem.warm,
+        )
+
+    def _guarded_arrays(self) -> dict[str, Array]:
+        """Those that go back to their best sweep's values when the held-out loss has risen."""
+        arrays = {f"precisions/{n}": each.precisions for n, each in enumerate(self.factor_priors)}
+        if copies_best_sweep(self.state.spec, self.problem.feed.total_rows):
+            arrays |= self.state.arrays()
+        return arrays
 
     def iterate(self, iteration: int) -> tuple[float, float | None]:
-        schedule, was_frozen = self.schedule, self.schedule.frozen
-        with_held_out = schedule.with_held_out(iteration)
+        was_frozen = self.schedule.frozen
+        is_last = iteration == self.settings.max_iter
+        sweep = self._step_weights(iteration)
+        self._damp_swings(sweep, iteration)
+        serial_step = self._step_noise(sweep)
+        jacobian = self.serial.log_jacobian if self.serial else 0.0
+        train_loss = sweep.tally.train_loss - jacobian / self.problem.feed.total_rows
+        if is_last or self._was_update_sound(sweep, jacobian):
+            self._judge_and_tune(sweep, iteration, serial_step, was_frozen=was_frozen)
+        return train_loss, sweep.tally.validation_loss
+
+    def _step_weights(self, iteration: int) -> _Sweep:
+        """Moves the weights of every pass in turn. Sets `posterior` and `corrections`."""
+        with_held_out = self.schedule.with_held_out(iteration)
         if with_held_out != self.had_held_out:
-            self.last_step, self.had_held_out = None, with_held_out
-        is_last, change, steps = iteration == self.settings.max_iter, 0.0, []
-        is_late = iteration > _USUAL_SWEEPS
-        may_overshoot = (
-            self.dense and 1 < iteration <= _HURRIED_SWEEPS and not (was_frozen or is_last)
-        )
+            self.last_step = None  # Its loss was that of other rows.
+            self.had_held_out = with_held_out
+        is_last = iteration == self.settings.max_iter
+        is_hurried = self.dense and 1 < iteration <= _HURRIED_SWEEPS
+        may_overshoot = is_hurried and not (self.schedule.frozen or is_last)
+        steps, change = [], 0.0
         for each in self.passes:
-            each.may_be_last = is_last or schedule.may_converge
+            each.may_be_last = is_last or self.schedule.may_converge
             tally = self._gather(each, with_held_out)
             if self.may_have_absorbed and np.isfinite(tally.total_loss):
                 drop_absorbed(self.problem, each)
                 self.may_have_absorbed = False
-            prior, constants = GlobalPrior.of(self.state, self.priors), dict(self.state.constants)
+            prior = GlobalPrior.of(self.state, self.priors)
+            constants = dict(self.state.constants)
             step = self.last_step = each.step(tally, prior, may_overshoot)
             steps.append(step)
-            change += (
-                step.decrement / each.curvature + sum(s * s for s in step.constants.values()) / 100
-            )
+            moved_constants = sum(move * move for move in step.constants.values())
+            change += step.decrement / each.curvature + moved_constants / 100
             for name in filter(self.prior_means.__contains__, each.tables):
                 self.prior_means[name].update(each.learnt[name])
                 self.last_step = None
         self.posterior = Posterior(self.problem, self.passes, prior, self.prior_means)
         self.corrections = self._corrections()
-        # Only now, since the penalties' update needs the whole step's weights.
+        return _Sweep(steps, change, each, tally, prior, constants)
+
+    def _damp_swings(self, sweep: _Sweep, iteration: int) -> None:
+        """Shortens the steps if the loss goes up and down. The posterior needed the whole ones."""
         response = self.state.spec.response
-        may_swing = not each.quadratic and (
-            is_late or response.link != response.family.canonical_link
-        )
-        if may_swing and (share := self.swing.share(tally.train_loss, is_late)) < 1:
-            for taken in steps:
-                taken.move_to(share)
-        if each.quadratic and not self.state.spec.factorized:
-            change += self._rescale(step, tally) ** 2 / 100
+        is_late = iteration > _USUAL_SWEEPS
+        is_canonical = response.link == response.family.canonical_link
+        if sweep.last_pass.quadratic or (is_canonical and not is_late):
+            return
+        share = self.swing.share(sweep.tally.train_loss, is_late)
+        if share < 1:
+            for step in sweep.steps:
+                step.move_to(share)
+
+    def _step_noise(self, sweep: _Sweep) -> float:
+        """Moves the scale, and adds to the sweep's change. Returns the step that `ar1` proposes."""
+        if sweep.last_pass.quadratic and not self.state.spec.factorized:
+            sweep.change += self._rescale(sweep.steps[-1], sweep.tally) ** 2 / 100
         serial_step = self.serial.step(self.feed, self.posterior.edf) if self.serial else 0.0
-        change += serial_step**2 / 100
-        jacobian = self.serial.log_jacobian if self.serial else 0.0
-        train_loss = tally.train_loss - jacobian / self.problem.feed.total_rows
-        if not (self.state.spec.factorized or self.prior_means or is_last):
-            loss = marginal_loss(self.problem, each, prior, step) - jacobian
-            if not self._accepts(loss, step, constants):
-                return train_loss, tally.validation_loss
+        sweep.change += serial_step**2 / 100
+        return serial_step
+
+    def _was_update_sound(self, sweep: _Sweep, jacobian: float) -> bool:
+        """Whether the penalties that this sweep used were no worse than those before them. Beside
+        factors or features there is no marginal likelihood to tell."""
+        if self.state.spec.factorized or self.prior_means:
+            return True
+        step = sweep.steps[-1]
+        loss = marginal_loss(self.problem, sweep.last_pass, sweep.prior, step) - jacobian
+        return self._accepts(loss, step, sweep.constants_before)
+
+    def _judge_and_tune(
+        self, sweep: _Sweep, iteration: int, serial_step: float, *, was_frozen: bool
+    ) -> None:
+        """Sets `converged`. Unless the fit is over, it also moves the penalties and `ar1`."""
+        schedule, tally = self.schedule, sweep.tally
         verdict = schedule.judge(iteration, tally.validation_loss, tally.held_out_weight)
         if verdict == "keep":
             copy_into(self.best, self.guarded)
-        moments, tuners = self.posterior.moments, self.tuners(with_factors=False)
+        moments = self.posterior.moments
+        tuners = self.tuners(with_factors=False)
         distance = max((each.distance(moments[each.name]) for each in tuners), default=0)
-        self.converged = schedule.converged(
-            max(change, 0) ** 0.5, tally.train_loss, was_frozen, distance
-        )
-        if not (self.converged or is_last):
-            self._steer_factors(iteration)
-            if self.serial:
-                self._move_scale(self.serial.take(serial_step))
-            # Along a flat ridge, long steps of settled penalties would keep the weights moving.
-            if not (is_late and schedule.waits_for_weights(distance)):
-                self._tune(iteration, is_late)
-            if verdict == "go back":
-                copy_into(self.guarded, self.best)
-                self.last_step = None
-        return train_loss, tally.validation_loss
+        change = max(sweep.change, 0) ** 0.5
+        self.converged = schedule.converged(change, tally.train_loss, was_frozen, distance)
+        if self.converged or iteration == self.settings.max_iter:
+            return
+        self._steer_factors(iteration)
+        if self.serial:
+            self._move_scale(self.serial.take(serial_step))
+        is_late = iteration > _USUAL_SWEEPS
+        # Along a flat ridge, long steps of settled penalties would keep the weights moving.
+        if not (is_late and schedule.waits_for_weights(distance)):
+            self._tune(iteration, is_late=is_late)
+        if verdict == "go back":
+            copy_into(self.guarded, self.best)
+            self.last_step = None
 
-    def _tune(self, iteration: int, is_late: bool) -> None:
-        for tuner in self.tuners(self.schedule.factors_move(iteration + 1)):
+    def _tune(self, iteration: int, *, is_late: bool) -> None:
+        for tuner in self.tuners(with_factors=self.schedule.factors_move(iteration + 1)):
             tuner.update(self.posterior.moments[tuner.name])
         for smoother in self.smoothers:
             smoother.is_late = is_late
@@ -265,7 +327,7 @@ class Newton(Solver):
         # With no rows to spare, the residuals say nothing.
         change = 0.5 * np.log(left / free_rows) if free_rows > 1e-3 * min(tally.weight, 1) else 0.0
         constants[SCALE] = scale.bounded(before + float(np.clip(change, -3, 3)))
-        self.stretch = np.exp(2 * (constants[SCALE] - before))
+        self.variance_factor = np.exp(2 * (constants[SCALE] - before))
         return constants[SCALE] - before
 
     def _steer_factors(self, iteration: int) -> None:
@@ -278,7 +340,7 @@ class Newton(Solver):
             if iteration <= _YOUNG_SWEEPS and not self.prior_means:
                 keep_alive(self.state, priors, self.posterior.moments)
 
-    def tuners(self, with_factors: bool) -> list[Smoother | CorrelatedPrior]:
+    def tuners(self, *, with_factors: bool) -> list[Smoother | CorrelatedPrior]:
         """Those that estimate their prior."""
         tied = [side for each in self.correlated for side in each.sides]
         alone = [
@@ -290,7 +352,7 @@ class Newton(Solver):
         return [*alone, *self.correlated]
 
     def finish(self) -> Inference:
-        found = conclude(
+        inference = conclude(
             Fit(
                 self.problem,
                 self.passes,
@@ -300,13 +362,13 @@ class Newton(Solver):
                 self.had_held_out,
                 self.corrections,
                 self.converged,
-                self.stretch,
+                self.variance_factor,
             )
         )
-        found.log_jacobian = self.serial.log_jacobian if self.serial else 0.0
+        inference.log_jacobian = self.serial.log_jacobian if self.serial else 0.0
         for each in self.passes:
             each.close()
-        return found
+        return inference
 
     def arrays(self) -> dict[str, Array]:
         arrays = super().arrays()
@@ -318,14 +380,14 @@ class Newton(Solver):
         return arrays | {f"best/{name}": array for name, array in self.best.items()}
 
     def cautions(self) -> list[str]:
-        found = nesting_cautions(self, list(self.nesting))
+        cautions = nesting_cautions(self, list(self.nesting))
         if not all(each.solved_fully for each in self.passes):
-            found.append(
+            cautions.append(
                 "The keys overlap so nearly that their joint system was not solved to precision, "
                 "so variances and standard errors may be off. Drop one of two keys that say the "
                 "same."
             )
-        return found
+        return cautions
 
     def upgraded(self, stored: dict[str, Array]) -> dict[str, Array]:
         """A released checkpoint may have joined more keys to the replicated weights."""

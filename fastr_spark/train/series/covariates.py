@@ -5,7 +5,7 @@ import numpy as np
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.series.design import Design
 from fastr_spark.train.series.parts import COVARIATES, Parts
-from fastr_spark.train.series.pool import LEAST_LENDERS, Pool
+from fastr_spark.train.series.pool import LEAST_SERIES, Pool
 
 _STEPS, _LEAST_WINDOW, _LONGEST_STEP = 3, 21.0, 1.5
 _WIDE = 25.0
@@ -105,7 +105,7 @@ def _prior(slopes: Array, information: Array, score: Array) -> Array:
     total = weights.sum(axis=0)
     mean = (weights * estimates).sum(axis=0) / total
     excess = (weights * ((estimates - mean) ** 2 - errors)).sum(axis=0) / total
-    variance = np.maximum(excess, 0) + (0.1 if len(slopes) >= LEAST_LENDERS else 0.3) ** 2 * mean**2
+    variance = np.maximum(excess, 0) + (0.1 if len(slopes) >= LEAST_SERIES else 0.3) ** 2 * mean**2
     weights = 1 / (1 / weights + variance)
     total = weights.sum(axis=0)
     mean = (weights * estimates).sum(axis=0) / total

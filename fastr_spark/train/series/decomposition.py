@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fastr_spark.holdout.rivals import naive_forecast
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.series import outliers
 from fastr_spark.train.series.covariates import covariate_effect, fit_covariates, widths
@@ -44,7 +45,8 @@ class Decomposition:
         """Moved by `shares` (series,) towards the naive forecast, which repeats the last `period`
         steps. Their pattern goes into the longest season that has a knot for each step."""
         design, shares, times = self.design, shares[:, None], self.plain.shape[1]
-        naive, seasons = last_turn(self.plain, period), list(self.seasons)
+        naive = naive_forecast(self.plain, period=period, steps=period)
+        seasons = list(self.seasons)
         path = (1 - shares) * self.levels.path + shares * naive.mean(axis=1, keepdims=True)
         path = np.maximum(path, LEAST_LEVEL) if design.multiplies else path
         hosts = [n for n in design.exact_cycles if round(design.cycles[n].steps) <= times]
@@ -67,18 +69,6 @@ class Decomposition:
             moved = seasons[hosts[-1]] + change @ by_knot / np.maximum(by_knot.sum(axis=0), 1e-9)
             seasons[hosts[-1]] = np.maximum(moved, LEAST_LEVEL) if design.multiplies else moved
         return replace(self, seasons=seasons, levels=replace(self.levels, path=path))
-
-
-def last_turn(labels: Array, period: int) -> Array:
-    """(series, period): the last label at each point of the season, or else the last of all."""
-
-    def last(values: Array) -> Array:
-        places = np.argmax(~np.isnan(values[:, ::-1]), axis=1, keepdims=True)
-        return np.take_along_axis(values[:, ::-1], places, axis=1)[:, 0]
-
-    padded = np.pad(labels, ((0, 0), (-labels.shape[1] % period, 0)), constant_values=np.nan)
-    found = last(padded.reshape(len(labels), -1, period))
-    return np.nan_to_num(np.where(np.isnan(found), last(labels)[:, None], found))
 
 
 def decompose(block: Block, design: Design, pool: Pool) -> Decomposition:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bands import anchors_of, between_anchors
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,10 @@ class Design:
     @cached_property
     def anchors(self) -> Array:
         """The steps ahead at which members are judged, and bands are measured."""
-        middle = min(round(1.2 * self.horizon**0.5), self.horizon)
-        return np.unique([1, middle, self.horizon])
+        return np.array(anchors_of(self.horizon))
 
     def between_anchors(self, steps: Array) -> Array:
-        """(anchors, steps): the weights that interpolate."""
-        units = np.eye(len(self.anchors))
-        return np.array([np.interp(np.log(steps), np.log(self.anchors), each) for each in units])
+        return between_anchors(self.anchors.tolist(), steps)
 
     @property
     def neutral(self) -> float:

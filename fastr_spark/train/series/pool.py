@@ -1,27 +1,63 @@
 """What series learn from each other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
+from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.series import POOL
 
-LEAST_LENDERS = 6
+LEAST_SERIES = 6
 """With fewer series, what they share is mostly each one's own noise."""
 _MOST_EVIDENCE, _FULL_VOTE, _HALF_TRUST, _MIXING = 80.0, 5.0, 15.0, 0.25
+_VERSION = "version"
 
 
 class Pool:
-    """A new one learns from the block that it is first used on. After that it only lends."""
+    """A new one learns from the block that it is first used on, and later blocks use that.
 
-    def __init__(self, arrays: dict[str, Array] | None = None) -> None:
-        self.arrays = {} if arrays is None else arrays
+    A model stores it by its entries' names. Raise `VERSION` when a name, a shape or a meaning
+    changes, and convert the earlier record in `restored`.
+    """
+
+    VERSION = 1
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._is_closed = False
+
+    def stored(self) -> dict[str, Array]:
+        record = self.arrays | {_VERSION: np.array(float(self.VERSION))}
+        return {POOL + name: each for name, each in record.items()}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array]) -> "Pool":
+        """From a model's arrays. It learns no more, since new rows are no fair sample."""
+        pool = cls()
+        pool.arrays = {n.removeprefix(POOL): a for n, a in arrays.items() if n.startswith(POOL)}
+        version = int(pool.arrays.pop(_VERSION, 1))  # Model format 3 has the first, unmarked.
+        if version > cls.VERSION:
+            raise StorageError(
+                f"This forecast's filters have version {version}, and this release knows up to "
+                f"version {cls.VERSION}. Upgrade fastr_spark."
+            )
+        pool._is_closed = True
+        return pool
+
+    def known(self, name: str) -> Array:
+        if name not in self.arrays:
+            raise StorageError(
+                f"The model lacks {POOL}{name}, a part of what its series share, so it cannot "
+                "learn from new rows. Fit it again."
+            )
+        return self.arrays[name]
 
     def learnt(self, name: str, estimate: Callable[[], Array | float]) -> Array:
-        if name not in self.arrays:
+        if name not in self.arrays and not self._is_closed:
             self.arrays[name] = np.asarray(estimate(), float)
-        return self.arrays[name]
+        return self.known(name)
 
     def weights(
         self,
@@ -68,8 +104,8 @@ def group_effects(values: Array, weights: Array, groups: Array, sizes: Sequence[
         sums, totals = np.zeros((2, size + 1, left.shape[1]))
         np.add.at(sums, codes, left * weights)
         np.add.at(totals, codes, weights)
-        lends = np.bincount(codes % (size + 1), minlength=size + 1)[:, None] >= LEAST_LENDERS / 2
-        effects = lends * sums / (totals + 0.5)
+        is_large = np.bincount(codes % (size + 1), minlength=size + 1)[:, None] >= LEAST_SERIES / 2
+        effects = is_large * sums / (totals + 0.5)
         left = left - effects[codes]
         found.append(effects[:size])
     return np.concatenate(found)

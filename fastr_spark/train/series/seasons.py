@@ -5,7 +5,7 @@ import numpy as np
 from fastr_spark.kernels import series as kernels
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.series.parts import Parts, quantiles
-from fastr_spark.train.series.pool import LEAST_LENDERS, Pool, group_effects, group_sums, typical
+from fastr_spark.train.series.pool import LEAST_SERIES, Pool, group_effects, group_sums, typical
 
 # The members: what is kept of a turn's weight a turn later, and the pull towards the shared shape,
 # in turns' worth of labels.
@@ -95,11 +95,11 @@ def _shared_shape(
         # Within less than a turn, a series cannot tell its season from its level.
         is_long = (parts.known.cumsum(axis=1) > 0).sum(axis=1) > cycle.steps
         is_long &= parts.labels.any(axis=1)
-        lending = is_long[:, None] * (is_long.sum() >= LEAST_LENDERS)
+        is_pooled = is_long[:, None] * (is_long.sum() >= LEAST_SERIES)
         if not cycle.is_sparse:
-            return group_effects(means, np.minimum(totals, 2) * lending, groups, sizes)
-        total = ((weights > 0) * lending).sum(axis=0, keepdims=True)
-        mean = (values * (weights > 0) * lending).sum(axis=0) / np.maximum(total, 1)
+            return group_effects(means, np.minimum(totals, 2) * is_pooled, groups, sizes)
+        total = ((weights > 0) * is_pooled).sum(axis=0, keepdims=True)
+        mean = (values * (weights > 0) * is_pooled).sum(axis=0) / np.maximum(total, 1)
         return np.pad(sparse_effects(mean, total, cycle.knots), ((0, sum(sizes)), (0, 0)))
 
     shape = group_sums(pool.learnt(f"{name}/shape", learn), groups, sizes)

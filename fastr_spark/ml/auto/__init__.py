@@ -1,1 +1,0 @@
-"""Fits that try themselves on held-out rows first: `auto` and `horizon`."""

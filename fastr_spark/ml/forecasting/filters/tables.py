@@ -1,0 +1,119 @@
+"""From a block's forecast to its lines in the model's tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import types as T
+
+from fastr_spark.frames.plain import spark_schema
+from fastr_spark.ml.forecasting.filters import terms
+from fastr_spark.ml.forecasting.filters.rows import Histories, group_codes
+from fastr_spark.ml.forecasting.filters.seasons import source_at
+from fastr_spark.model import estimates as stored
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.model.series import HISTORY, OUTLIERS, SERIES, packed_history
+from fastr_spark.model.timetable import Timetable
+from fastr_spark.storage.cells import pack, write_plainly
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.series.design import Block
+from fastr_spark.train.series.forecaster import Forecast
+from fastr_spark.train.series.pool import group_effects, group_sums
+
+_LEAST_LOG = np.log(2e-6)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a task needs to know of the model."""
+
+    spec: ModelSpec
+    timetable: Timetable
+    groups: Mapping[int, pa.Array]
+    """The levels of each, by its place in the key."""
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(each) for each in self.groups.values()]
+
+    def block(self, histories: Histories) -> Block:
+        spec, (labels, *covariates) = self.spec, histories.values
+        assert spec.series is not None
+        source = source_at(spec.series.time, self.timetable.past, spec.time_zone, spec.derived)
+        for holidays in terms.covariate_inputs(spec)[len(covariates) :]:
+            covariates.append(np.broadcast_to(source.staged(holidays), labels.shape))
+        codes = [group_codes(histories.ids[part], each) for part, each in self.groups.items()]
+        return Block(
+            labels,
+            np.reshape(covariates, (-1, *labels.shape)),
+            np.array(codes, int).reshape(-1, len(labels)),
+        )
+
+    def shared(self, block: Block, forecast: Forecast) -> Array:
+        """(1 + all groups' levels, shared weights): what a typical series has, and then what each
+        level of a group adds."""
+        parts, spec = forecast.parts, self.spec
+        whole = terms.whole_weights(spec, self.timetable, parts)
+        if parts.design.multiplies:  # The log of a series that has stopped is no typical one.
+            votes = 1e-6 + (np.log(parts.levels.path[:, :1]) > _LEAST_LOG + 7)
+        else:  # Nor may a huge series make small ones the difference of two huge numbers.
+            votes = np.minimum(np.median(parts.size) / parts.size, 1)
+        found = group_effects(whole, np.broadcast_to(votes, whole.shape), block.groups, self.sizes)
+        found[1:, np.setdiff1d(np.arange(whole.shape[1]), terms.group_columns(spec))] = 0
+        return found.astype(np.float32).astype(float) if spec.indexes else whole
+
+    def tables(
+        self, histories: Histories, forecast: Forecast, shared: Array, *, first: int
+    ) -> dict[str, pa.Table]:
+        """By the table's name. The series's codes count from `first`."""
+        parts, labels, past = forecast.parts, histories.values[0], self.timetable.past
+        assert self.spec.series is not None
+        known = ~np.isnan(labels)
+        counts, last = known.sum(axis=1), past[-1 - np.argmax(known[:, ::-1], axis=1)]
+        state = self.spec.series.time.stage(last), parts.size, forecast.leans, forecast.multiples
+        offsets = np.append(0, parts.outliers.sum(axis=1).cumsum()).astype(np.int32)
+        ids = dict(zip(stored.id_columns(len(histories.ids)), histories.ids, strict=True))
+        series = ids | {
+            stored.CODE: np.zeros(len(labels), np.int32),
+            stored.COUNT: counts,
+            stored.WEIGHTS: pack(np.column_stack([*state, forecast.spreads])),
+            "mean": np.nansum(labels, axis=1) / np.maximum(counts, 1),
+            HISTORY: pa.array(map(packed_history, histories.values.swapaxes(0, 1)), pa.binary()),
+            OUTLIERS: pa.ListArray.from_arrays(offsets, past[np.nonzero(parts.outliers)[1]]),
+        }
+        found = {SERIES: pa.table(series)}
+        if self.spec.indexes:
+            own = terms.whole_weights(self.spec, self.timetable, parts)
+            own -= group_sums(shared, self.block(histories).groups, self.sizes)
+            found[list(self.spec.tables)[-1]] = level_table(ids, counts, own, first)
+        return found
+
+
+def level_table(ids: Mapping[str, pa.Array], counts: Array, weights: Array, first: int) -> pa.Table:
+    nothing = pack(np.zeros((len(weights), 0)))
+    columns = {
+        stored.CODE: np.arange(first, first + len(weights), dtype=np.int32),
+        stored.COUNT: np.asarray(counts, float),
+        stored.WEIGHTS: pack(weights),
+        stored.FACTOR_VARIANCES: nothing,
+        stored.COVARIANCES: nothing,
+    }
+    return pa.table(columns | dict(ids))
+
+
+def write_tables(
+    tables: Mapping[str, pa.Table], folder: Location, name: str = "part.parquet"
+) -> dict[str, str]:
+    """Returns each one's schema."""
+    schemas = {}
+    for key, table in tables.items():
+        with (folder / key / name).create() as stream:
+            write_plainly(table, stream)
+        lists = [each for each in table.column_names if each == OUTLIERS]
+        schema = spark_schema(table.drop(lists).schema)
+        for each in lists:
+            schema.add(each, T.ArrayType(T.DoubleType()))
+        schemas[key] = schema.json()
+    return schemas

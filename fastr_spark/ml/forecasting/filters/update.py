@@ -1,0 +1,159 @@
+"""`update` of the filters' models: each series runs again, on its stored past and its new rows."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+from pyspark.sql import DataFrame
+
+from fastr_spark.errors import DataError
+from fastr_spark.formula.terms import TREND
+from fastr_spark.frames.scan.rows import Rows
+from fastr_spark.frames.scan.writing import write_rows
+from fastr_spark.ml.forecasting.filters import terms
+from fastr_spark.ml.forecasting.filters.fit import fit_buckets
+from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets, bucket_count, series_columns
+from fastr_spark.ml.forecasting.filters.survey import Survey, survey
+from fastr_spark.ml.forecasting.filters.tables import Layout, write_tables
+from fastr_spark.ml.forecasting.future import horizon_of, series_of
+from fastr_spark.ml.forecasting.horizon import plan_times
+from fastr_spark.ml.new_rows import NewRows
+from fastr_spark.ml.param_sets import Choices
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.bands import Bands
+from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
+from fastr_spark.model.layout import ModelSpec
+from fastr_spark.model.series import SERIES, TIMETABLE
+from fastr_spark.model.timetable import Timetable
+from fastr_spark.storage.cells import unpack
+from fastr_spark.storage.fitted import Fitted
+from fastr_spark.storage.locations import Location
+from fastr_spark.train.series.forecaster import Forecaster
+from fastr_spark.train.series.pool import Pool
+
+_SIGNED = (
+    "Some series of the new rows are often negative, and this model, whose labels were amounts, "
+    "never forecasts below 0. Fit it again."
+)
+
+
+def update_series(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
+    """A row at a time that its series has already takes the place of the earlier one."""
+    with NewRows.taken(fitted, rows, choices) as new:
+        if not new.scan.rows:
+            raise DataError("The data is empty: there are no rows to learn from.")
+        buckets = _buckets(fitted, new)
+        found = survey(buckets, share=0)
+        if found.ties:
+            raise DataError(
+                f"{found.ties:,} of the new rows repeat a time of their series. Sum them."
+            )
+        moved, timetable, cautions = _moved_on(fitted, found)
+        groups, shared = _shared(fitted, moved)
+        folder = new.workspace.tables
+        shared = _run_again(
+            fitted, buckets, found, Layout(moved, timetable, groups), shared, folder
+        )
+
+    arrays = fitted.estimates.arrays | {WEIGHTS: shared[0], TIMETABLE: timetable.past}
+    arrays |= {f"{name}/prior_mean": np.zeros(each.width) for name, each in moved.tables.items()}
+    estimates = replace(fitted.estimates, arrays=arrays)
+    info = replace(
+        fitted.info,
+        fit_id=new.workspace.id,
+        fitted_at=time.time(),
+        rows=fitted.info.rows + new.count,
+    )
+    return Fitted(moved, estimates, fitted.roles, info, folder).with_cautions(cautions)
+
+
+def _bands_of(fitted: Fitted) -> Bands:
+    bands = horizon_of(fitted).bands
+    assert bands is not None
+    return bands
+
+
+def _moved_on(fitted: Fitted, found: Survey) -> tuple[ModelSpec, Timetable, list[str]]:
+    """The model's form with the new times and series, its timetable, and the cautions."""
+    spec, series, horizon = fitted.spec, series_of(fitted), horizon_of(fitted)
+    seen = np.union1d(fitted.estimates.arrays[TIMETABLE], found.times)
+    timetable, cautions = plan_times(
+        seen, series.step, series.time.kind, spec.time_zone, f"{horizon.steps} steps"
+    )
+    if found.is_signed and _bands_of(fitted).is_positive:
+        cautions.append(_SIGNED)
+    horizon = replace(horizon, times=tuple(timetable.future[: horizon.steps].tolist()))
+    trend = terms.trend_basis(series.time, timetable)
+    moved = terms.with_trend(spec, trend, replace(series, horizon=horizon))
+    of_series = [replace(each, levels=found.series) for each in spec.indexes[-1:]]
+    return replace(moved, indexes=(*spec.indexes[:-1], *of_series)), timetable, cautions
+
+
+def _run_again(
+    fitted: Fitted, buckets: Buckets, found: Survey, layout: Layout, shared: Array, folder: Location
+) -> Array:
+    """Writes the tables, and returns the shared weights. Only a lone series changes those."""
+    arrays, timetable = fitted.estimates.arrays, layout.timetable
+    forecaster = Forecaster(
+        terms.design_of(layout.spec, timetable),
+        are_counts=_bands_of(fitted).are_counts,
+        pool=Pool.restored(arrays),
+    )
+    before = arrays[TIMETABLE]
+    if series_of(fitted).key:
+        fit_buckets(buckets, found, layout, forecaster, shared, folder, before=before)
+        for group in list(fitted.spec.tables)[:-1]:
+            (fitted.folder / group).copy_to(folder / group)
+        return shared
+
+    def alone(number: int, bucket: Bucket) -> tuple[dict[str, pa.Table], Array]:
+        (histories,) = bucket.blocks(timetable.past, before)
+        block = layout.block(histories)
+        forecast = forecaster.refit(block, *histories.earlier)
+        return layout.tables(histories, forecast, shared, first=0), layout.shared(block, forecast)
+
+    ((tables, own),) = buckets.map(alone)
+    write_tables(tables, folder)
+    return own
+
+
+def _buckets(fitted: Fitted, new: NewRows) -> Buckets:
+    series, known = series_of(fitted), fitted.folder / SERIES
+    covariates = [
+        each for each in terms.covariate_inputs(fitted.spec) if not each.variable.computed
+    ]
+    ids = id_columns(len(series.key))
+    with (known / next(iter(known.parquet_files()))).open() as stream:
+        schema = parquet.read_schema(stream)
+
+    def columns(rows: Rows) -> dict[str, object]:
+        table = pa.table(series_columns(series, covariates, rows))
+        if any(table[name].null_count for name in ids):
+            raise DataError("Some keys of the new rows do not fit the types that the model has.")
+        as_stored = {name: table[name].cast(schema.field(name).type) for name in ids}
+        return {name: table[name] for name in table.column_names} | as_stored
+
+    written = write_rows(new.scan, new.request, columns, new.workspace.staging / "rows")
+    count = bucket_count(fitted.info.rows + new.count)
+    return Buckets.of(new.frame.sparkSession, written, known=known, parts=len(ids), count=count)
+
+
+def _shared(fitted: Fitted, moved: ModelSpec) -> tuple[dict[int, pa.Array], Array]:
+    """The groups' levels, and the shared weights on the knots of `moved`."""
+    (old,), (new,) = (terms.shared_lines(each, TREND) for each in (fitted.spec, moved))
+    weights, key = fitted.estimates.arrays[WEIGHTS], series_of(fitted).key
+    knots = old.input.stage(new.input.unstage(np.array(new.knots)))
+    trend = np.interp(knots, old.knots, weights[1 : 1 + old.size])
+    lines, groups = [np.concatenate([weights[:1], trend, weights[1 + old.size :]])[None]], {}
+    for name, block in list(fitted.spec.tables.items())[:-1]:
+        tables = []
+        for file in (fitted.folder / name).parquet_files():
+            with (fitted.folder / name / file).open() as stream:
+                tables.append(parquet.ParquetFile(stream).read())
+        table = pa.concat_tables(tables).sort_by(CODE)
+        groups[key.index(block.key[0])] = table[id_columns(1)[0]].combine_chunks()
+        lines.append(np.zeros((len(table), lines[0].shape[1])))
+        lines[-1][:, terms.group_columns(moved)] = unpack(table[WEIGHTS].to_pylist(), block.width)
+    return groups, np.concatenate(lines)

@@ -1,0 +1,1 @@
+"""A forecast by one formula for all series, which the workers fit."""

@@ -1,0 +1,1 @@
+"""A recommender: a model of clicks, whose scores only rank."""

@@ -1,0 +1,158 @@
+"""`auto`: trials of further terms on held-out rows, and then a fit to all rows.
+
+One random part of the rows chooses the terms. Another part and the last stretch of time, which
+have no say in that choice, give the scores that the summary reports.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from fastr_spark import switches
+from fastr_spark.frames.columns import column
+from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.repeats import find_repeats
+from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN
+from fastr_spark.holdout.splits import TimeSplit, is_drawn, last_share
+from fastr_spark.log import logger
+from fastr_spark.ml.panel import Panel
+from fastr_spark.ml.param_sets import Choices
+from fastr_spark.ml.regression.candidates import Candidate, candidates_for
+from fastr_spark.ml.regression.choice import Choice, choose
+from fastr_spark.ml.regression.scores import Entrant, held_out_scores
+from fastr_spark.ml.requests import columns_in, labelled_request
+from fastr_spark.ml.training import fit_on_workers
+from fastr_spark.ml.trials import Fold, TrialRows
+from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import Baseline
+from fastr_spark.storage.fitted import Fitted
+
+_CHOSEN, _PLAIN = "chosen terms", "plain shorthand"
+_AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
+_CHOOSING_SHARE, _REPORTED_SHARE, _LATE_SHARE = 0.1, 0.05, 0.1
+_CLEARLY_WORSE = 1.01
+_LEAST_USERS = 2000
+_DRAW = "fastr_draw"
+
+
+def fit_with_chosen_terms(
+    rows: DataFrame, request: Request, choices: Choices, initial: Fitted | None
+) -> Fitted:
+    """`request` is that of the plain shorthand."""
+    keys = columns_in(rows, choices, "userCol", "itemCol")
+    time = next(iter(columns_in(rows, choices, "timeCol")), None)
+    covariates = columns_in(rows, choices, "covariateCols")
+    with TrialRows.taken(rows, request, choices) as trials:
+        panel = trials.panel(keys, time)
+        candidates = candidates_for(
+            panel, covariates, implicit=choices["implicit"], holidays=choices["holidays"]
+        )
+        search = _Search(trials, panel, _with_draws(trials, _some_users(panel), covariates))
+        texts, scores = search.run(candidates)
+        kept = _better_overall(scores)
+        if kept == _PLAIN:
+            logger.info("Those terms did harm on the last stretch of time. Chose %s", texts[kept])
+        fitted = fit_on_workers(trials.rows, search.request(texts[kept]), choices, initial)
+    fitted = replace(fitted, estimates=replace(fitted.estimates, baselines=tuple(scores)))
+    return fitted.with_cautions(_behind_a_rival(scores, kept))
+
+
+@dataclass(frozen=True)
+class _Search:
+    trials: TrialRows
+    panel: Panel
+    rows: DataFrame
+    """Those that the trials use, each with its `_DRAW`."""
+
+    def request(self, text: str) -> Request:
+        rows = self.trials.rows
+        return labelled_request(self.trials.choices, text, rows.sparkSession, rows)
+
+    def run(self, candidates: Sequence[Candidate]) -> tuple[dict[str, str], list[Baseline]]:
+        """The chosen and the plain formula by their names, and the scores of both."""
+        late = _last_stretch(self.panel)
+        is_choosing = is_drawn(F.col(_DRAW), _CHOOSING_SHARE)
+        is_held_out = is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE)
+        is_early = late.trains_on(self.panel.when) if late else F.lit(True)
+        training = self.rows.where(~is_held_out)
+        fits = [self._trial(each.text, training) for each in candidates]
+        choice = choose(candidates, fits, self.rows.where(is_choosing & is_early))
+
+        texts = {_CHOSEN: choice.text, _PLAIN: candidates[0].start}
+        plain = self._trial(texts[_PLAIN], training) if candidates[0].optional else fits[0]
+        reported = Fold(training, self.rows.where(is_held_out & ~is_choosing))
+        scores = self._at_random(choice, plain, reported)
+        return texts, scores + (self._at_the_end(texts, late) if late else [])
+
+    def _trial(self, text: str, rows: DataFrame) -> Fitted:
+        return self.trials.fit(rows, self.request(text))
+
+    def _at_random(self, choice: Choice, plain: Fitted, fold: Fold) -> list[Baseline]:
+        entrants = [Entrant(_CHOSEN, choice.fitted, choice.dropped), Entrant(_PLAIN, plain)]
+        return held_out_scores(self.trials.request, self.panel.keys, entrants, fold, _AT_RANDOM)
+
+    def _at_the_end(self, texts: dict[str, str], late: TimeSplit) -> list[Baseline]:
+        fold = Fold.in_time(self.rows, self.panel.when, late)
+        fits = {text: self._trial(text, fold.training) for text in dict.fromkeys(texts.values())}
+        entrants = [Entrant(name, fits[text]) for name, text in texts.items()]
+        return held_out_scores(self.trials.request, self.panel.keys, entrants, fold, _AT_THE_END)
+
+
+def _some_users(panel: Panel) -> DataFrame:
+    """Each with all their rows, for trials. Enough of them stay to show what users share."""
+    rows = panel.source.frame
+    if panel.scan.rows <= switches.TRIAL_ROWS:
+        return rows
+    count, users = panel.count_distinct(panel.ids[:1])
+    share = max(switches.TRIAL_ROWS / max(count, 1), _LEAST_USERS / max(users, 1))
+    return rows.where(is_drawn(F.xxhash64(panel.ids[0]), share))
+
+
+def _with_draws(trials: TrialRows, rows: DataFrame, covariates: Sequence[str]) -> DataFrame:
+    """A row's draw follows from its content, so copies of one row stay together.
+
+    Rows that are equal by chance are told apart. Else a cell's ones would be held out whenever
+    its zeros are trained on, and a model would lose for knowing the cell.
+    """
+    request = replace(trials.request, needed=tuple(covariates))
+    content = F.struct(*map(column, rows.columns))  # Spark 3.5 allows no * here.
+    draw: Column = F.xxhash64(content, F.lit(request.settings.seed + 1))
+    if trials.scan.rows and find_repeats(trials.scan, request).are_by_chance:
+        draw = F.xxhash64(draw, F.row_number().over(Window.partitionBy(draw).orderBy(draw)))
+    return rows.withColumn(_DRAW, draw)
+
+
+def _last_stretch(panel: Panel) -> TimeSplit | None:
+    if not panel.time or panel.span[0] == panel.span[1]:
+        return None
+
+    def quantiles(shares: Array) -> Array:
+        times = F.percentile_approx(panel.when, shares.tolist())
+        return np.array(panel.rows.agg(times).collect()[0][0])
+
+    last = panel.span[1]
+    return last_share(_LATE_SHARE, quantiles=quantiles, last=last, resolution=math.ulp(last))
+
+
+def _better_overall(scores: Sequence[Baseline]) -> str:
+    """The chosen terms stay unless they lose more on later rows than they gain on random ones."""
+    chosen = [each.score for each in scores if each.method == _CHOSEN]
+    plain = [each.score for each in scores if each.method == _PLAIN]
+    return _PLAIN if len(chosen) > 1 and math.prod(plain) < math.prod(chosen) else _CHOSEN
+
+
+def _behind_a_rival(scores: Sequence[Baseline], kept: str) -> list[str]:
+    late = {each.method: each.score for each in scores if each.held_out == _AT_THE_END}
+    rival = min((LEVEL_MEANS, OVERALL_MEAN), key=lambda name: late.get(name, math.inf))
+    if not late or late[kept] <= _CLEARLY_WORSE * late[rival]:
+        return []
+    return [
+        "On the last tenth of the rows, a fit to the earlier ones had an RMSE of "
+        f"{late[kept]:.4g}, and the {rival} had {late[rival]:.4g}. So this model suits its own "
+        "time better than the future. To predict later rows, leave timeCol out, or use horizon. "
+        "See summary.baselines."
+    ]
