@@ -126,7 +126,7 @@ def _work_dir(spark: SparkSession, args: Namespace) -> Location:
     folder = Location.of(f"{place if place.is_direct else Location.of(beside)}.work")
     # Spark would read its files as rows of the input, unless it is hidden.
     is_in_input = Location.of(args.input).holds(folder) if getattr(args, "input", None) else False
-    return folder.parent / f"_{folder.name}" if is_in_input else folder
+    return folder.parent / f".{folder.name}" if is_in_input else folder
 
 
 def _uses_tables(args: Namespace) -> bool:

@@ -29,6 +29,9 @@ PARTS = {
 EFFECTS = "effects"
 HALF_LIVES, END, RIVAL = "memory/half_lives", "memory/end", "memory/rival"
 """Among the model's arrays. `RIVAL` has the weights of recent popularity on `popular`'s parts."""
+FOR_NEW_USERS = "memory/for_new_users"
+"""The weights of `popular` for a user without a past. Before format 4, they are the usual ones."""
+_LEAST_POPULARITY = 0.05
 
 LINKS, MOST_EVENTS = 64, 2000
 EVENT = np.dtype([("time", "<f8"), ("item", "<i4"), ("strength", "<f4")])
@@ -43,6 +46,17 @@ ITEM = np.dtype(
 SAME_TIME = 1e-10
 _TURNS = 1 << 16
 _STRONGEST_VOTE = 3.0
+
+
+def for_new_users(popular: Array) -> Array:
+    """(situations, parts), from the weights of `popular`, which are fitted to users with a past.
+
+    Those may sum to less than 0, to offset the popular items that the past brings up. A user
+    without one would then get the least popular items first.
+    """
+    weights = popular.copy()
+    weights[:, 0] += np.maximum(_LEAST_POPULARITY - popular.sum(axis=1), 0)
+    return weights
 
 
 def weights_name(kind: str) -> str:

@@ -57,7 +57,12 @@ class Recall:
 
     def _weights(self, kind: str) -> Array:
         """(rows, parts)."""
-        return self.estimates.arrays[memory.weights_name(kind)][self.situation].astype(np.float32)
+        arrays = self.estimates.arrays
+        weights = arrays[memory.weights_name(kind)][self.situation].astype(np.float32)
+        if kind == POPULAR and memory.FOR_NEW_USERS in arrays:
+            is_new = np.array([not each for each in self.pasts], bool)
+            weights[is_new] = arrays[memory.FOR_NEW_USERS][self.situation[is_new]]
+        return weights
 
     def weight_of(self, effect: Effect) -> Array:
         """(rows,): what multiplies one of the model's other terms."""

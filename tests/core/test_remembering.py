@@ -84,6 +84,17 @@ def test_the_lists_beat_each_rival_on_events_that_the_fit_never_saw():
     assert ndcg(scores(model, wanted["user"])) > 1.1 * max(rivals)
 
 
+def test_a_new_user_gets_popular_items_though_known_ones_have_them_offset():
+    model = fit_clicks(EVENTS, FACTORS + TERMS, max_iter=12)
+    arrays, popular = model.estimates.arrays, memory.weights_name("popular")
+    assert arrays[memory.FOR_NEW_USERS].sum(axis=1).min() > 0
+    arrays[memory.weights_name(memory.EFFECTS)][:] = 0
+    arrays[popular][:] = [-0.5, 0, 0, 0, 0]
+    arrays[memory.FOR_NEW_USERS][:] = memory.for_new_users(arrays[popular])
+    users = EVENTS.groupby("item")["user"].nunique()
+    assert np.corrcoef(scores(model, [-1])[0], users)[0, 1] > 0.9
+
+
 def test_the_summary_scores_the_model_beside_each_rival(model):
     methods = set(model.summary().baselines["method"])
     assert methods == {"this model", "popularity", "recent popularity", "own past"}

@@ -11,8 +11,7 @@ _LAST_SHARE, _MOST_IN_STRETCH = 0.1, 200_000
 _LEAST_ASKED, _MOST_ASKED = 1000, 4000
 """A third of the users is asked within these limits. The trials lack what they hold out."""
 _HALVINGS = 40
-_MOST_OF_A_PAIR, _MOST_SHARE_OF_A_PAIR = 50, 1 / 2048
-"""That share is an eighth of the events that set the shortest half-life."""
+_MOST_OF_A_PAIR, _SEVERAL_PAIRS = 50, 10
 
 
 class Pace:
@@ -21,14 +20,14 @@ class Pace:
 
     def __init__(self, users: Events) -> None:
         self.group = users.group
-        most = int(
-            np.clip(_MOST_SHARE_OF_A_PAIR * self.group.sum(len(users.time)), 1, _MOST_OF_A_PAIR)
-        )
-        counted = np.ones(len(users.time), bool)
+        later = np.zeros(len(users.time), np.int8)
         for _, rows, level in users.parts():
-            later = later_events_of_pair(level, users.partner[rows], users.time[rows], beyond=most)
-            counted[rows] = later < most
-        self.rising = np.sort(users.time[counted])
+            of_pair = later_events_of_pair(level, users.partner[rows], users.time[rows], beyond=1)
+            later[rows] = np.minimum(of_pair, _MOST_OF_A_PAIR)
+        pairs_with_more = self.group.sum(np.bincount(later, minlength=_MOST_OF_A_PAIR + 1))
+        usual = max(int(np.sum(pairs_with_more >= _SEVERAL_PAIRS)), 1)
+        # Where several pairs repeat, the limit is far above them. Where none do, it is 1.
+        self.rising = np.sort(users.time[later < min(usual**2, _MOST_OF_A_PAIR)])
         self.events = float(self.group.sum(len(self.rising)))
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastr_spark import kernels
-from fastr_spark.formula.terms import RECENT
+from fastr_spark.formula.terms import POPULAR, RECENT
 from fastr_spark.model import memory
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.click_layout import (
@@ -310,6 +310,7 @@ class AlternatingSquares(Solver):
         # The intercept is the first effect, and has no key.
         weights[memory.EFFECTS] = np.insert(weights[memory.EFFECTS], 0, 1.0, axis=1)
         return {memory.weights_name(kind): each for kind, each in weights.items()} | {
+            memory.FOR_NEW_USERS: memory.for_new_users(weights[POPULAR]),
             memory.HALF_LIVES: self.half_lives,
             memory.END: np.array([remembering.last_time(self.users)]),
             memory.RIVAL: self.blend.rival,
