@@ -23,7 +23,9 @@ from fastr_spark.train.parallel.group import Group
 _PULL = 0.25
 """Towards the weights of the step before, for features with a standard deviation of 1."""
 _SOFTNESS, _HALVING_PLACES, _FAR_DOWN = 0.2, 4.0, 200
-_STEPS = 25
+_ROUGHLY, _CLOSELY = {"maxiter": 25, "ftol": 1e-5}, {"maxiter": 100, "ftol": 1e-8}
+"""The features of `again` are nearly collinear. Stopped early, their weights would be wherever
+rounding had led them, and so differ with the number of workers."""
 _ENOUGH_QUESTIONS = 100
 """With fewer, the gain is too noisy to drop a term by, or to speak against the other situations."""
 _DEEPER = 30
@@ -250,7 +252,7 @@ class Blender:
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
-            options={"maxiter": _STEPS, "ftol": 1e-5},
+            options=_CLOSELY if self.columns[AGAIN].start in free else _ROUGHLY,
         ).x
         return weights
 
