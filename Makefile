@@ -8,10 +8,12 @@ SITE_PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
 READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py)
+# Under a make that already runs jobs side by side, these share its lanes.
+IN_TWO_LANES = $(if $(findstring jobserver,$(MAKEFLAGS)),,--jobs 2) --keep-going --output-sync
 LONGEST_TESTS = tests/spark/test_cluster.py tests/spark/test_kinds.py tests/test_switches.py
 
-.PHONY: ci-first ci-second install-spark35 test-platforms platforms-spark35 platforms-spark41
-.PHONY: docs tutorials
+.PHONY: ci-first ci-second ci-third install-spark35 test-platforms platforms-spark35 platforms-spark41
+.PHONY: platforms-clusters docs tutorials
 .PHONY: install demo lint test test-ci test-slow test-spark35 test-runtimes databricks-wheels benchmarks
 
 install: $(VENV)/installed
@@ -49,30 +51,37 @@ lint: install
 test: lint
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow and not ci"
 
-# What CI runs after `test`, in two lanes of about the same length.
+# What CI runs after `test`, in two lanes.
 test-ci: install install-spark35 docs
-	$(MAKE) --jobs 2 --keep-going --output-sync ci-first ci-second
+	$(MAKE) $(IN_TWO_LANES) ci-first ci-second ci-third
 
 ci-first:
 	$(BIN)/pytest -m "ci and not slow" $(LONGEST_TESTS)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(KERNEL_TESTS)
 
 ci-second:
 	$(BIN)/pytest -m "ci and not slow" $(addprefix --ignore ,$(LONGEST_TESTS))
+
+ci-third:
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(KERNEL_TESTS)
 	.venv-spark35/bin/python -m pytest -m "not slow and not ci" $(READING_AND_SCORING)
 
 install-spark35: .venv-spark35/installed
 
-# Real Delta and Iceberg, on both Sparks side by side. It needs Maven, which fetches their jars.
+# Real Delta and Iceberg on both Sparks, and real HDFS, YARN and S3. It needs Maven, which fetches
+# their jars, and micromamba, which fetches the S3 store.
 test-platforms: .venv-spark35/installed .venv-spark41/installed
-	$(MAKE) --jobs 2 --keep-going --output-sync platforms-spark35 platforms-spark41
+	$(MAKE) $(IN_TWO_LANES) platforms-spark41 platforms-spark35 platforms-clusters
 
 platforms-spark35 platforms-spark41: platforms-%: .venv-%/installed
-	.venv-$*/bin/python -m pytest tests/platforms
+	.venv-$*/bin/python -m pytest -m "not slow" tests/platforms
+
+platforms-clusters: .venv-spark41/installed
+	.venv-spark41/bin/python -m pytest tests/clusters
 
 # The tutorials, and further combinations of what the others cover.
-test-slow: install
+test-slow: install .venv-spark41/installed
 	$(BIN)/pytest -m slow
+	.venv-spark41/bin/python -m pytest -m slow tests/platforms
 
 # The whole suite on Spark 3.5.
 test-spark35: install-spark35

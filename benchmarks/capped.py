@@ -12,6 +12,7 @@ from unittest import mock
 
 import pandas as pd
 import psutil
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -19,16 +20,17 @@ from benchmarks.common import in_new_process, show
 from fastr_spark import FaStR
 from fastr_spark.cli.session import local_session
 from fastr_spark.cluster.launch import run_on_workers
-from fastr_spark.frames.scan.parts import map_in_tasks
+from fastr_spark.frames.tasks import write_in_tasks
 from fastr_spark.ml import retries
 from fastr_spark.ml.forecasting.filters import rows as series_rows
-from fastr_spark.ml.forecasting.filters.rows import bucket_needs
+from fastr_spark.ml.forecasting.filters.rows import bucket_count, bucket_needs
 from fastr_spark.train.feed.sizing import worker_needs
 from fastr_spark.train.task import Task
 
 SIZES = (500_000, 5_000_000)
 SHORTHAND = {"userCol": "a", "itemCol": "b", "timeCol": "t"}
 CURVES = "trend(month) + season(month, k=12) + fac(series) + vc(trend(month), by=series)"
+_PEAKS = "peaks"
 KINDS: dict[str, dict[str, Any]] = {
     "crossed": {"formula": "y ~ s(t) + kind + fac(a) + fac(b)"},
     "nested": {"formula": "y ~ s(t) + kind + fac(a) + fac(school) + fac(district)"},
@@ -85,33 +87,37 @@ def _capped(task: Task, group: Any) -> tuple[Any, dict[str, float]]:
     return estimates, {"peak GB": float(group.max(max(sizes))) / 1e9, "cap GB": cap / 1e9}
 
 
-def _capped_bucket(function: Callable[[int], Any], cap: float, number: int) -> tuple[Any, int]:
+def _capped_bucket(work: Callable[..., Any], cap: float, *given: Any) -> Iterator[Any]:
+    """Its tables, and one more with its peak."""
     with _limited(cap) as sizes:
-        return function(number), max(sizes)
+        yield from work(*given)
+    yield _PEAKS, pa.table({"bytes": [max(sizes)]})
 
 
 def fit(kind: str, rows: int) -> dict[str, float]:
     """The figures of the last fit, where there are trials."""
     spark, found = local_session(), {}
 
-    def launch(spark: SparkSession, cluster: Any, task: Task) -> Any:
-        meeting, work = task.output.parent / "meeting", partial(_capped, task)
-        estimates, figures = run_on_workers(spark, len(task.files), meeting, work)
+    def launch(spark: SparkSession, cluster: Any, task: Task, *unused: Any) -> Any:
+        work = partial(_capped, task)
+        estimates, figures = run_on_workers(spark, len(task.files), task.output, work)
         found.update(figures)
         return estimates
 
-    def in_tasks(spark: SparkSession, function: Any, items: list[int], is_here: bool) -> Any:
+    def in_tasks(frame: Any, work: Any, folder: Any) -> Any:
         """The filters' tasks."""
-        cap = bucket_needs(rows // len(items), 0).memory
-        both = map_in_tasks(spark, partial(_capped_bucket, function, cap), items, False)
-        found.update({"peak GB": max(each[1] for each in both) / 1e9, "cap GB": cap / 1e9})
-        return [each[0] for each in both]
+        cap = bucket_needs(rows // bucket_count(rows, wanted=2), 0).memory
+        written = write_in_tasks(frame, partial(_capped_bucket, work, cap), folder)
+        peak = max(each["bytes"][0].as_py() for each in written.fetch(spark, _PEAKS))
+        found.update({"peak GB": peak / 1e9, "cap GB": cap / 1e9})
+        del written.schemas[_PEAKS]
+        return written
 
     # A fit of clicks must get past its first trial, and each of the others to its last sweep.
     sweeps, started = 10 if kind == "clicks" else 3, time.perf_counter()
     with (
         mock.patch.object(retries, "launch", launch),
-        mock.patch.object(series_rows, "map_in_tasks", in_tasks),
+        mock.patch.object(series_rows, "write_in_tasks", in_tasks),
     ):
         FaStR(**KINDS[kind], numWorkers=2, maxIter=sweeps, maxRetries=0).fit(simulated(spark, rows))
     return found | {"seconds": time.perf_counter() - started}

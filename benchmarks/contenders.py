@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from fastr_spark import FaStR, FaStRModel, simulate
 from fastr_spark.cli.session import local_session
 
 SHORTHAND = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
+_ANY_SCHEME = "org.apache.hadoop.fs.viewfs.ViewFileSystemOverloadScheme"
 CURVE_LEVELS = (20, 40, 60, 80, 200, 400)
 
 
@@ -27,7 +29,7 @@ def read(spark: SparkSession, name: str) -> DataFrame:
     return spark.read.parquet(str(OUTPUT / name))
 
 
-def cluster_session() -> SparkSession:
+def cluster_session(further: dict[str, str] | None = None) -> SparkSession:
     """Executors in processes of their own, with Spark's default settings."""
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ["SPARK_HOME"] = str(Path(pyspark.__file__).parent)
@@ -38,7 +40,9 @@ def cluster_session() -> SparkSession:
     }
     settings["spark.ui.showConsoleProgress"] = "false"
     spark = (
-        SparkSession.builder.master("local-cluster[2,1,6144]").config(map=settings).getOrCreate()
+        SparkSession.builder.master("local-cluster[2,1,6144]")
+        .config(map=settings | (further or {}))
+        .getOrCreate()
     )
     while spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() < 3:
         time.sleep(0.2)
@@ -65,6 +69,29 @@ def on_a_cluster(data: str, of_als: bool) -> dict[str, Any]:
         found[name] = seconds(lambda: model.transform(train).agg(F.sum("prediction")).collect())
     found["rmse"] = rmse(model.transform(test), "y", 3.5)
     spark.stop()
+    return found
+
+
+def on_a_store(data: str, is_mounted: bool) -> dict[str, Any]:
+    """The default fit and `transform`, with `workDir` on one disk. If that is not to count as a
+    mount, it has a scheme that only Spark's JVM knows, so that Spark carries the files."""
+    with tempfile.TemporaryDirectory() as folder:
+        spark = cluster_session(
+            {
+                "spark.hadoop.fs.far.impl": _ANY_SCHEME,
+                "spark.hadoop.fs.viewfs.mounttable.store.link./lake": f"file://{folder}",
+            }
+        )
+        train, test = filtered(spark, data)
+        estimator = FaStR(**SHORTHAND, workDir=folder if is_mounted else "far://store/lake")
+        with measured() as result:
+            model = estimator.fit(train)
+        found = {"seconds": result["seconds"]} | model.summary.seconds
+        found["transform"] = seconds(
+            lambda: model.transform(train).agg(F.sum("prediction")).collect()
+        )
+        found["rmse"] = rmse(model.transform(test), "y", 3.5)
+        spark.stop()
     return found
 
 

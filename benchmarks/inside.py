@@ -97,9 +97,9 @@ def fit(data: str, cap: float | None = None, sweeps: int = 5) -> dict[str, float
     """Of rank 0. `cap` limits each worker's memory to that share of what the preflight predicts."""
     spark, found = local_session(), {}
 
-    def launch(spark: Any, cluster: Any, task: Task) -> Any:
+    def launch(spark: Any, cluster: Any, task: Task, *unused: Any) -> Any:
         work = partial(_observed, task, cap)
-        estimates, figures = run_on_workers(spark, 2, task.output.parent / "meeting", work)
+        estimates, figures = run_on_workers(spark, 2, task.output, work)
         found.update(figures)
         return estimates
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from benchmarks import contenders, inside
 from benchmarks.common import FIGURES, OUTPUT, in_new_process, in_turns, rscript, show, verdict
 from benchmarks.contenders import data
-from benchmarks.speed import curves_of_users, ours, rivals, small, submit
+from benchmarks.speed import curves_of_users, ours, rivals, small, storage, submit
 
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
 TORCHREC_NEEDS = [
@@ -161,7 +161,10 @@ def workers() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (rivals, curves_of_users, small, submit, users, growth, workers, myfm, curves, adam)
+    for part in (
+        *(rivals, storage, curves_of_users, small, submit, users),
+        *(growth, workers, myfm, curves, adam),
+    )
 }
 
 

@@ -47,6 +47,16 @@ def rivals(ratings: Path | None = None) -> None:
             verdict(f"{title}, {figure} over ALS's", ratios.median(), high=most)
 
 
+def storage() -> None:
+    """Whether reading a mount directly pays, beside letting Spark carry the files."""
+    ours("movies", maxIter=2)  # Which leaves the rows and the kernels on disk.
+    run = partial(in_new_process, contenders.on_a_store, data="all")
+    ways = {"mounted": partial(run, is_mounted=True), "carried": partial(run, is_mounted=False)}
+    runs = in_turns("9 M simulated ratings, each in a new process", ways)
+    ratios = runs["carried", "seconds"] / runs["mounted", "seconds"]
+    verdict("carried, time over that on a mount", ratios.median(), low=1)
+
+
 def curves_of_users() -> None:
     ours("movies", keeps="model")
     curves = in_new_process(contenders.writing_curves)

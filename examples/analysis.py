@@ -51,7 +51,7 @@ women.show(3)
 
 
 def fit(formula):
-    return FaStR(formula=formula, family="binomial", workDir=folder / "work").fit(women)
+    return FaStR(formula=formula, family="binomial").fit(women)
 
 
 line = fit("use ~ age + urban + livch + (1 | district)")

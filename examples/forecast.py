@@ -56,7 +56,6 @@ estimator = FaStRForecaster(
     timeCol="day",
     horizon="6 weeks",
     holidays="US",
-    workDir=folder / "work",
 )
 model = estimator.fit(past)
 numbers = [F.round(name).cast("int").alias(name) for name in ("prediction", "q05", "q95")]

@@ -56,7 +56,7 @@ train.show(3, truncate=False)
 # COMMAND ----------
 
 estimator = FaStR(labelCol="rating", userCol="user", itemCol="film", timeCol="day")
-model = estimator.setWorkDir(folder / "work").fit(train)
+model = estimator.fit(train)
 print(model.summary.terms[["term", "weights", "edf", "variance"]].round(3))
 
 # COMMAND ----------

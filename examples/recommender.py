@@ -66,9 +66,7 @@ print(f"{past.count():,} events to learn from, and {later.count():,} to test on"
 
 # COMMAND ----------
 
-model = FaStRRecommender(
-    userCol="user", itemCol="film", timeCol="time", workDir=folder / "work"
-).fit(past)
+model = FaStRRecommender(userCol="user", itemCol="film", timeCol="time").fit(past)
 scores = model.evaluateRanking(later, k=10, exclude=past)
 ndcg = pd.Series(
     {

@@ -42,6 +42,14 @@ class LostWorkerError(ClusterError):
     """A worker died, froze or was cut off. Training can go on from its checkpoint."""
 
 
+class TooFewWorkersError(ClusterError):
+    """Only some of the workers got a task slot."""
+
+    def __init__(self, message: str, arrived: int = 0) -> None:
+        super().__init__(message)
+        self.arrived = arrived
+
+
 class StorageError(FaStRError):
     """A model or table cannot be read or written."""
 

@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 from fastr_spark.cli.reading.options import TYPES
 from fastr_spark.errors import FaStRError, suggestion
+from fastr_spark.frames.hadoop import locate
+from fastr_spark.frames.sessions import existing_session
 from fastr_spark.ml.forecasting.backtest import GROUPINGS
 from fastr_spark.ml.kinds import FaStRParams
 from fastr_spark.scoring.ranking.top_k import ORDERS
@@ -126,7 +128,9 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     for name, parser in parsers.items():
         if name not in ("demo", "backtest"):
             parser.add_argument("--model", required=True, help="the saved model's folder")
-        parser.add_argument("--work-dir", help="a folder that the driver and all executors share")
+        parser.add_argument(
+            "--work-dir", help="a folder for staged rows and checkpoints, wherever Spark reaches"
+        )
         parser.add_argument("--config", help="a TOML file of flags; those given here win")
         parser.add_argument(
             "--summary", help="write a JSON run summary to this file, also on failure"
@@ -253,7 +257,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _flags_from(path: str, command: str, parsers: dict[str, argparse.ArgumentParser]) -> list[str]:
     """Keys at the top serve every command that has the flag, and `[fit]` serves `fit` alone."""
     try:
-        with Location.of(path).open() as stream:
+        with locate(existing_session(), path).open() as stream:
             table = tomllib.loads(stream.read().decode("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise FaStRError(f"Cannot read the configuration {path}: {error}") from error

@@ -28,7 +28,7 @@ from fastr_spark.reporting.effects import TABLES
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.locations import Location
-from fastr_spark.storage.workspace import Workspace, release
+from fastr_spark.storage.workspace import release
 from fastr_spark.tables.reading import Input
 from fastr_spark.tables.target import Target
 from fastr_spark.tables.writing import Destination, Write
@@ -43,11 +43,17 @@ def output_table(target: str | None) -> str | None:
 
 class Commands:
     def __init__(
-        self, spark: SparkSession, args: Namespace, workspace: Workspace, facts: dict[str, Any]
+        self,
+        spark: SparkSession,
+        args: Namespace,
+        work_dir: str | None,
+        scratch: Callable[[], Location],
+        facts: dict[str, Any],
     ) -> None:
-        """`facts` gets what the run summary should have even if the command then fails."""
+        """`scratch` makes a folder that lasts as long as the command. `facts` gets what the run
+        summary should have even if the command then fails."""
         self.spark, self.args, self.facts = spark, args, facts
-        self.work_dir, self.scratch = workspace.root, workspace.staging
+        self.work_dir, self.scratch = work_dir, scratch
         self._inputs: dict[str, Input] = {}
 
     def _read(self, flag: str, uses: dict[str, str]) -> DataFrame:
@@ -121,8 +127,7 @@ class Commands:
         """With what it does with each column."""
         args = self.args
         estimator = FaStR(**{name: getattr(args, name) for name in (*FIT_PARAMS, *FIT_SWITCHES)})
-        # Beside the model unless told otherwise, so that the same command finds its checkpoints.
-        estimator.setParams(numWorkers=args.workers, workDir=str(self.work_dir))
+        estimator.setParams(numWorkers=args.workers, workDir=self.work_dir)
         request = estimator._request(self.spark, rows=None)
         time = {args.timeCol: "axis"} if args.timeCol else {}
         time |= dict.fromkeys(args.covariateCols or (), "term")
@@ -171,7 +176,7 @@ class Commands:
         if args.chart:
             from fastr_spark.reporting.plots import png
 
-            with Location.of(args.chart).create() as stream:
+            with locate(self.spark, args.chart).create() as stream:
                 stream.write(png(model.plot("forecast", future=future)))
         return {"output": written}
 
@@ -244,7 +249,7 @@ class Commands:
         args, model = self.args, FaStRModel.load(self.args.model)
         rows = self._read("input", uses_in_model(model._fitted, with_label=True))
         stored_work_dir = model._value("workDir")
-        grown = learn(model.setParams(workDir=str(self.work_dir)), rows)
+        grown = learn(model.setParams(workDir=self.work_dir), rows)
         grown.setParams(workDir=stored_work_dir)
         try:
             grown.write().overwrite().save(args.output or args.model)
@@ -283,7 +288,7 @@ class Commands:
         }
 
     def report(self) -> dict[str, Any]:
-        page = Location.of(self.args.output)
+        page = locate(self.spark, self.args.output)
         if page.is_folder():
             raise FaStRError(f"--output names the HTML file, but {page} is a folder.")
         model = FaStRModel.load(self.args.model)
@@ -296,7 +301,7 @@ class Commands:
         from fastr_spark.cli.demo import run_demo
 
         return run_demo(
-            self.spark, locate(self.spark, self.args.output), self.args.workers, self.scratch
+            self.spark, locate(self.spark, self.args.output), self.args.workers, self.scratch()
         )
 
 

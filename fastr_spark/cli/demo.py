@@ -5,11 +5,14 @@ from importlib import metadata
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from matplotlib.figure import Figure
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError
+from fastr_spark.frames import files
+from fastr_spark.frames.plain import spark_schema
 from fastr_spark.ml.estimator import FaStR
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.reporting.effects import Effects
@@ -46,9 +49,9 @@ def flights(spark: SparkSession, scratch: Location) -> DataFrame:
     table["hour"] = table["hour"] + table["minute"] / 60
     table["test"] = table.index % 10 == 9
     used = ["arr_delay", "date", "hour", "distance", "origin", "dest", "carrier", "tailnum", "test"]
-    with (scratch / "flights.parquet").create() as stream:
-        table[used].to_parquet(stream)
-    return spark.read.parquet(scratch.spark_pattern)
+    rows = pa.Table.from_pandas(table[used], preserve_index=False)
+    files.put(spark, rows, scratch)
+    return files.read(spark, scratch, spark_schema(rows.schema))
 
 
 def run_demo(

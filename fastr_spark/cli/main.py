@@ -3,14 +3,14 @@
 import json
 import signal
 import sys
-import tempfile
 import threading
 import time
 import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -19,6 +19,7 @@ from fastr_spark.cli import arguments
 from fastr_spark.cli.commands import Commands, finite, output_table
 from fastr_spark.cli.reading import TABLE, names_table
 from fastr_spark.cli.session import session
+from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.errors import (
     ClusterError,
     ConvergenceWarning,
@@ -29,9 +30,9 @@ from fastr_spark.errors import (
     last_line,
 )
 from fastr_spark.frames.hadoop import locate
+from fastr_spark.frames.sessions import existing_session
 from fastr_spark.log import logger
 from fastr_spark.storage.locations import Location
-from fastr_spark.storage.workspace import Workspace
 from fastr_spark.tables.failures import SPARK_ERRORS, known_cause
 
 _WRITING_ROWS = ("predict", "recommend", "forecast", "backtest", "similar")
@@ -49,11 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     started, args, code = time.time(), None, 0
     summary: dict[str, Any] = {"command": argv[0] if argv else None, "status": "ok"}
+    places: dict[str, Location] = {}
     try:
         args = arguments.parse(argv)
         summary["model"] = getattr(args, "model", None)
         with _naming_known_causes(args):
-            _run(args, summary)
+            _run(args, summary, places)
     except (Exception, KeyboardInterrupt) as error:
         code = next((number for kind, number in EXIT_CODES.items() if isinstance(error, kind)), 1)
         message = str(error) if isinstance(error, FaStRError) else last_line(error)
@@ -68,8 +70,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     model = arguments.early_value(argv, "--model")
     if path and (args or not model or Location.of(path).parent != Location.of(model)):
         try:
-            Location.of(path).publish(json.dumps(finite(summary), indent=1) + "\n")
-        except (OSError, StorageError) as error:
+            place = places.get("summary") or locate(existing_session(), path)
+            place.publish(json.dumps(finite(summary), indent=1) + "\n")
+        except (OSError, StorageError, *SPARK_ERRORS) as error:
             print(f"error: cannot write the run summary to {path}: {error}", file=sys.stderr)
             code = code or EXIT_CODES[StorageError]
     return code
@@ -88,7 +91,8 @@ def _naming_known_causes(args: Namespace) -> Iterator[None]:
         raise StorageError(f"Cannot finish {args.command} ({where}): {cause}") from error
 
 
-def _run(args: Namespace, summary: dict[str, Any]) -> None:
+def _run(args: Namespace, summary: dict[str, Any], places: dict[str, Location]) -> None:
+    """`places` gets that of the summary, which only the session can find."""
     if threading.current_thread() is threading.main_thread():
         # A scheduler's request to stop then cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -103,30 +107,35 @@ def _run(args: Namespace, summary: dict[str, Any]) -> None:
             warnings.showwarning = lambda message, *where, **more: logger.warning(
                 "warning: %s", message
             )
-        work_dir = _work_dir(spark, args)
-        is_new = not work_dir.exists()
-        try:
-            with Workspace(str(work_dir)) as workspace:
-                commands = Commands(spark, args, workspace, summary)
-                summary |= getattr(commands, args.command.replace("-", "_"))()
-        finally:
-            if is_new or (not args.work_dir and args.command == "fit"):
-                work_dir.remove_if_empty()
+        if args.summary:
+            places["summary"] = locate(spark, args.summary)
+        work_dir = args.work_dir or _beside_the_output(spark, args)
+        with ExitStack() as cleanup:
+            if work_dir:
+                folder = locate(spark, work_dir)
+                if not folder.exists() or (not args.work_dir and args.command == "fit"):
+                    cleanup.callback(folder.remove_if_empty)
+
+            @cache
+            def scratch() -> Location:
+                return cleanup.enter_context(workspace_in(spark, work_dir)).staging
+
+            commands = Commands(spark, args, work_dir, scratch, summary)
+            summary |= getattr(commands, args.command.replace("-", "_"))()
 
 
-def _work_dir(spark: SparkSession, args: Namespace) -> Location:
-    if args.work_dir:
-        return Location.of(args.work_dir)
-    # Executors can reach the output's folder, and may not reach this machine's /tmp.
+def _beside_the_output(spark: SparkSession, args: Namespace) -> str | None:
+    """The executors reach that place, and the same command finds its checkpoints there."""
     writes_rows = args.command in _WRITING_ROWS and args.output and not output_table(args.output)
     if args.command not in ("fit", "fold-in", "update") and not writes_rows:
-        return Location.of(tempfile.gettempdir())
-    beside = args.output if writes_rows else args.model
-    place = locate(spark, beside)
-    folder = Location.of(f"{place if place.is_direct else Location.of(beside)}.work")
+        return None
+    place = locate(spark, args.output if writes_rows else args.model)
+    folder = place.parent / f"{place.name}.work"
     # Spark would read its files as rows of the input, unless it is hidden.
-    is_in_input = Location.of(args.input).holds(folder) if getattr(args, "input", None) else False
-    return folder.parent / f".{folder.name}" if is_in_input else folder
+    source = getattr(args, "input", None)
+    if source and not source.startswith(TABLE) and locate(spark, source).holds(folder):
+        folder = folder.parent / f".{folder.name}"
+    return str(folder)
 
 
 def _uses_tables(args: Namespace) -> bool:

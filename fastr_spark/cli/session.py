@@ -13,7 +13,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from fastr_spark.errors import ClusterError
-from fastr_spark.frames.sessions import is_classic, use_own_python
+from fastr_spark.frames.sessions import is_classic, is_on_databricks, is_submitted, use_own_python
 
 
 def spark_session() -> SparkSession:
@@ -43,15 +43,14 @@ def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[S
 
 
 def _is_managed() -> bool:
-    return "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ
+    return "SPARK_REMOTE" in os.environ or is_on_databricks()
 
 
 def _start(workers: int | None, uses_tables: bool, verbose: bool) -> SparkSession:
     if not verbose:
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True
-    is_submitted = "PYSPARK_GATEWAY_PORT" in os.environ
-    if not (is_submitted or _is_managed()):
+    if not (is_submitted() or _is_managed()):
         return local_session(workers, uses_tables, verbose)
     builder = SparkSession.builder
     if uses_tables and not _is_managed() and _submitted_without_catalog():

@@ -1,5 +1,7 @@
 """Spark lets a job wait for ever, for its task slots or for a frozen task. This cancels it."""
 
+import os
+import re
 import threading
 import time
 import uuid
@@ -25,8 +27,20 @@ def silence_seconds(spark: SparkSession) -> float:
     return _seconds(spark, "spark.fastr.silenceSeconds", 60)
 
 
+def checkpoint_seconds(spark: SparkSession) -> float | None:
+    """How long a stage trains before it ends at a checkpoint, if the user has said."""
+    name = "spark.fastr.checkpointSeconds"
+    return _seconds(spark, name, 0) if _text(spark, name) else None
+
+
+def _text(spark: SparkSession, name: str) -> str:
+    """Serverless Databricks takes no settings of ours, so FASTR_MEETING_SECONDS serves as well."""
+    variable = re.sub("([A-Z])", r"_\1", name.removeprefix("spark.")).replace(".", "_").upper()
+    return setting(spark, name) or os.environ.get(variable, "")
+
+
 def _seconds(spark: SparkSession, name: str, default: int) -> float:
-    text = setting(spark, name, str(default))
+    text = _text(spark, name) or str(default)
     with suppress(ValueError):
         if 0 < float(text) < float("inf"):
             return float(text)

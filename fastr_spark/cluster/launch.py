@@ -1,42 +1,47 @@
 """Run the workers: in this process, or as the tasks of one stage."""
 
-import gc
-import os
 import pickle
-import socket
 import threading
-import time
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import pyarrow as pa
-from pyspark import BarrierTaskContext, TaskContext, cloudpickle
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
+from fastr_spark import disks
 from fastr_spark.cluster.deadline import Deadline, meeting_seconds, silence_seconds
-from fastr_spark.cluster.meeting import Meeting
+from fastr_spark.cluster.meeting import Meeting, Status
 from fastr_spark.cluster.preflight import Cluster
-from fastr_spark.cluster.pulse import Monitor, wait_for_original
-from fastr_spark.cluster.rendezvous import process_group, route_to
-from fastr_spark.errors import ClusterError, FaStRError, LostWorkerError, last_line
-from fastr_spark.frames.sessions import setting
+from fastr_spark.cluster.ranks import Ending, Outcome, Rank
+from fastr_spark.cluster.venues import open_venue
+from fastr_spark.errors import (
+    ClusterError,
+    LostWorkerError,
+    StorageError,
+    TooFewWorkersError,
+    last_line,
+)
+from fastr_spark.frames import files, held, parcels
+from fastr_spark.frames.parcels import Parcel
+from fastr_spark.frames.tasks import numbered_tasks
 from fastr_spark.imports import collector_paused
-from fastr_spark.model.estimates import Estimates
+from fastr_spark.model.estimates import Estimates, Progress
+from fastr_spark.storage.checkpoints import Marker
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.task import Task
 
-_LOST_PEER = (
-    "Connection closed",
-    "Connection reset",
-    "Broken pipe",
-    "Read error",
-    "closed by peer",
-    "Timed out waiting",
-)
-_FAILED, _LOST_ITS_PEER, _SUCCEEDED = range(3)
+_Report = Callable[[Progress], None]
+
+
+@dataclass(frozen=True)
+class Cargo:
+    """What Spark brings to workers that reach no shared storage."""
+
+    parcels: Sequence[Parcel]
+    files: Sequence[Sequence[Location]]
+    """Those of each rank."""
 
 
 class _Slots:
@@ -61,21 +66,29 @@ class _Slots:
 _SLOTS = _Slots()
 
 
-def launch(spark: SparkSession, cluster: Cluster, task: Task) -> Estimates:
+def launch(
+    spark: SparkSession, cluster: Cluster, task: Task, cargo: Cargo | None, report: _Report
+) -> Estimates | Marker:
+    """The estimates, or the checkpoint at which the task has paused."""
     workers = len(task.files)
     if cluster.trains_here(workers):
         from fastr_spark.train.parallel.group import Group
 
-        return _train(task, Group())
-    folder = task.output.parent / "meeting"
+        return _train(task, Group(report=report))
     with _SLOTS.holding(workers, cluster.slots):
-        estimates: Estimates = run_on_workers(
-            spark, workers, folder, partial(_train, task), barrier=not cluster.elastic
+        result: Estimates | Marker = run_on_workers(
+            spark,
+            workers,
+            task.output,
+            partial(_train, task),
+            barrier=not cluster.elastic,
+            cargo=cargo,
+            report=report,
         )
-    return estimates
+    return result
 
 
-def _train(task: Task, group: Any) -> Estimates:
+def _train(task: Task, group: Any) -> Estimates | Marker:
     # Imported here: the driver of a cluster has no use for torch.
     with collector_paused():
         from fastr_spark.train.worker import train
@@ -88,83 +101,79 @@ def run_on_workers(
     workers: int,
     folder: Location,
     work: Callable[[Any], Any],
+    *,
     barrier: bool = True,
+    cargo: Cargo | None = None,
+    report: _Report = lambda progress: None,
 ) -> Any:
-    """Call `work(group)` on every rank, and return rank 0's result. `folder` is a new one.
+    """Call `work(group)` on every rank, and return rank 0's result.
 
-    Exceptions come back as rows. Raised in a task, the first one would be masked by the
-    "connection closed" that it causes on the other ranks.
+    `folder` is a new one. With `cargo`, it becomes a parcel of what the ranks write into it.
     """
-    meeting = Meeting(folder, workers, meeting_seconds(spark), silence_seconds(spark))
-    driver = setting(spark, "spark.driver.host")
-
-    def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for _ in batches:
-            pass
-        outcome = _run_rank(meeting, driver, work)
-        yield pa.record_batch([pa.array([outcome], pa.binary())], ["outcome"])
-
-    stage = spark.range(0, workers, 1, workers).mapInArrow(run, "outcome binary", barrier=barrier)
-    monitor = Monitor(meeting)
-    # A little later than the workers, who know more about why.
-    with Deadline(
-        spark, 1.2 * meeting.seconds, partial(meeting.has, "met"), monitor.has_lost_a_worker
-    ) as deadline:
-        try:
-            rows = stage.collect()
-        except Exception as error:
-            if (problem := meeting.failure()) or deadline.passed:
-                raise ClusterError(problem or meeting.why_not_met()) from error
-            cause = monitor.problem or meeting.failure("lost-") or last_line(error)
-            raise LostWorkerError(f"A training worker was lost: {cause}") from error
-    outcomes = sorted((pickle.loads(row[0]) for row in rows), key=lambda outcome: outcome[:2])
-    kind, _, result = outcomes[0]
-    if kind == _LOST_ITS_PEER:
-        raise LostWorkerError(f"A training worker was lost: {last_line(result)}") from result
-    if kind == _FAILED:
-        raise result
-    return result
+    meeting = Meeting(workers, meeting_seconds(spark), silence_seconds(spark))
+    has_board = folder.is_local or not (barrier or held.is_held(folder))
+    board = folder.parent / f"{folder.name}.json" if has_board else None
+    with closing(open_venue(spark, meeting, board, _Forwarder(report))) as venue:
+        rank = Rank(meeting, venue.directions, work, carried=folder if cargo else None)
+        rows = numbered_tasks(spark, workers)
+        if cargo:
+            rows = parcels.addressed(spark, cargo.parcels, cargo.files)
+        stage = rows.mapInArrow(rank.run, parcels.SCHEMA, barrier=barrier)
+        with Deadline(
+            spark,
+            1.2 * meeting.seconds,
+            is_safe=lambda: venue.status().arrived > 0,
+            is_lost=lambda: venue.status().problem is not None,
+        ) as deadline:
+            try:
+                results = _run(stage, workers, folder if cargo else None)
+            except Exception as error:
+                raise _failure(error, meeting, venue.status(), timed_out=deadline.passed) from error
+    outcomes: list[Outcome] = list(map(pickle.loads, results))
+    first = min(outcomes, key=lambda outcome: (outcome.ending, outcome.order))
+    if first.ending is Ending.LOST_ITS_PEER:
+        problem = f"A training worker was lost: {last_line(first.value)}"
+        raise LostWorkerError(problem) from first.value
+    if first.ending is Ending.FAILED:
+        raise first.value
+    return first.value
 
 
-def _own_host(context: TaskContext, driver: str) -> str:
-    """Only a barrier task is told. Any other goes by the address that leads to the driver."""
-    if isinstance(context, BarrierTaskContext):
-        return str(context.getTaskInfos()[context.partitionId()].address.rpartition(":")[0])
-    with suppress(OSError):
-        if driver:
-            return route_to(driver)
-    return os.environ.get("SPARK_LOCAL_IP") or socket.getfqdn()
+def _run(stage: DataFrame, workers: int, parcel: Location | None) -> list[bytes]:
+    """Each rank's pickled outcome."""
+    if parcel is None:
+        return [row["result"] for row in stage.collect()]
+    if held.is_held(parcel):  # Without a shuffle, whatever read it would be a barrier stage too.
+        stage = stage.repartition(workers, "name")
+    files.write(stage, parcel)
+    return Parcel(parcel).results(stage.sparkSession)
 
 
-def _run_rank(meeting: Meeting, driver: str, work: Callable[[Any], Any]) -> bytes:
-    """Pickled (class, order, value), which sorts the outcome to report first."""
-    context = TaskContext.get()
-    assert context is not None
-    rank, gpus = context.partitionId(), context.resources().get("gpu")
-    if context.attemptNumber():
-        wait_for_original(meeting, rank)
-        # Raised, so that Spark ends the stage and with it the ranks that still wait.
-        raise ClusterError(f"Worker {rank} ended early, and cannot rejoin the others.")
-    try:
-        host = _own_host(context, driver)
-        with process_group(meeting, rank, host, gpus.addresses[0] if gpus else None) as group:
-            result = work(group)
-        return bytes(cloudpickle.dumps((_SUCCEEDED, rank, result if rank == 0 else None)))
-    except Exception as error:
-        lost_peer = any(text in str(error) for text in _LOST_PEER)
-        if not isinstance(error, FaStRError):
-            error.add_note(f"On worker {rank}:\n{traceback.format_exc()}")
-        outcome = cloudpickle.dumps(
-            (_LOST_ITS_PEER if lost_peer else _FAILED, time.time(), _portable(error))
+def _failure(error: Exception, meeting: Meeting, status: Status, *, timed_out: bool) -> Exception:
+    if disks.FULL.search(str(error)):
+        return StorageError(
+            f"Training stopped because a disk is full: {last_line(error)} Free some space in "
+            "workDir or in Spark's local folder, spark.local.dir, or add machines."
         )
-    # The other ranks wait until this one's sockets close, which the traceback was preventing.
-    gc.collect()
-    return bytes(outcome)
+    if timed_out:
+        return ClusterError(meeting.why_not_met(status.arrived))
+    if status.problem and not status.is_loss:
+        if status.met:
+            return ClusterError(status.problem)
+        return TooFewWorkersError(status.problem, status.arrived)
+    if not status.problem and "spark.fastr.driverPort" in str(error):
+        return ClusterError(last_line(error))
+    return LostWorkerError(f"A training worker was lost: {status.problem or last_line(error)}")
 
 
-def _portable(error: Exception) -> Exception:
-    try:
-        copy: Exception = pickle.loads(cloudpickle.dumps(error))
-    except Exception:
-        return ClusterError("".join(traceback.format_exception(error)))
-    return copy
+@dataclass
+class _Forwarder:
+    """Reports each iteration once, however often the hub tells of it."""
+
+    report: _Report
+    count: int = 0
+
+    def __call__(self, status: Status) -> None:
+        news, self.count = status.progress[self.count :], len(status.progress)
+        for each in news:
+            self.report(Progress(**each))

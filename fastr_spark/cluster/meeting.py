@@ -1,73 +1,97 @@
-"""A shared folder, through which the workers of one attempt and their driver speak."""
+"""What the workers of one attempt and their hub say to each other: lines of JSON on a socket.
+
+Each worker has one line to the hub, and none to the others. It says `hello` and is told where rank
+0 listens. From then on it sends a `beat` now and then, which the hub echoes, and at last `bye`.
+"""
 
 import json
-import time
-from collections.abc import Sequence
+import secrets
+import socket
+import threading
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
-
-from fastr_spark.errors import ClusterError
-from fastr_spark.storage.locations import Location
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 INTERFACE = "GLOO_SOCKET_IFNAME"
 OPEN_PORTS = (
     f"Executors must reach each other on any TCP port; {INTERFACE} picks the network interface."
 )
+Address: TypeAlias = tuple[str, int]
+_BEATS_A_SILENCE = 12
+_LONGEST_MESSAGE = 1 << 16
 
 
 @dataclass(frozen=True)
 class Meeting:
-    """A new shared folder, in which `size` workers find each other within `seconds`.
-
-    Spark's `allGather` is for barrier stages alone, takes a second, and before Spark 3.5.3 leaves
-    a thread behind that keeps `spark-submit` from ever ending.
-    """
-
-    folder: Location
     size: int
     seconds: float = 90.0
+    """How long those who have come wait for one more."""
     silence: float = 60.0
     """After so many seconds without a sign of life, a worker counts as lost."""
+    token: str = field(default_factory=secrets.token_hex)
+    """The hub hears only those who know it."""
 
-    def post(self, name: str, message: Any) -> None:
-        (self.folder / f"{name}.json").publish(json.dumps(message))
+    @property
+    def beat(self) -> float:
+        return self.silence / _BEATS_A_SILENCE
 
-    def read(self, name: str) -> Any:
-        return (self.folder / f"{name}.json").read_json()
-
-    def has(self, name: str) -> bool:
-        return (self.folder / f"{name}.json").exists()
-
-    def absent(self) -> list[int]:
-        names = self.folder.children()
-        return [rank for rank in range(self.size) if f"host-{rank}.json" not in names]
-
-    def failure(self, kind: str = "failed-") -> str | None:
-        """Why a worker gave up, if one did."""
-        for name in self.folder.children():
-            if name.startswith(kind):
-                with suppress(OSError, ValueError):
-                    return str((self.folder / name).read_json())
-        return None
-
-    def collect(self, names: Sequence[str], deadline: float) -> list[Any]:
-        files = [f"{name}.json" for name in names]
-        while not set(files) <= self.folder.children().keys():
-            if problem := self.failure():
-                raise ClusterError(problem)
-            if time.monotonic() > deadline:
-                raise ClusterError(self.why_not_met())
-            time.sleep(0.05 if self.folder.is_local else 0.5)
-        return list(map(self.read, names))
-
-    def why_not_met(self) -> str:
-        absent = self.absent()
-        if not absent:
-            return f"The {self.size} workers started, but did not connect in time. {OPEN_PORTS}"
+    def why_not_met(self, arrived: int) -> str:
         return (
-            f"Only {self.size - len(absent)} of {self.size} workers reported within "
-            f"{self.seconds:.0f} seconds. The others got no task slot, or do not see "
-            f"{self.folder}. Free the cluster of other jobs, lower numWorkers, or wait longer by "
-            "raising the Spark setting spark.fastr.meetingSeconds."
+            f"Only {arrived} of {self.size} workers reported within {self.seconds:.0f} seconds. "
+            "The others got no task slot. Free the cluster of other jobs, lower numWorkers, or "
+            "wait longer by raising the Spark setting spark.fastr.meetingSeconds."
         )
+
+
+@dataclass(frozen=True)
+class Status:
+    """All that the driver knows of an attempt while it runs."""
+
+    arrived: int = 0
+    met: bool = False
+    """Whether all have come. A problem before that is no loss of a worker."""
+    problem: str | None = None
+    is_loss: bool = False
+    progress: tuple[dict[str, Any], ...] = ()
+    beats: int = 0
+    """Of the hub itself."""
+
+
+class Line:
+    """One connection. Any thread may send, and one receives."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection, self.waiting = connection, b""
+        self.sending = threading.Lock()
+
+    def send(self, **message: Any) -> None:
+        """A broken line shows at the next `receive`."""
+        with self.sending, suppress(OSError):
+            self.connection.sendall(json.dumps(message).encode() + b"\n")
+
+    def receive(self, seconds: float) -> dict[str, Any]:
+        """Raises `TimeoutError` after so long a silence, or another `OSError` if it is closed."""
+        self.connection.settimeout(seconds)
+        while b"\n" not in self.waiting:
+            more = self.connection.recv(4096)
+            if not more or len(self.waiting) > _LONGEST_MESSAGE:
+                raise ConnectionError("The connection was closed.")
+            self.waiting += more
+        text, _, self.waiting = self.waiting.partition(b"\n")
+        try:
+            return dict(json.loads(text))
+        except (ValueError, TypeError) as error:
+            raise ConnectionError("The other side is no part of the fit.") from error
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.connection.shutdown(socket.SHUT_RDWR)
+        self.connection.close()
+
+
+def listen(host: str, port: int = 0) -> socket.socket:
+    """On this one address, rather than on all."""
+    family, _, _, _, address = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[
+        0
+    ]
+    return socket.create_server(address, family=family, backlog=socket.SOMAXCONN)

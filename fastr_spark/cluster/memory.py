@@ -12,7 +12,7 @@ from typing import Literal
 
 import psutil
 
-from fastr_spark.storage.workspace import local_folder
+from fastr_spark.disks import local_folder
 from fastr_spark.train.feed.sizing import Needs
 
 _MEBIBYTE = 1 << 20
@@ -85,7 +85,8 @@ def executor_rooms(setting: Callable[[str, str], str], task_cpus: float) -> list
     if not master.startswith(("yarn", "k8s:")):
         return []
     heap = _size(setting("spark.executor.memory", "1g"))
-    usual = "0.1" if master == "yarn" else setting("spark.kubernetes.memoryOverheadFactor", "0.4")
+    # Kubernetes gives a Python job 0.4, but only in cluster mode, where Spark then sets this.
+    usual = "0.1" if master == "yarn" else setting("spark.kubernetes.memoryOverheadFactor", "0.1")
     least = _size(setting("spark.executor.minMemoryOverhead", "384m"))
     by_factor = max(heap * float(setting("spark.executor.memoryOverheadFactor", usual)), least)
     outside = _size(setting("spark.executor.memoryOverhead", "0")) or by_factor

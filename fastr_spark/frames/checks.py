@@ -61,7 +61,7 @@ def uses_of(request: Request, kinds: Mapping[str, str]) -> tuple[list[Variable],
 
 def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
     numbers, categories = uses_of(request, kinds)
-    most = min(switches.DRIVER_LEVELS, switches.DRIVER_LEVEL_COUNTS // len(scan.parts))
+    most = min(switches.DRIVER_LEVELS, switches.DRIVER_LEVEL_COUNTS // scan.tasks)
     summarise_part = partial(
         summarise,
         request=request,

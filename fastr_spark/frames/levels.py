@@ -4,14 +4,13 @@ Levels are hashed into buckets and ranked by falling count within each, so that 
 deals the popular ones out in turn. Spark does that for a large key, and the driver for a small one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
@@ -22,8 +21,8 @@ from fastr_spark.frames import files
 from fastr_spark.frames.plain import spark_schema
 from fastr_spark.frames.scan.counts import ROWS
 from fastr_spark.frames.scan.hashing import xxhash64
-from fastr_spark.model.estimates import CODE, id_columns, shard_schema
-from fastr_spark.storage.cells import write_plainly
+from fastr_spark.frames.tasks import Written
+from fastr_spark.model.estimates import CODE, id_columns
 from fastr_spark.storage.locations import Location
 
 _BUCKETS = 64
@@ -36,8 +35,7 @@ class LevelIndex:
     size: int
     """Bytes in memory, roughly."""
     ids: pa.Table | None = None
-    file: Location | None = None
-    """Of a small key: its id columns in the order of the codes, here and for tasks."""
+    """Of a small key: its id columns in the order of the codes."""
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -71,33 +69,27 @@ def index_counted(spark: SparkSession, counts: pa.Table, folder: Location) -> Le
     bucket = xxhash64(counts[name].combine_chunks() for name in names) % _BUCKETS
     order = [("bucket", "ascending"), (ROWS, "descending"), *((n, "ascending") for n in names)]
     ids = counts.append_column("bucket", pa.array(bucket)).sort_by(order).select(names)
-    table, file = (
-        ids.append_column(CODE, pa.array(np.arange(len(ids), dtype=np.int32))),
-        folder / "levels.parquet",
-    )
-    with file.create() as stream:
-        write_plainly(table, stream)
+    table = ids.append_column(CODE, pa.array(np.arange(len(ids), dtype=np.int32)))
+    files.put(spark, table, folder)
     read = partial(files.read, spark, folder, spark_schema(table.schema))
-    return LevelIndex(read, len(ids), 48 * len(ids) + 2 * ids.nbytes, ids, file)
+    return LevelIndex(read, len(ids), 48 * len(ids) + 2 * ids.nbytes, ids)
 
 
 def attach_ids(
-    index: LevelIndex, shards: Location, folder: Location, further_cells: Sequence[str]
+    spark: SparkSession, index: LevelIndex, shards: Written, name: str, folder: Location
 ) -> str:
-    """Write a level table under the user's ids, and return its schema."""
-    sizes = shards.parquet_files()
-    if index.ids is None or sum(sizes.values()) > switches.DRIVER_TABLE_BYTES:
-        rows = files.read(index.frame.sparkSession, shards, shard_schema(further_cells))
-        joined = rows.join(files.joinable(index.frame, index.size), CODE)
+    """Write the level table `name` under the user's ids, and return its schema."""
+    own = shards.files(name)
+    is_here = index.ids is not None and shards.folder.is_local
+    if not is_here or sum(each.info().size for each in own) > switches.DRIVER_TABLE_BYTES:
+        joined = shards.frame(spark, name).join(files.joinable(index.frame, index.size), CODE)
         files.write(joined, folder)
         return joined.schema.json()
-    for name in sizes:
-        with (shards / name).open() as stream:
-            table = parquet.ParquetFile(stream).read(use_threads=False)
+    assert index.ids is not None
+    for table in files.read_here(own, shards.schemas[name].names):
         ids = index.ids.take(table[CODE])
         table = pa.table([*table.columns, *ids.columns], table.column_names + ids.column_names)
-        with (folder / name).create() as stream:
-            write_plainly(table, stream)
+        files.put(spark, table, folder)
     return spark_schema(table.schema).json()
 
 

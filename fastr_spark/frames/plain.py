@@ -32,6 +32,7 @@ _SPARK_TYPES: dict[pa.DataType, T.DataType] = {
     pa.string(): T.StringType(),
     pa.bool_(): T.BooleanType(),
     pa.binary(): T.BinaryType(),
+    pa.date32(): T.DateType(),
 }
 
 
@@ -61,6 +62,8 @@ def plain_type(field: T.StructField) -> pa.DataType:
 def spark_type(arrow: pa.DataType) -> T.DataType:
     if pa.types.is_decimal(arrow):
         return T.DecimalType(arrow.precision, arrow.scale)
+    if pa.types.is_list(arrow):
+        return T.ArrayType(spark_type(arrow.value_type))
     return _SPARK_TYPES[arrow]
 
 

@@ -19,7 +19,7 @@ from fastr_spark.frames.scan.ordering import in_series
 from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.values import find_statistic, find_two_levels
-from fastr_spark.frames.scan.writing import write_rows
+from fastr_spark.frames.scan.writing import ROWS, write_rows
 from fastr_spark.frames.series import check_serial, find_series
 from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.model.binding import bind, least_widths
@@ -89,7 +89,7 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
         if key in findings.level_counts:
             return index_counted(spark, findings.level_counts[key], place)
         written = write_rows(scan, request, partial(_ids, key), folder / "ids" / place.name)
-        found = index_levels(written.frame(spark), [*map(F.col, written.schema.names)], place)
+        found = index_levels(written.frame(spark, ROWS), [*map(F.col, id_columns(len(key)))], place)
         written.folder.remove()
         return found
 

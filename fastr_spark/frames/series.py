@@ -94,7 +94,7 @@ def spacing(
 
     counts, changes = zip(*scan.map(of_part), strict=True)
     (gaps, rows), changed = _counted(*counts), set().union(*changes)
-    kind = scan.parts[0].kinds.get(along.time.column, "float")
+    kind = scan.snapshot.kinds.get(along.time.column, "float")
     ties, reached = int(rows[gaps == 0].sum()), rows[gaps > 0].cumsum()
     step = gaps[gaps > 0][np.searchsorted(reached, USUAL_GAP * reached[-1])] if len(reached) else 0
     step = float(step or (units_a_day(kind) if kind in TIME_KINDS else 1))

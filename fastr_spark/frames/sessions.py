@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 
 def is_classic(spark: SparkSession) -> bool:
@@ -17,6 +17,20 @@ def is_classic(spark: SparkSession) -> bool:
 def is_local(spark: SparkSession) -> bool:
     master = str(spark.sparkContext.master) if is_classic(spark) else ""
     return master == "local" or master.startswith("local[")
+
+
+def is_one_machine(spark: SparkSession) -> bool:
+    """Local Spark, also with executors in processes of their own or behind Spark Connect."""
+    return is_local(spark) or setting(spark, "spark.master").startswith("local")
+
+
+def is_on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def is_submitted() -> bool:
+    """Whether `spark-submit` has started this process."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ and not is_on_databricks()
 
 
 def use_own_python(spark: SparkSession) -> None:
@@ -57,6 +71,20 @@ def with_settings(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[
                 spark.conf.unset(name)
             else:
                 spark.conf.set(name, earlier)
+
+
+@contextmanager
+def cached(frame: DataFrame) -> Iterator[DataFrame]:
+    """Where that is allowed. Serverless Databricks refuses it, and works the rows out again."""
+    try:
+        frame.cache()
+    except PySparkException:
+        yield frame
+        return
+    try:
+        yield frame
+    finally:
+        frame.unpersist()
 
 
 def time_zone(spark: SparkSession) -> str:

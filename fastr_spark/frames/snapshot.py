@@ -28,6 +28,8 @@ class Snapshot:
     """By the user's names, in the order of `schema`."""
     schema: pa.Schema
     """Of the files. Their names are our own, since Parquet does not take all of the user's."""
+    arranged: DataFrame | None = None
+    """The same rows in the partitions and the order that scans must keep, if the files lack it."""
 
     @classmethod
     def take(cls, frame: DataFrame, names: Iterable[str], folder: Location) -> "Snapshot":
@@ -35,13 +37,17 @@ class Snapshot:
         fields = {each.name: each for each in map(columns.field, names)}
         schema = pa.schema((f"column{n}", plain_type(f)) for n, f in enumerate(fields.values()))
         plain = frame.select(*map(columns.plain, fields)).toDF(*schema.names)
-        files.write(plain, folder, None, **{"parquet.block.size": _ROW_GROUP_BYTES})
+        files.write(plain, folder, **{"parquet.block.size": _ROW_GROUP_BYTES})
         return cls(frame.sparkSession, folder, {n: columns.kind(n) for n in fields}, schema)
+
+    @cached_property
+    def plain(self) -> DataFrame:
+        return files.read(self.spark, self.folder, spark_schema(self.schema))
 
     @cached_property
     def frame(self) -> DataFrame:
         """The copy, under the user's names and types."""
-        return restored(files.read(self.spark, self.folder, spark_schema(self.schema)), self.kinds)
+        return restored(self.plain, self.kinds)
 
 
 def restored(plain: DataFrame, kinds: Mapping[str, str]) -> DataFrame:

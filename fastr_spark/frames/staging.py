@@ -5,12 +5,11 @@ One scan works out every value. Spark then reads its result only for a join or a
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -21,8 +20,9 @@ from fastr_spark.frames.scan.counts import positions
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import BATCH_ROWS
 from fastr_spark.frames.scan.rows import Rows
-from fastr_spark.frames.scan.writing import write_rows
+from fastr_spark.frames.scan.writing import ROWS, write_rows
 from fastr_spark.frames.series import Neighbours, with_rows_before
+from fastr_spark.frames.tasks import Batches, Tables, regrouped, write_in_tasks
 from fastr_spark.holdout.splits import is_drawn
 from fastr_spark.model.arrays import HELD_OUT, LABEL, WEIGHT
 from fastr_spark.model.columns.plain import kept
@@ -36,12 +36,13 @@ _DRAW = "draw"
 """A random number for each row. It follows from the row's content and the seed, so that neither
 the order of the rows nor their partitions matter."""
 _MOSTLY = 0.7
-_DTYPES = {"float": "float32", "int": "int32", "boolean": "bool"}
 
 
 @dataclass(frozen=True)
 class Staged:
+    folder: Location
     files: tuple[tuple[Location, ...], ...]
+    """Those of each worker."""
     dtypes: dict[str, str]
     settings: Settings
 
@@ -51,20 +52,12 @@ class _StagedColumns:
     """What the scan writes of some rows."""
 
     spec: ModelSpec
-    indexes: Mapping[str, Location]
+    levels: Mapping[str, pa.Table]
     """Of the keys with few levels. The others keep their ids, for Spark to join."""
     marked: bool
     fraction: float
     keeps_draws: bool
     neighbours: Neighbours = field(default_factory=Neighbours)
-
-    @cached_property
-    def levels(self) -> dict[str, pa.Table]:
-        found = {}
-        for name, file in self.indexes.items():
-            with file.open() as stream:
-                found[name] = parquet.ParquetFile(stream).read(use_threads=False)
-        return found
 
     def __call__(self, rows: Rows) -> dict[str, Any]:
         usable, values = rows.usable, staged_values(self.spec, rows.outcome)
@@ -81,7 +74,7 @@ class _StagedColumns:
             columns[HELD_OUT] = kept(rows.marked, usable)
         for name, key in rows.request.keys.items():
             ids = rows.usable_ids(key)
-            if name in self.indexes:
+            if name in self.levels:
                 columns[name] = positions(ids, self.levels[name])
             else:
                 columns |= zip(_id_names(name, len(ids)), ids, strict=True)
@@ -104,29 +97,30 @@ def stage(prepared: Prepared, workers: int, folder: Location, *, is_warm: bool) 
     # Copies must stay together, or the held-out rows would reward learning them by heart.
     mostly_repeat = findings.repeats.are_by_chance and findings.repeats.share >= _MOSTLY
     draws_apart = mostly_repeat and bool(fraction or shuffles)
-    indexes = {name: index.file for name, index in prepared.every_index.items() if index.file}
-    columns = _StagedColumns(
-        spec, indexes, bool(findings.marked), fraction, shuffles or draws_apart
-    )
-    if not (columns.keeps_draws or len(indexes) < len(prepared.every_index)):
+    indexes = prepared.every_index
+    levels = {name: index.ids for name, index in indexes.items() if index.ids is not None}
+    columns = _StagedColumns(spec, levels, bool(findings.marked), fraction, shuffles or draws_apart)
+    if not columns.keeps_draws and len(levels) == len(indexes):
         written = write_rows(prepared.scan, prepared.request, columns, folder, file_rows)
-        sizes = written.sizes
-        dtypes = {each.name: np.dtype(each.type.to_pandas_dtype()).name for each in written.schema}
     else:
-        written = write_rows(prepared.scan, prepared.request, columns, folder.parent / "values")
-        frame = written.frame(prepared.scan.spark)
+        values = write_rows(prepared.scan, prepared.request, columns, folder.parent / "values")
+        frame = values.frame(prepared.scan.spark, ROWS)
         if draws_apart:
             frame = _with_own_draws(frame, fraction)
         frame = _with_codes(frame, prepared)
         if shuffles:
             parts = workers * -(-findings.rows // (workers * 8 * BATCH_ROWS))
             frame = frame.repartition(parts, _DRAW).sortWithinPartitions(_DRAW)
-        frame = frame.drop(_DRAW)
-        files.write(frame, folder, maxRecordsPerFile=file_rows)
-        written.folder.remove()
-        sizes, dtypes = folder.parquet_files(), {name: _DTYPES[kind] for name, kind in frame.dtypes}
+        written = write_in_tasks(frame.drop(_DRAW), partial(_in_files, file_rows), folder)
+        values.folder.remove()
+    schema = written.schemas[ROWS]
+    dtypes = {each.name: np.dtype(each.type.to_pandas_dtype()).name for each in schema}
     settings = replace(settings, returns_held_out=returns)
-    return Staged(_deal(folder, sizes, workers), dtypes, settings)
+    return Staged(folder, _deal(folder, written.sizes[ROWS], workers), dtypes, settings)
+
+
+def _in_files(rows: int, task: int, batches: Batches) -> Tables:
+    return ((ROWS, table) for table in regrouped(batches, rows))
 
 
 def _with_own_draws(frame: DataFrame, fraction: float) -> DataFrame:
@@ -139,7 +133,7 @@ def _with_own_draws(frame: DataFrame, fraction: float) -> DataFrame:
 def _with_codes(frame: DataFrame, prepared: Prepared) -> DataFrame:
     """In place of the ids of keys with many levels."""
     for name, index in prepared.every_index.items():
-        if not index.file:
+        if index.ids is None:
             ids = _id_names(name, len(prepared.request.keys[name]))
             table = files.joinable(index.frame, index.size)
             frame = join_levels(frame, [*map(F.col, ids)], table, "index_", "inner")

@@ -15,6 +15,8 @@ import numpy as np
 from numba import extending
 from numba.core import caching
 
+from fastr_spark.disks import local_folder
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -44,7 +46,10 @@ def _kept_sources() -> Path | None:
     if CHECKS_BOUNDS:  # numba would take the unchecked ones from its cache.
         name += "-checked"
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fastr_spark"
+    # On YARN neither of the first two may be written. Spark's folder lasts as long as the executor.
     homes = [user, Path(__file__).parent / "__pycache__"]
+    if "SPARK_LOCAL_DIRS" in os.environ:
+        homes.append(Path(local_folder()) / "fastr_spark")
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         homes.insert(0, Path(chosen) / "fastr_spark")
     for home in homes:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 
 from pyspark.sql import DataFrame, SparkSession
 
-from fastr_spark.cluster import preflight
+from fastr_spark.cluster import preflight, probe
+from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.cluster.memory import Room
 from fastr_spark.frames.preparation import Prepared, check_schema, prepare
 from fastr_spark.frames.request import Request
@@ -89,16 +90,25 @@ def fit_by(engine: Engine, rows: DataFrame, request: Request, *, work_dir: str |
     spark, watch = rows.sparkSession, Stopwatch()
     check_schema(rows, request)
     use_own_python(spark)
-    with Workspace(work_dir) as workspace:
+    with watch.timing("check"):
+        cluster = preflight.describe(spark, engine.slots_needed)
+        workspace = workspace_in(spark, work_dir)
+    with workspace:
         staging = workspace.staging
+
+        def described() -> preflight.Cluster:
+            """Executors are still registering, or come as the work grows."""
+            now = preflight.describe(spark, engine.slots_needed)
+            return replace(now, carries=not staging.is_local)
+
         with watch.timing("check"):
-            cluster = preflight.describe(spark, engine.slots_needed)
-            rooms = preflight.probe(spark, cluster, staging, engine.stays_on_driver(cluster))
+            cluster = replace(cluster, carries=not staging.is_local)
+            rooms = probe.rooms_of(spark, cluster, in_process=engine.stays_on_driver(cluster))
         with watch.timing("index"):
             snapshot = Snapshot.take(rows, request.columns, staging / "input")
-            prepared = prepare(snapshot, request, cluster.slots, staging)
+            slots = described().slots if cluster.elastic else cluster.slots
+            prepared = prepare(snapshot, request, slots, staging)
         if not engine.is_quiet:
             log_dropped(prepared.findings.dropped)
-        # By now a new application's executors have all registered.
-        cluster = preflight.describe(spark, engine.slots_needed)
-        return engine.run(Groundwork(spark, workspace, cluster, rooms, snapshot, prepared, watch))
+        ground = Groundwork(spark, workspace, described(), rooms, snapshot, prepared, watch)
+        return engine.run(ground)

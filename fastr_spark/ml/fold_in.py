@@ -12,6 +12,7 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.plain import spark_schema
 from fastr_spark.ml.new_rows import NEW, NewRows, with_more_levels
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model import estimates as stored
@@ -70,7 +71,7 @@ def _add_levels(fitted: Fitted, block: Block, new: NewRows) -> Fitted:
         return pd.DataFrame(found | {name: pack(each).to_pylist() for name, each in cells.items()})
 
     table = scorer.joined.select(*(each.alias(name) for name, each in arguments.items()))
-    solved = new.by_level(table, block, index.levels, solve, stored.shard_schema())
+    solved = new.by_level(table, block, index.levels, solve, spark_schema(stored.shard_schema()))
     solved = solved.join(index.frame, stored.CODE)
     new.store(fitted, block.name, solved.withColumn(stored.CODE, F.col(stored.CODE) + block.levels))
     return with_more_levels(fitted, block, index.levels)

@@ -10,7 +10,9 @@ from functools import cached_property
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
+from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.formula.terms import Formula
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
@@ -52,7 +54,7 @@ class NewRows:
     def taken(cls, fitted: Fitted, rows: DataFrame, choices: Choices) -> Iterator["NewRows"]:
         request = _request_for(fitted, rows, refuses_missing=choices["handleInvalid"] == "error")
         use_own_python(rows.sparkSession)
-        with Workspace(choices["workDir"]) as workspace:
+        with workspace_in(rows.sparkSession, choices["workDir"]) as workspace:
             snapshot = Snapshot.take(rows, request.columns, workspace.staging / "input")
             scan, count = Scan(snapshot, request.time_zone, slots=1), 0
             if scan.rows:
@@ -99,7 +101,7 @@ class NewRows:
         block: Block,
         levels: int,
         solve: Callable[[pd.DataFrame], pd.DataFrame],
-        schema: str,
+        schema: StructType | str,
     ) -> DataFrame:
         """`solve` gets all the rows of some of the `levels`, sorted by their column `code`."""
         tasks = 1 + (self.count * block.width + levels * block.width**2) // _NUMBERS_A_TASK
@@ -123,7 +125,7 @@ class NewRows:
         folder = self.written(rows.select(*(F.col(e.name).cast(e.dataType) for e in schema)))
         if replaces:
             (fitted.folder / name).remove()
-        folder.copy_to(fitted.folder / name)
+        files.move(folder, fitted.folder / name)
 
 
 def with_more_levels(fitted: Fitted, block: Block, count: int) -> Fitted:

@@ -50,8 +50,8 @@ class CommonParams(ParamSet):
     )
     workDir = declared(
         "workDir",
-        "A folder for staged rows and checkpoints, which the driver and all executors share. A "
-        "cluster of several machines needs one.",
+        "A folder for staged rows and checkpoints, wherever Spark reaches. With it, a fit that is "
+        "run again resumes. If unset, the fit finds a place by itself.",
         os.fspath,
     )
     excludeTerms = declared(

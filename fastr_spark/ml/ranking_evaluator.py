@@ -28,6 +28,7 @@ from fastr_spark.ml.persistence import own_copy
 from fastr_spark.model.estimates import id_columns
 from fastr_spark.scoring.ranking.keys import item_block, user_block
 from fastr_spark.scoring.ranking.recommend import pair_ids
+from fastr_spark.storage.locations import Location
 
 _EXCLUDE = "exclude"
 SCORED_BY = "_fastr_scored_by"
@@ -107,8 +108,13 @@ class _Reader(MLReader[RankingEvaluator]):
         if stored := settings.get(_EXCLUDE):
             # Spark deletes a folder before it saves over it.
             place = locate(spark, path, strict=True)
-            folder = own_copy(spark, place, [_EXCLUDE], place, None) / _EXCLUDE
             schema = StructType.fromJson(json.loads(stored["schema"]))
+
+            def copy(home: Location) -> Location:
+                files.copy(spark, place / _EXCLUDE, home / _EXCLUDE, schema)
+                return home
+
+            folder = (own_copy(spark, place, None, copy) or place) / _EXCLUDE
             exclude = restored(files.read(spark, folder, schema), dict(stored["kinds"]))
         evaluator = RankingEvaluator(settings["k"], settings["metricName"], exclude)
         evaluator._resetUid(metadata["uid"])

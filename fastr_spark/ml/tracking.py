@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from fastr_spark.formula.terms import columns_of
+from fastr_spark.frames import files
+from fastr_spark.frames.sessions import current_session
+from fastr_spark.frames.tasks import regrouped
 from fastr_spark.log import logger
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.model.columns.inputs import TIME_KINDS
@@ -19,7 +22,7 @@ from fastr_spark.storage import models
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
 
-_LONGEST_PARAM = 500
+_LONGEST_PARAM, _LEVELS_A_FILE = 500, 1 << 16
 _FOR_LOCAL_MODELS = ("fsspec", "holidays", "numpy", "pandas", "pyarrow", "scipy", "tzdata")
 _FOR_SPARK_MODELS = (*_FOR_LOCAL_MODELS, "matplotlib", "psutil", "pyspark")
 _OLD_TYPES = {"integer": "long", "float": "double", "decimal": "double"}
@@ -32,7 +35,12 @@ class _Copier:
     version = ""
 
     def write(self, fitted: Fitted, name: str, folder: Location) -> None:
-        (fitted.folder / name).copy_to(folder)
+        spark, schema = current_session(), files.stored_schema(fitted, name)
+        if fitted.folder.is_local:
+            (fitted.folder / name).copy_to(folder)
+            return
+        for table in regrouped(files.fetch(spark, fitted.folder / name, schema), _LEVELS_A_FILE):
+            files.put(spark, table, folder)
 
 
 def log_fit(model: FaStRModel) -> None:
@@ -41,18 +49,23 @@ def log_fit(model: FaStRModel) -> None:
     if mlflow is None or mlflow.active_run() is None:
         return
     try:
-        run = mlflow.active_run().info.run_id
-        if "fastr.fit_id" in mlflow.MlflowClient().get_run(run).data.tags:
+        tags = mlflow.MlflowClient().get_run(mlflow.active_run().info.run_id).data.tags
+        # Nobody asked for such a run, and a tuner may hold many fits in it. So it gets one model.
+        is_automatic = "mlflow.autologging" in tags
+        if "fastr.fit_id" in tags:
             # A run's parameters cannot change, so further fits get child runs.
             with mlflow.start_run(nested=True):
-                _log(mlflow, model)
+                _log_record(mlflow, model)
+                if not is_automatic:
+                    _log_models(mlflow, model, with_local=True)
         else:
-            _log(mlflow, model)
+            _log_record(mlflow, model)
+            _log_models(mlflow, model, with_local=not is_automatic)
     except Exception as error:  # A fit is worth more than its record.
         logger.warning("The fit succeeded, but MLflow could not record it: %s", error)
 
 
-def _log(mlflow: Any, model: FaStRModel) -> None:
+def _log_record(mlflow: Any, model: FaStRModel) -> None:
     from mlflow.entities import Metric
 
     summary, now = model.summary, int(1000 * time.time())
@@ -75,6 +88,10 @@ def _log(mlflow: Any, model: FaStRModel) -> None:
     ]
     mlflow.MlflowClient().log_batch(mlflow.active_run().info.run_id, metrics=metrics)
     mlflow.log_text(str(summary), "summary.txt")
+
+
+def _log_models(mlflow: Any, model: FaStRModel, *, with_local: bool) -> None:
+    """For Spark, and then as a pyfunc that needs none."""
     with tempfile.TemporaryDirectory() as folder:
         # The package is on no index, so its code goes with the model.
         _copy_sources(resources.files("fastr_spark"), code := Path(folder) / "fastr_spark")
@@ -83,6 +100,8 @@ def _log(mlflow: Any, model: FaStRModel) -> None:
             model, "model", pip_requirements=_requirements(_FOR_SPARK_MODELS), **both
         )
         mlflow.set_tag("fastr.model_uri", logged.model_uri)
+        if not with_local:
+            return
         path = Location.of(folder) / "model"
         models.save(_Copier(), model._fitted, Face(model.uid, model._given()), path, False)
         local = import_module("mlflow.pyfunc").log_model(

@@ -7,17 +7,18 @@ from dataclasses import KW_ONLY, dataclass, replace
 from pyspark.sql import DataFrame
 
 from fastr_spark.cluster import preflight
-from fastr_spark.cluster.progress import watching
+from fastr_spark.cluster.progress import showing
 from fastr_spark.frames.levels import attach_ids
 from fastr_spark.frames.preparation import Prepared
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.staging import stage
+from fastr_spark.frames.tasks import Written
 from fastr_spark.log import logger
 from fastr_spark.ml import warm_start
 from fastr_spark.ml.course import Engine, Groundwork, fit_by
 from fastr_spark.ml.param_sets import Choices
-from fastr_spark.ml.retries import train_with_retries
-from fastr_spark.model.estimates import Estimates
+from fastr_spark.ml.retries import Attempts
+from fastr_spark.model.estimates import Estimates, Progress, shard_schema
 from fastr_spark.model.parts import recollection_of
 from fastr_spark.scoring.series_states import with_series_table
 from fastr_spark.storage.fitted import Fitted
@@ -116,7 +117,6 @@ class Workers(Engine):
             dtypes=staged.dtypes,
             rows=prepared.findings.rows,
             output=workspace.staging / "shards",
-            progress=workspace.progress,
             checkpoints=checkpoints,
             warm_start=self._warm_start(ground, workers),
             threads=cluster.threads,
@@ -145,15 +145,24 @@ class Workers(Engine):
             workers,
             "s" if workers > 1 else "",
         )
-        progress = watching(ground.workspace.progress, settings.method.unit, settings.max_iter)
-        with nullcontext() if self.is_quiet else progress:
-            return train_with_retries(ground.spark, ground.cluster, task, self.retries, for_fewer)
+        unit = settings.method.unit
+        with nullcontext() if self.is_quiet else showing(unit, settings.max_iter) as show:
+
+            def report(progress: Progress) -> None:
+                ground.workspace.note(progress)
+                if show:
+                    show(progress)
+
+            return Attempts(ground.spark, ground.cluster, self.retries, for_fewer, report).train(
+                task
+            )
 
 
 def _check_room(ground: Groundwork, workers: int) -> None:
     prepared = ground.prepared
     method = prepared.request.settings.method
-    needs = worker_needs(prepared.spec, method, workers, prepared.findings.rows)
+    rows, carries = prepared.findings.rows, ground.cluster.carries
+    needs = worker_needs(prepared.spec, method, workers, rows, is_carried=carries)
     cure = f"shrink {largest_term(prepared.spec)}, the largest term, by a lower k or dim"
     preflight.check_room(needs, cure, workers, ground.rooms)
 
@@ -161,9 +170,14 @@ def _check_room(ground: Groundwork, workers: int) -> None:
 def _write_tables(ground: Groundwork, task: Task) -> dict[str, str]:
     """Returns their schemas."""
     indexes, cells = ground.prepared.indexes, recollection_of(task.spec).cells
+    if not indexes:
+        return {}
+    shards = Written.found_in(
+        ground.spark, task.output, dict.fromkeys(indexes, shard_schema(cells))
+    )
 
     def write(name: str) -> str:
-        return attach_ids(indexes[name], task.output / name, ground.workspace.tables / name, cells)
+        return attach_ids(ground.spark, indexes[name], shards, name, ground.workspace.tables / name)
 
     with ThreadPoolExecutor(4) as pool:
         return dict(zip(indexes, pool.map(write, indexes), strict=True))

@@ -8,6 +8,7 @@ from functools import cached_property
 from pyspark.sql import Column, DataFrame
 
 from fastr_spark.cluster import preflight
+from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.preparation import check_schema
@@ -21,7 +22,7 @@ from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.requests import columns_in
 from fastr_spark.ml.training import Workers
 from fastr_spark.storage.fitted import Fitted
-from fastr_spark.storage.workspace import Workspace, release
+from fastr_spark.storage.workspace import release
 
 _TRIAL_SWEEPS = 10
 _COLUMN_PARAMS = ("userCol", "itemCol", "timeCol", "covariateCols")
@@ -52,7 +53,7 @@ class TrialRows:
         """The copy and the trials' tables are gone when the block ends."""
         check_schema(rows, request)
         names = [*request.columns, *columns_in(rows, choices, *_COLUMN_PARAMS)]
-        with Workspace(choices["workDir"]) as workspace:
+        with workspace_in(rows.sparkSession, choices["workDir"]) as workspace:
             slots = preflight.describe(rows.sparkSession, None).slots
             snapshot = Snapshot.take(rows, names, workspace.staging / "input")
             taken = cls(Scan(snapshot, request.time_zone, slots), request, choices)

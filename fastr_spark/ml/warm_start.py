@@ -1,7 +1,10 @@
 """The driver's part in starting from an earlier model."""
 
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -11,6 +14,7 @@ from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.preparation import Prepared
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.tasks import Batches, Tables, regrouped, write_in_tasks
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.estimates import id_columns
@@ -20,6 +24,7 @@ from fastr_spark.storage.locations import Location
 from fastr_spark.train.task import WarmStart
 
 _SAME_LABEL_UNITS, _SAME_COLUMN_UNITS = 1.5, 4.0
+_LEVELS_A_FILE = 1 << 17
 
 
 def why_cold(spec: ModelSpec, earlier: ModelSpec) -> str | None:
@@ -81,7 +86,7 @@ def in_units_of(spec: ModelSpec, earlier: ModelSpec) -> ModelSpec:
 
 def stage_initial(prepared: Prepared, initial: Fitted, workers: int, folder: Location) -> WarmStart:
     """Give the earlier model's levels their new codes, and split them by owner."""
-    earlier = {block.key: name for name, block in initial.spec.tables.items()}
+    earlier, dealt = {block.key: name for name, block in initial.spec.tables.items()}, {}
     for (name, index), key in zip(
         prepared.indexes.items(), prepared.request.formula.keys, strict=True
     ):
@@ -90,11 +95,16 @@ def stage_initial(prepared: Prepared, initial: Fitted, workers: int, folder: Loc
             ids = [F.col(each) for each in id_columns(len(key))]
             rows = join_levels(table, ids, files.joinable(index.frame, index.size), "new_", "inner")
             code = F.col(f"new_{stored.CODE}")
-            owned = rows.select(
-                code.alias(stored.CODE),
-                stored.WEIGHTS,
-                stored.FACTOR_VARIANCES,
-                (code % workers).alias("owner"),
-            )
-            owned.write.partitionBy("owner").parquet((folder / name).spark_path)
-    return WarmStart(initial.spec, initial.estimates, folder)
+            rows = rows.select(code.alias(stored.CODE), stored.WEIGHTS, stored.FACTOR_VARIANCES)
+            if workers > 1:  # Else each task would write a file for every owner.
+                rows = rows.repartition(workers, F.col(stored.CODE) % workers)
+            written = write_in_tasks(rows, partial(_by_owner, workers), folder / name)
+            dealt[name] = tuple(tuple(written.files(str(rank))) for rank in range(workers))
+    return WarmStart(initial.spec, initial.estimates, dealt)
+
+
+def _by_owner(workers: int, task: int, batches: Batches) -> Tables:
+    for table in regrouped(batches, _LEVELS_A_FILE):
+        owners = table[stored.CODE].to_numpy() % workers
+        for rank in np.unique(owners):
+            yield str(rank), table.filter(pa.array(owners == rank))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from fastr_spark.model.arrays import Array
 
@@ -20,9 +21,10 @@ MEMORY = "memory"
 """A further column in the tables of a model that remembers events. `memory.py` has its bytes."""
 
 
-def shard_schema(further_cells: Sequence[str] = ()) -> str:
-    cells = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *further_cells]
-    return f"{CODE} int, {COUNT} double, " + ", ".join(f"{name} binary" for name in cells)
+def shard_schema(further_cells: Sequence[str] = ()) -> pa.Schema:
+    """The columns of a level table before it has the ids."""
+    cells = dict.fromkeys([WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *further_cells], pa.binary())
+    return pa.schema({CODE: pa.int32(), COUNT: pa.float64(), **cells})
 
 
 def id_columns(count: int) -> list[str]:

@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Variable, key_text
+from fastr_spark.frames.sessions import cached
 from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.columns.inputs import TIME_KINDS
@@ -208,8 +209,7 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
         *(f"key{n}" for n in range(len(together))),
     ]
     table = scored.select(*(c.alias(n) for c, n in zip(columns, names, strict=True))).dropna()
-    table = table.withColumn("tie", F.rand(1)).cache()
-    try:
+    with cached(table.withColumn("tie", F.rand(1))) as table:
         parts = []
         for number, axis in enumerate(names[1 : 1 + len(axes)]):
             run = _run_of(table, axis, rows)
@@ -222,8 +222,6 @@ def _autocorrelation(scorer: Scorer, time: str | None, rows: int) -> list[Findin
                 )
                 parts.append(pairs.agg(product, F.count("before"), F.lit(number), F.lit(place)))
         found = reduce(lambda a, b: a.union(b), parts).collect()
-    finally:
-        table.unpersist()
     sure = [
         row for row in found if row[0] and row[0] > max(_CORRELATED, (_SURE + 0.5) / row[1] ** 0.5)
     ]

@@ -26,6 +26,7 @@ from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import POOL, SERIES, TIMETABLE, new_series
 from fastr_spark.scoring.lookup import UNSEEN, TableLookup
 from fastr_spark.scoring.outputs import keyed_tables
+from fastr_spark.scoring.supply import supply
 from fastr_spark.storage.fitted import Fitted
 
 Extras: TypeAlias = Mapping[str, Column | Reader]
@@ -91,8 +92,9 @@ class Scorer:
         size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
         recollection = recollection_of(fitted.spec)
         size += recollection.cell_bytes(block, fitted.info.rows)
-        by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES and fitted.folder.is_direct
-        lookup = TableLookup(fitted.folder / name, block.levels, row, by_code, recollection.cells)
+        by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES
+        whole = supply(spark, fitted, name, [*row, *recollection.cells]) if by_code else None
+        lookup = TableLookup(whole, block.levels, row, recollection.cells)
         ids = self.source.ids(block.key, block.kinds)
         table = files.level_table(spark, fitted, name).select(
             *id_columns(len(ids)), *lookup.joined_columns
@@ -108,7 +110,7 @@ class Scorer:
         table = files.level_table(self.joined.sparkSession, fitted, SERIES)
         table = table.select(*id_columns(len(ids)), CODE, WEIGHTS)
         row = {WEIGHTS: new_series(fitted.estimates.arrays)}
-        self.lookups[SERIES] = TableLookup(fitted.folder / SERIES, 0, row, False)
+        self.lookups[SERIES] = TableLookup(whole=None, levels=0, unseen_row=row)
         self.joined = join_levels(
             self.joined, ids, table if has_key else table.limit(0), self.prefix + SERIES, "left"
         )

@@ -78,7 +78,10 @@ def _note(root: Location, names: Iterable[str]) -> Location:
 
 
 def _listing(root: Location, names: Iterable[str]) -> _Listing:
-    return {name: list((root / name).children()) for name in names}
+    """On some stores Spark's scratch folder lingers after it was emptied."""
+    return {
+        name: [each for each in (root / name).children() if each != "_temporary"] for name in names
+    }
 
 
 def _move_files(draft: Location, root: Location, new: _Listing, appended: Collection[str]) -> None:

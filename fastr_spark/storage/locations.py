@@ -1,4 +1,4 @@
-"""Places that the driver, Spark and the workers all reach. Files are only ever written whole."""
+"""Files and folders, on a disk or behind a URI. Files are only ever written whole."""
 
 import json
 import os
@@ -20,6 +20,7 @@ from fastr_spark.errors import StorageError
 
 _URI = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+):(?://([^/]*))?(/.*)?$", re.DOTALL)
 _ARROW_SCHEMES = {"s3a": "s3", "s3n": "s3"}
+_OBJECT_STORES = ("s3", "s3a", "s3n", "gs", "gcs")
 _COPY_BYTES = 1 << 23
 _BORROWED: dict[tuple[str, str], Any] = {}
 
@@ -53,20 +54,20 @@ class Location:
 
     @property
     def is_local(self) -> bool:
+        """Whether it is on a disk, or a mount. Only then does a task's Python open it."""
         return self.scheme == "file"
-
-    @property
-    def is_direct(self) -> bool:
-        """Whether Python reaches it without Spark's JVM, as a task on an executor must."""
-        try:
-            _filesystem(self.scheme, self.authority)
-        except StorageError:
-            return False
-        return True
 
     def borrow(self, filesystem: Any) -> None:
         """In this process, reach this scheme and authority through `filesystem`."""
         _BORROWED[self.scheme, self.authority] = filesystem
+
+    @contextmanager
+    def borrowing(self, filesystem: Any) -> Iterator[None]:
+        self.borrow(filesystem)
+        try:
+            yield
+        finally:
+            del _BORROWED[self.scheme, self.authority]
 
     @property
     def name(self) -> str:
@@ -126,7 +127,11 @@ class Location:
         """By name, in order. A missing folder has none."""
         filesystem, path = self._resolved()
         found = filesystem.get_file_info(fs.FileSelector(path, allow_not_found=True))
-        return {info.base_name: info for info in sorted(found, key=lambda info: info.base_name)}
+        # Some of fsspec's drivers list all that lies below, however deep.
+        depths = [info.path.rstrip("/").count("/") for info in found]
+        least = min(depths, default=0)
+        own = [info for info, depth in zip(found, depths, strict=True) if depth == least]
+        return {info.base_name: info for info in sorted(own, key=lambda info: info.base_name)}
 
     def parquet_files(self) -> dict[str, int]:
         """Sizes in bytes, by name."""
@@ -143,9 +148,16 @@ class Location:
     @contextmanager
     def create(self) -> Iterator[pa.NativeFile]:
         filesystem, path = self._resolved()
-        filesystem.create_dir(path.rpartition("/")[0] or "/")
+        self._make_way()
         with filesystem.open_output_stream(path, compression=None) as stream:
             yield stream
+
+    def _make_way(self) -> None:
+        """An object store needs no folders. To make one, Arrow's client would ask for the bucket
+        and mark every ancestor, which a role that is limited to a prefix may not do."""
+        if self.scheme not in _OBJECT_STORES:
+            filesystem, path = self.parent._resolved()
+            filesystem.create_dir(path or "/")
 
     @property
     def _spare(self) -> "Location":
@@ -207,25 +219,30 @@ class Location:
         self.remove()
 
     def copy_to(self, target: "Location") -> None:
-        """Copy a file or a folder. Files never change once written, so a hard link will do."""
+        """Copy a file or a folder, through this process unless a link will do."""
         if self.is_folder():
             for name in self.children():
                 (self / name).copy_to(target / name)
-            return
+        elif not self.link_to(target):
+            with self.open() as source, target.create() as stream:
+                shutil.copyfileobj(source, stream, _COPY_BYTES)
+
+    def link_to(self, target: "Location") -> bool:
+        """Files never change once written, so a hard link is a copy. Returns whether it worked."""
         if self.is_local and target.is_local:
             with suppress(OSError):
                 os.makedirs(target.parent.path, exist_ok=True)
                 # A link would keep its group, where a new file takes that of its place.
                 if os.stat(self.path).st_gid == _group_of_new_files(target.parent.path):
-                    return os.link(self.path, target.path)
-        with self.open() as source, target.create() as stream:
-            shutil.copyfileobj(source, stream, _COPY_BYTES)
+                    os.link(self.path, target.path)
+                    return True
+        return False
 
     def move_to(self, target: "Location") -> None:
         """Give a file a new name on the same file system."""
         filesystem, path = self._resolved()
         try:
-            filesystem.create_dir(target.parent._resolved()[1])
+            target._make_way()
             filesystem.move(path, target._resolved()[1])
         except (NotImplementedError, OSError):
             self.copy_to(target)
@@ -248,11 +265,15 @@ class Location:
             writers = os.stat(self.parent.path or "/").st_mode & (stat.S_IWGRP | stat.S_IWOTH)
             with suppress(FileExistsError):
                 os.mkdir(self.path, 0o770 if writers == stat.S_IWGRP else 0o700)
+        elif hasattr(filesystem := self._resolved()[0], "create_private_dir"):
+            filesystem.create_private_dir(str(self))
 
     def remove_if_empty(self) -> None:
-        if self.is_local:
-            with suppress(OSError):
+        with suppress(OSError):
+            if self.is_local:
                 os.rmdir(self.path)
+            elif hasattr(filesystem := self._resolved()[0], "delete_empty_dir"):
+                filesystem.delete_empty_dir(str(self))
 
 
 def _group_of_new_files(folder: str) -> int:
@@ -272,11 +293,12 @@ def _filesystem(scheme: str, authority: str) -> tuple[fs.FileSystem, str]:
         import fsspec
 
         try:
-            other, root = fsspec.core.url_to_fs(uri)
+            # Spark writes behind its back, so a listing that it kept would be stale.
+            other, root = fsspec.core.url_to_fs(uri, use_listings_cache=False)
         except (ValueError, ImportError, OSError) as error:
             raise StorageError(
                 f"Neither pyarrow nor fsspec reaches {scheme}:// paths ({error}). Install its "
-                "fsspec driver on the driver and the workers, or use a mounted path."
+                "fsspec driver, or give Spark the jar for it."
             ) from error
         filesystem = fs.PyFileSystem(fs.FSSpecHandler(other))
     return filesystem, root.rstrip("/")

@@ -119,18 +119,8 @@ def _write_data(spark: TableWriter, fitted: Fitted, data: Location) -> dict[str,
     sizes = {_ARRAYS: (data / _ARRAYS).info().size}
     for name in fitted.spec.stored_tables:
         spark.write(fitted, name, data / name)
-        if _rows_in(data / name) != _rows_in(fitted.folder / name):
-            raise OSError("the executors did not write where the driver looks; use a shared path")
         sizes |= {f"{name}/{file}": size for file, size in (data / name).parquet_files().items()}
     return sizes
-
-
-def _rows_in(folder: Location) -> int:
-    rows = 0
-    for name in folder.parquet_files():
-        with (folder / name).open() as stream:
-            rows += parquet.read_metadata(stream).num_rows
-    return rows
 
 
 def load(path: Location) -> tuple[Fitted, Face]:

@@ -1,4 +1,4 @@
-"""One fit's folders under `workDir`.
+"""One fit's folders under `workDir`, or wherever `cluster.homes` puts them.
 
 fit-ID/owner.json   the process that needs the folder; written again every hour
 fit-ID/staging/     copied input, level index, staged rows; gone when the fit ends
@@ -12,33 +12,37 @@ import json
 import os
 import re
 import socket
-import tempfile
 import threading
 import time
 import uuid
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import psutil
 
+from fastr_spark.model.estimates import Progress
 from fastr_spark.storage.locations import Location
 
 _RUN = re.compile(r"fit-[0-9a-f]{32}")
 _FINGERPRINT = "fingerprint"
 _OWNER = "owner.json"
 _HEARTBEAT_SECONDS = 3600
+_NOTE_SECONDS = 30
+"""Off a mount, where writing a file can take longer than a sweep."""
 _ABANDONED_SECONDS = 7 * 86400
 
 
 class Workspace:
-    def __init__(self, work_dir: str | None) -> None:
+    def __init__(self, root: Location, *, is_resumable: bool = True) -> None:
+        """A fit is resumable in a folder that the user has chosen, and so will choose again."""
         self.id = uuid.uuid4().hex
-        self.resumable = work_dir is not None
-        self.root = Location.of(work_dir or tempfile.gettempdir())
+        self.root, self.is_resumable = root, is_resumable
         self.folder = self.root / f"fit-{self.id}"
         self.staging, self.tables = self.folder / "staging", self.folder / "tables"
         self.progress = self.staging / "progress"
         self.checkpoints: Location | None = None
+        self._next_note = 0.0
         self.predecessors: dict[Location, list[str]] = {}
 
     def __enter__(self) -> "Workspace":
@@ -68,9 +72,18 @@ class Workspace:
             ):
                 folder.remove()
 
+    def note(self, progress: Progress) -> None:
+        """So that a rerun on another machine can tell whether this fit is still alive."""
+        is_due = self.root.is_local or time.monotonic() > self._next_note
+        if self.is_resumable and is_due:
+            self._next_note = time.monotonic() + _NOTE_SECONDS
+            with suppress(OSError):
+                file = self.progress / f"{progress.iteration:06d}.json"
+                file.publish(json.dumps(asdict(progress)))
+
     def claim(self, identity: str) -> None:
         """Find the checkpoints of a fit with this identity, and its tries on other machines."""
-        if not self.resumable:
+        if not self.is_resumable:
             return
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:32]
         self.checkpoints = self.root / f"checkpoint-{fingerprint}"
@@ -151,9 +164,3 @@ def _is_abandoned(folder: Location) -> bool:
         ours = found.keys() & {_OWNER, "staging", "tables"}
         return bool(ours and times) and time.time() - max(times) > _ABANDONED_SECONDS
     return False
-
-
-def local_folder() -> str:
-    """For a worker's scratch files. Spark clears its own, even after a worker is killed."""
-    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
-    return folder if os.path.isdir(folder) else tempfile.gettempdir()

@@ -8,6 +8,7 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException, PythonException
 from pyspark.sql import SparkSession
 
+from fastr_spark import disks
 from fastr_spark.errors import StorageError, last_line
 
 SPARK_ERRORS = (PySparkException, Py4JError)
@@ -23,7 +24,7 @@ ADD_ICEBERG = (
 _NO_SOURCE = r"(DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source)[^\n]*?"
 _NO_CLASS = r"(ClassNotFoundException|NoClassDefFoundError|Cannot find catalog plugin)[^\n]*?"
 _CAUSES = {
-    r"No space left on device|Disk quota exceeded|QuotaExceededException": (
+    disks.FULL.pattern: (
         "a disk is full. Free some space there or in Spark's local folder, spark.local.dir, and "
         "run it again."
     ),

@@ -8,6 +8,7 @@ from fastr_spark import switches
 from fastr_spark.model.estimates import Errors
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.clicks.method import ALTERNATING_SQUARES, ClicksMethod
+from fastr_spark.train.feed import disk_use
 from fastr_spark.train.levels.joining import joined_keys, solves_jointly
 from fastr_spark.train.levels.joint.sizes import joint_bytes
 from fastr_spark.train.method import Method
@@ -35,12 +36,19 @@ class _Newton(Method):
         tables = spec.tables
         replicated = spec.shared.width + sum(tables[n].levels * tables[n].width for n in joined)
         plain = [n for n, each in tables.items() if not each.factor_width and n not in joined]
-        memory, disk = 200.0 * replicated**2, 0.0
-        if solves_jointly(spec, plain):
+        is_joint = solves_jointly(spec, plain)
+        apart = [b for n, b in tables.items() if n not in joined and not (is_joint and n in plain)]
+        memory = 200.0 * replicated**2
+        disk = disk_use.sorted_bytes(
+            spec, rows / workers, orders=len(apart) + (is_joint and bool(plain))
+        )
+        disk += sum(disk_use.covariance_bytes(block, workers) for block in tables.values())
+        disk += sum(disk_use.spilled_bytes(spec, block, joined, workers, rows) for block in apart)
+        if is_joint:
             slots = sum(each.basis.slots for each in spec.effects)
             slots *= len(spec.modelled) if spec.response.is_coupled else 1
             found = joint_bytes([tables[n] for n in plain], replicated, slots, workers, rows)
-            memory, disk = memory + found[0], found[1]
+            memory, disk = memory + found[0], disk + found[1]
         return memory, disk
 
 
@@ -54,7 +62,8 @@ class _Adam(Method):
         return 16 * block.width + 32  # Weights, two moments, and the best epoch's copy.
 
     def working_bytes(self, spec: ModelSpec, workers: int, rows: int) -> tuple[float, float]:
-        return 200.0 * spec.shared.width**2, 0.0
+        held_out = disk_use.staged_bytes(spec, self.held_out(rows, False)[0] * rows / workers)
+        return 200.0 * spec.shared.width**2, held_out
 
 
 METHODS: dict[str, Method] = {

@@ -84,9 +84,8 @@ def _load_table(
     factors /= np.maximum(factors.sum(axis=0), 1e-30)
     if table.factor_variances.size:
         table.factor_variances[:] = np.diag(priors[block.name].covariance())[block.linear_width :]
-    folder = warm.folder / block.name / f"owner={state.group.rank}"
-    for name in folder.parquet_files():
-        with (folder / name).open() as stream:
+    for file in warm.files[block.name][state.group.rank] if block.name in warm.files else ():
+        with file.open() as stream:
             for batch in parquet.ParquetFile(stream).iter_batches():
                 slots = batch.column(CODE).to_numpy() // state.group.size
                 table.weights[slots] += (

@@ -10,11 +10,21 @@ from fastr_spark.train.settings import Settings
 
 @dataclass(frozen=True)
 class WarmStart:
-    """An earlier model. Its table rows, under the new codes, are in `folder/table/owner=rank`."""
+    """An earlier model."""
 
     spec: ModelSpec
     estimates: Estimates
-    folder: Location
+    files: dict[str, tuple[tuple[Location, ...], ...]]
+    """By table, and for each rank: the earlier rows of its levels, under their new codes."""
+
+
+@dataclass(frozen=True)
+class Pausing:
+    """For workers whose checkpoints are stored only when their stage ends."""
+
+    resumes_from: Location | None
+    seconds: float | None
+    """How long a stage trains. By default, so long that starting it costs little."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +36,8 @@ class Task:
     dtypes: dict[str, str]
     rows: int
     output: Location
-    progress: Location | None = None
     checkpoints: Location | None = None
+    pausing: Pausing | None = None
     warm_start: WarmStart | None = None
     threads: int = 1
     """For BLAS."""

@@ -1,7 +1,5 @@
 """One worker's whole part in a fit."""
 
-import json
-import tempfile
 import time
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,12 +7,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fastr_spark import disks
 from fastr_spark.errors import StorageError
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.basis_size import BasisSizes
 from fastr_spark.model.estimates import Estimates, Progress
-from fastr_spark.storage.checkpoints import Checkpoints
-from fastr_spark.storage.workspace import local_folder
+from fastr_spark.storage.checkpoints import Checkpoints, Marker
 from fastr_spark.train import export
 from fastr_spark.train.checks.cautions import cautions
 from fastr_spark.train.checks.constant_model import ConstantModel
@@ -30,18 +28,24 @@ from fastr_spark.train.starting import start_factors, start_warm
 from fastr_spark.train.survey import survey
 from fastr_spark.train.task import Task
 
+# What a stage costs beyond a worker's own set-up, and how many times its cost it then trains.
+_LAUNCH_SECONDS, _WORK_A_START = 15, 10
 
-def train(task: Task, group: Group) -> Estimates:
-    """Fit, and write this rank's table shards. Every rank returns the same estimates."""
-    group.cores = task.cores
+
+def train(task: Task, group: Group) -> Estimates | Marker:
+    """Fit, and write this rank's table shards. Every rank returns the same estimates, or else the
+    checkpoint at which a task that pauses has stopped."""
+    group.cores, started = task.cores, time.monotonic()
     with (
-        tempfile.TemporaryDirectory(prefix="fastr-", dir=local_folder()) as scratch,
+        disks.naming_a_full_disk(f"Worker {group.rank}"),
+        disks.scratch_folder() as scratch,
         threadpool_limits(task.threads),
         np.errstate(all="ignore"),
     ):
         solver, unseen_features = prepare(task, group, scratch)
         run = _Run(task, solver)
-        resumed_from = run.iterate()
+        if marker := run.iterate(set_up_seconds=time.monotonic() - started):
+            return marker
         inference = solver.finish()
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
         constant, explained = ConstantModel(solver), Explained(solver)
@@ -75,7 +79,7 @@ def train(task: Task, group: Group) -> Estimates:
             precisions={
                 p.side.name: tuple(p.precisions.tolist()) for p in all_sides(solver.priors)
             },
-            resumed_from=resumed_from,
+            resumed_from=run.resumed_from,
             correlations=export.correlations(solver),
             statistics=summed if solver.maximises_likelihood else None,
             settings=inference.settings,
@@ -101,7 +105,7 @@ def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, A
     if feed.total_rows != task.rows:
         raise StorageError(
             f"Spark staged {task.rows:,} rows, but the workers see {feed.total_rows:,}. "
-            "workDir must be one place that the driver and all executors share."
+            "Was workDir changed during the fit?"
         )
     state = solver.new_model(task.spec, group, task.rows)
     surveyed = survey(feed, state, settings.returns_held_out)
@@ -123,13 +127,18 @@ class _Run:
     def __init__(self, task: Task, solver: Solver) -> None:
         self.task, self.solver = task, solver
         self.history: list[Progress] = []
+        self.resumed_from = 0
+        """The iterations that a checkpoint spared."""
 
-    def iterate(self) -> int:
-        """Returns the number of iterations that a checkpoint spared."""
-        task, solver = self.task, self.solver
-        checkpoints = Checkpoints(task.checkpoints, solver.group)
-        resumed_from = checkpoints.resume(self)
-        for iteration in range(resumed_from + 1, task.settings.max_iter + 1):
+    def iterate(self, *, set_up_seconds: float) -> Marker | None:
+        """To the end, or to the checkpoint at which it pauses."""
+        task, solver, group = self.task, self.solver, self.solver.group
+        checkpoints, pausing = Checkpoints(task.checkpoints, group), task.pausing
+        source = pausing.resumes_from if pausing else task.checkpoints
+        self.resumed_from = checkpoints.resume(self, source)
+        usual_seconds = _WORK_A_START * (_LAUNCH_SECONDS + set_up_seconds)
+        pause_at = time.monotonic() + ((pausing and pausing.seconds) or usual_seconds)
+        for iteration in range(self.resumed_from + 1, task.settings.max_iter + 1):
             started = time.perf_counter()
             train_loss, validation_loss = solver.iterate(iteration)
             seconds = time.perf_counter() - started
@@ -137,15 +146,16 @@ class _Run:
                 iteration, train_loss, validation_loss, seconds, task.rows / seconds
             )
             self.history.append(progress)
-            last = solver.converged or iteration == task.settings.max_iter
-            if not last:
-                checkpoints.save(iteration, self)
-            # A worker that outlives its driver must not bring back a folder that was cleared.
-            if task.progress and solver.group.rank == 0 and task.progress.parent.exists():
-                (task.progress / f"{iteration:06d}.json").publish(json.dumps(asdict(progress)))
-            if last:
+            is_last = solver.converged or iteration == task.settings.max_iter
+            if not (is_last or pausing):
+                checkpoints.save_if_due(iteration, self)
+            if group.report and group.rank == 0:
+                group.report(progress)
+            if is_last:
                 break
-        return resumed_from
+            if pausing and group.max(time.monotonic() > pause_at):
+                return checkpoints.save(iteration, self)
+        return None
 
     def arrays(self) -> dict[str, Array]:
         return self.solver.arrays()

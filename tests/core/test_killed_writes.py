@@ -120,6 +120,17 @@ def test_effects_are_whole_at_every_step(place, append):
     assert step > 6 and "b" in found
 
 
+def test_an_emptied_scratch_folder_of_sparks_that_lingers_is_passed_over(place):
+    def write(folder):
+        (folder / "part-0-a")._write(b"some rows")
+        filesystem, path = (folder / "_temporary" / "0")._resolved()
+        filesystem.create_dir(path)
+
+    for _ in range(2):
+        folders.replace_folders(place, dict.fromkeys(NAMES, write), appended=[])
+    assert folders.whole_files(place, NAMES) == {name: ["part-0-a"] for name in NAMES}
+
+
 def test_other_files_beside_the_effects_stay(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     for version in "ab":

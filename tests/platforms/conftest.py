@@ -1,12 +1,30 @@
 """One session with real Delta, Iceberg and Hive's metastore."""
 
+import os
 import uuid
+from collections import Counter
 from dataclasses import dataclass
 
 import pytest
 
 from tests.frames import local_session
-from tests.platforms.jars import lakehouse_settings
+from tests.platforms.jars import SPARK, lakehouse_settings
+
+
+def pytest_collection_modifyitems(config, items):
+    """The two Sparks share each test's cases, to halve the time. With EVERY_CASE=1 both run all.
+
+    They take turns by the parity of the ones in a case's number. Plain alternation would give one
+    Spark all the folders, and the other all the tables.
+    """
+    seen, own, others = Counter(), [], []
+    for item in items:
+        is_for_3_5 = seen[item.originalname].bit_count() % 2 == 1
+        seen[item.originalname] += 1
+        is_shared = hasattr(item, "callspec") and not os.environ.get("EVERY_CASE")
+        (others if is_shared and is_for_3_5 != (SPARK == "3.5") else own).append(item)
+    config.hook.pytest_deselected(items=others)
+    items[:] = own
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fastr_spark import FaStR
+from fastr_spark import FaStR, FaStRModel, backtest
 from fastr_spark.tables.finding import FORMATS
 from tests.frames import command
 from tests.shops import FORECAST, ROWS, SHOPS, sales
@@ -17,6 +17,26 @@ ROWS_WRITTEN = {
     "effects": SHOPS,
     "fit": SHOPS,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def tables_worked_out_once():
+    """These are pandas tables by the time they are written, and the same in every cell."""
+
+    def once(function):
+        results = []
+
+        def remembered(*arguments):
+            if not results:
+                results.append(function(*arguments))
+            return results[0]
+
+        return remembered
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fastr_spark.cli.commands.backtest", once(backtest))
+        patch.setattr(FaStRModel, "avgPredictions", once(FaStRModel.avgPredictions))
+        yield
 
 
 @pytest.fixture(scope="module")

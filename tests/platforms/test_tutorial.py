@@ -10,6 +10,7 @@ from docs.generate import DOCS, EXAMPLES
 from tests.platforms.jars import SPARK, lakehouse_environment
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SPARK == "3.5", reason="Its page is written on Spark 4.")
 def test_the_nightly_tutorial_runs_on_delta(spark, tmp_path):
     done = subprocess.run(

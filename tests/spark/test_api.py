@@ -179,7 +179,9 @@ def test_a_mistake_gives_one_clear_error_and_leaves_nothing(
 
 
 def test_a_fit_too_large_for_memory_is_refused_before_staging(ratings_frame, monkeypatch):
-    monkeypatch.setattr("fastr_spark.cluster.preflight.probe", lambda *_: [Room(1e7, 1, "Add")])
+    monkeypatch.setattr(
+        "fastr_spark.cluster.probe.rooms_of", lambda *_, **__: [Room(1e7, 1, "Add")]
+    )
     monkeypatch.setattr("fastr_spark.ml.training.stage", None)
     with pytest.raises(FaStRError, match=r"would need about 0.9 GB.*shrink vc\(s\(t\), by=user\)"):
         FaStR(formula=EQUATION_4).fit(ratings_frame)

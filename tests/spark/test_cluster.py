@@ -4,10 +4,8 @@ import json
 import os
 import shutil
 import signal
-import socket
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -18,10 +16,8 @@ import pytest
 
 import fastr_spark
 from fastr_spark import FaStR, LocalModel
-from fastr_spark.cluster import preflight
+from fastr_spark.cluster import homes, preflight, probe
 from fastr_spark.cluster.launch import run_on_workers
-from fastr_spark.cluster.meeting import Meeting
-from fastr_spark.cluster.pulse import Pulse, wait_for_original
 from fastr_spark.errors import ClusterError, LostWorkerError
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
@@ -36,7 +32,7 @@ DATA = ratings()
 ELASTIC = [
     "dynamicAllocation.enabled=true",
     "dynamicAllocation.shuffleTracking.enabled=true",
-    "dynamicAllocation.minExecutors=2",
+    "dynamicAllocation.minExecutors=0",
 ]
 
 
@@ -61,16 +57,20 @@ def test_an_exception_on_one_rank_reaches_the_user(spark, tmp_path):
 
 
 def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):
-    cluster, folder = preflight.Cluster(2, 1, local=False), Location.of(tmp_path)
+    monkeypatch.setattr(homes, "is_local", lambda spark: False)
     with (
         monkeypatch.context() as patch,
-        pytest.raises(ClusterError, match="do not see .*Set workDir"),
+        pytest.raises(ClusterError, match="do not see .*Use a place that Spark reaches"),
     ):
         patch.setattr(Location, "publish", lambda self, text: None)
-        preflight.probe(spark, cluster, folder, in_process=False)
-    monkeypatch.setattr(preflight, "_NEEDED", ("absent_library",))
+        homes.workspace_in(spark, str(tmp_path))
+    assert homes.workspace_in(spark, str(tmp_path)).root == Location.of(tmp_path)
+    monkeypatch.setattr(probe, "_NEEDED", ("absent_library",))
     with pytest.raises(ClusterError, match="cannot import absent_library. Install"):
-        preflight.probe(spark, cluster, folder, in_process=False)
+        probe.rooms_of(spark, preflight.Cluster(2), in_process=False)
+    monkeypatch.setattr(pyspark, "__version__", "9.0.0")
+    with pytest.raises(ClusterError, match="has pyspark 9.0.0.*pip uninstall pyspark"):
+        probe.rooms_of(spark, preflight.Cluster(2), in_process=True)
 
 
 def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, monkeypatch):
@@ -95,7 +95,7 @@ def test_a_checkpoint_belongs_to_its_data_and_settings(ratings_frame, tmp_path, 
 
 
 def test_a_fit_clears_a_dead_attempts_folder_but_not_a_finished_ones(tmp_path):
-    dead, finished, late = (Workspace(str(tmp_path)) for _ in range(3))
+    dead, finished, late = (Workspace(Location.of(tmp_path)) for _ in range(3))
     for each in (dead, finished, late):
         (each.tables / "table").publish("")
         each.claim("the same fit")
@@ -118,19 +118,8 @@ def test_a_silent_worker_is_noticed_but_a_busy_one_is_not(spark, tmp_path):
 
     with setting(spark, "spark.fastr.silenceSeconds", 10):
         assert run_on_workers(spark, 2, Location.of(tmp_path / "busy"), busy) == 2
-        with pytest.raises(LostWorkerError, match="no answer from worker 1|no sign of life"):
+        with pytest.raises(LostWorkerError, match="Worker 1 on .* no sign of life"):
             run_on_workers(spark, 2, Location.of(tmp_path / "frozen"), frozen)
-
-
-def test_a_second_attempt_at_a_task_waits_while_the_first_lives(tmp_path):
-    meeting = Meeting(Location.of(tmp_path), 1)
-    pulse = Pulse(meeting, 0, socket.create_server(("127.0.0.1", 0)))
-    with ThreadPoolExecutor(1) as pool:
-        copy = pool.submit(wait_for_original, meeting, 0)
-        waited = not wait([copy], 1.5).done
-        pulse.stop()
-        copy.result(30)
-    assert waited
 
 
 @pytest.mark.slow
@@ -177,8 +166,8 @@ def python_workers(nodes):
     ]
 
 
-@pytest.mark.ci
-@pytest.mark.parametrize("ansi", ["true", pytest.param("false", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ansi", ["true", "false"])
 def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tmp_path, ansi):
     DATA.to_parquet(tmp_path / "rows.parquet")
     package = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fastr_spark")
@@ -244,7 +233,7 @@ def test_spark_submit_survives_a_lost_worker_and_a_lost_driver(ratings_frame, tm
             wait_until(lambda: not alive(children) and not python_workers(nodes), 60)
         assert not (tmp_path / "model").exists()
 
-        # The last try runs as ordinary tasks, on the two executors that are guaranteed.
+        # The last try runs as ordinary tasks, on executors that come when they are asked for.
         elastic = [f"--conf=spark.{each}" for each in (*ELASTIC, f"sql.ansi.enabled={ansi}")]
         with submit("fit", *fit, options=["--py-files", package, *elastic]) as driver:
             code, summary = outcome(driver)
@@ -269,6 +258,7 @@ import sys
 from pyspark.sql import SparkSession
 from fastr_spark import FaStR
 from fastr_spark import FaStRModel
+from fastr_spark.cluster import homes
 
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
 rows = spark.read.parquet(sys.argv[2] + "/rows.parquet")
@@ -277,6 +267,12 @@ model = FaStRModel.load("model")
 model.transform(rows).write.parquet(sys.argv[2] + "/scored.parquet")
 assert model.effects()["curves"].count() == 61 * 50
 assert model.recommend(rows.select("user", "x").limit(2), k=2, time=0.5).count() == 4
+
+# With no folder that all share, the executors hold the files and the workers meet by a barrier.
+homes._usual_homes = lambda spark: []
+held = FaStR(formula=sys.argv[3], numWorkers=2, maxIter=15).fit(rows)
+assert not held._fitted.folder.is_local
+assert abs(held.evaluate(rows)["rmse"] - model.evaluate(rows)["rmse"]) < 1e-5
 """
 
 

@@ -247,7 +247,7 @@ def test_any_other_param_matters_or_is_refused(fitted, rows, tmp_path, monkeypat
         "patience",
         "tol",
     ):  # A small fit that goes well hides them.
-        monkeypatch.setattr(training, "train_with_retries", tell_the_settings)
+        monkeypatch.setattr(training.Attempts, "train", tell_the_settings)
         with pytest.raises(Settings) as told:
             FaStR(**PARAMS[sort] | change).fit(rows)
         assert told.value.args[0][name] == change[name]
@@ -267,10 +267,10 @@ class Settings(BaseException):
     pass
 
 
-def tell_the_settings(spark, cluster, task, retries, for_fewer):
+def tell_the_settings(attempts, task):
     own = task.settings
     told = {"batchSize": own.batch_size, "patience": own.patience, "tol": own.tol}
-    raise Settings(told | {"maxRetries": retries})
+    raise Settings(told | {"maxRetries": attempts.retries})
 
 
 def test_a_fitted_model_warns_of_each_param_that_it_no_longer_reads(fitted, tmp_path):

@@ -17,21 +17,27 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.errors import AnalysisException
 from pyspark.ml import PipelineModel
 
 from fastr_spark import FaStR, FaStRModel
-from fastr_spark.cluster import memory, preflight, rendezvous
+from fastr_spark.cluster import deadline, homes, memory, preflight, rendezvous
+from fastr_spark.cluster.attendance import Attendance
 from fastr_spark.cluster.launch import run_on_workers
-from fastr_spark.cluster.meeting import Meeting
-from fastr_spark.errors import ClusterError
+from fastr_spark.cluster.meeting import Line, Meeting
+from fastr_spark.errors import ClusterError, StorageError
+from fastr_spark.frames import sessions
+from fastr_spark.frames.hadoop import locate
 from fastr_spark.ml import persistence
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import Workspace
 from fastr_spark.train.feed.sizing import Needs, worker_needs
 from fastr_spark.train.settings import METHODS
 from tests.frames import predictions, setting
+from tests.hubs import open_hub
 from tests.local import make_task
 from tests.runtimes.run import pins
+from tests.standalone import wait_until
 
 ROOT = Path(__file__).parent.parent.parent
 
@@ -127,17 +133,26 @@ def test_autologging_leaves_room_for_our_record(ratings_frame, mlflow):
     assert "train_loss" in logged.metrics and "fastr.model_uri" in logged.tags
 
 
+def test_a_run_that_autologging_opens_gets_one_model(ratings_frame, mlflow):
+    with mlflow.start_run(tags={"mlflow.autologging": "pyspark.ml"}):
+        for _ in range(2):
+            FaStR(formula="y ~ x").fit(ratings_frame)
+    runs = mlflow.search_runs(output_format="list")
+    tags = [name for run in runs for name in run.data.tags if name.startswith("fastr.")]
+    assert sorted(tags) == ["fastr.fit_id", "fastr.fit_id", "fastr.model_uri"]
+
+
 KILLED_DRIVER = """
 import os, sys
-from fastr_spark.storage.workspace import Workspace
-with Workspace(sys.argv[1]) as workspace:
+from fastr_spark.storage.workspace import Location, Workspace
+with Workspace(Location.of(sys.argv[1])) as workspace:
     (workspace.tables / "key0" / "part.parquet").publish("")
 os._exit(9)
 """
 
 
 def test_a_killed_drivers_tables_go_and_a_live_ones_stay(tmp_path):
-    with Workspace(str(tmp_path)) as alive:
+    with Workspace(Location.of(tmp_path)) as alive:
         (alive.tables / "key0" / "part.parquet").publish("")
     subprocess.run([sys.executable, "-c", KILLED_DRIVER, tmp_path])
     elsewhere = {age: tmp_path / f"fit-{age:032x}" for age in (1, 8)}
@@ -147,7 +162,7 @@ def test_a_killed_drivers_tables_go_and_a_live_ones_stay(tmp_path):
         for path in folder.iterdir():
             os.utime(path, (time.time() - 86400 * days,) * 2)
     assert len(list(tmp_path.iterdir())) == 4
-    with Workspace(str(tmp_path)):
+    with Workspace(Location.of(tmp_path)):
         pass
     assert set(tmp_path.iterdir()) == {Path(alive.folder.path), elsewhere[1]}
 
@@ -208,39 +223,66 @@ def test_yarns_overhead_bounds_a_worker(caplog):
     assert not caplog.text
 
 
-DYNAMIC, LEAST = {"dynamicAllocation.enabled": "true"}, "dynamicAllocation.minExecutors"
-TAG, ONE_CORE = "databricks.clusterUsageTags.cluster", {"executor.cores": "1"}
+def test_kubernetes_gives_python_more_overhead_in_cluster_mode_alone():
+    client = {"spark.master": "k8s://https://host", "spark.executor.memory": "10g"}
+    cluster = client | {"spark.kubernetes.memoryOverheadFactor": "0.4"}
+    overheads = [memory.executor_rooms(each.get, 1)[1].size / 2**30 for each in (client, cluster)]
+    assert overheads == [1, 4]
+
+
+DYNAMIC, MOST = {"dynamicAllocation.enabled": "true"}, "dynamicAllocation.maxExecutors"
+TAG, TWO_CORES = "databricks.clusterUsageTags.cluster", {"executor.cores": "2"}
 
 
 @pytest.mark.parametrize(
-    ("settings", "slots"),
+    ("settings", "by_default", "of_500"),
     [
-        (DYNAMIC, 1),
-        (DYNAMIC | ONE_CORE | {LEAST: "1", "task.cpus": "0.5"}, 2),
-        (DYNAMIC | ONE_CORE | {LEAST: "2"}, 2),
-        (ONE_CORE | {f"{TAG}ScalingType": "autoscaling", f"{TAG}MinWorkers": "2"}, 2),
+        (DYNAMIC, 256, 500),
+        (DYNAMIC | TWO_CORES | {MOST: "10"}, 20, 20),
+        (DYNAMIC | TWO_CORES | {MOST: "10", "task.cpus": "2"}, 10, 10),
+        (TWO_CORES | {f"{TAG}ScalingType": "autoscaling", f"{TAG}MaxWorkers": "4"}, 8, 8),
     ],
 )
-def test_an_elastic_cluster_counts_its_guaranteed_slots(
-    spark, monkeypatch, caplog, settings, slots
+def test_an_elastic_cluster_is_asked_for_what_it_may_grow_to(
+    spark, monkeypatch, caplog, settings, by_default, of_500
 ):
     monkeypatch.setattr(preflight, "is_local", lambda spark: False)
     monkeypatch.setattr(
         preflight, "setting", lambda _, name, default="": settings.get(name[6:], default)
     )
-    cluster = preflight.describe(spark, 3)
-    assert (cluster.elastic, cluster.threads, cluster.workers(10**9, 3)) == (True, 1, slots)
-    assert "minExecutors" in caplog.text
+    cluster = preflight.describe(spark, 500)
+    assert cluster.elastic and cluster.workers(1000, None) == 1
+    assert (cluster.workers(10**12, None), cluster.workers(1000, 500)) == (by_default, of_500)
+    assert ("maxExecutors" in caplog.text) == (of_500 < 500)
 
 
-def test_tasks_that_share_a_gpu_meet_without_nccl(tmp_path, monkeypatch):
+def test_what_standard_and_serverless_databricks_lack_is_named_or_done_without(spark, monkeypatch):
+    def refuse(frame):
+        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported")
+
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "client.2.5")
+    monkeypatch.setenv("FASTR_MEETING_SECONDS", "300")
+    assert deadline.meeting_seconds(spark) == 300
+    with pytest.raises(StorageError, match="no /dbfs. Use a folder in a volume"):
+        locate(spark, "dbfs:/models/one")
+    monkeypatch.setattr(type(rows := spark.range(3)), "cache", refuse)
+    with sessions.cached(rows) as same:
+        assert same.count() == 3
+    monkeypatch.setattr(homes, "_usual_homes", lambda spark: [])
+    monkeypatch.setattr(homes, "is_classic", lambda spark: False)
+    with pytest.raises(ClusterError, match="Set workDir .* a folder in a volume"):
+        homes.workspace_in(spark, None)
+
+
+def test_tasks_that_share_a_gpu_meet_without_nccl(monkeypatch):
     import torch
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
-    meeting = Meeting(Location.of(tmp_path), 1)
-    with rendezvous.process_group(meeting, 0, "localhost", gpu="0") as group:
-        assert (group.device, torch.distributed.get_backend(group.handle)) == ("cuda:0", "gloo")
+    with open_hub(meeting := Meeting(1)) as (_, address):
+        attendance = Attendance(meeting, address, 0, give_up=lambda: None)
+        with rendezvous.process_group(attendance, gpu="0") as group:
+            assert (group.device, torch.distributed.get_backend(group.handle)) == ("cuda:0", "gloo")
 
 
 @pytest.mark.parametrize("barrier", [True, False])
@@ -263,29 +305,27 @@ def test_workers_without_slots_give_up(spark, tmp_path, barrier):
             setting(spark, "spark.fastr.meetingSeconds", "2"),
             pytest.raises(ClusterError, match="Only [01] of 2 workers .* no task slot"),
         ):
-            run_on_workers(spark, 2, Location.of(tmp_path / "meeting"), print, barrier)
+            run_on_workers(spark, 2, Location.of(tmp_path / "meeting"), print, barrier=barrier)
     finally:
         gate.touch()
         other.join()
 
 
 @pytest.mark.parametrize("listens", [False, True])
-def test_a_worker_that_cannot_connect_says_so(tmp_path, listens):
+def test_a_worker_that_cannot_connect_says_so(listens):
     """Rank 0's port is closed, or is open and never answers."""
-    meeting = Meeting(Location.of(tmp_path), 2, seconds=1.5)
-    with socket.socket() as mute:
+    with socket.socket() as mute, open_hub(meeting := Meeting(2, seconds=1.5)) as (hub, address):
         mute.bind(("127.0.0.1", 0))
         if listens:
             mute.listen()
-        meeting.post("host-0", "localhost")
-        meeting.post("leader", mute.getsockname())
-        meeting.post("pulse-0", mute.getsockname())
+        first = Line(socket.create_connection(address))
+        first.send(token=meeting.token, rank=0, host="", leader=mute.getsockname())
         with (
-            pytest.raises(ClusterError, match="Worker 1 on localhost cannot connect.*TCP port"),
-            rendezvous.process_group(meeting, 1, "localhost"),
+            pytest.raises(ClusterError, match="Worker 1 on 127.0.0.1 cannot connect.*TCP port"),
+            rendezvous.process_group(Attendance(meeting, address, 1, give_up=lambda: None)),
         ):
             pass
-    assert "cannot connect" in meeting.failure()
+        assert "cannot connect" in wait_until(lambda: hub.status.problem, 30)
 
 
 def test_parallel_fits_take_turns_for_the_slots():

@@ -3,6 +3,7 @@
 import gzip
 import json
 from datetime import date
+from functools import partial
 
 import pytest
 
@@ -53,10 +54,12 @@ VARIANTS = {
 
 @pytest.fixture
 def read(spark, tmp_path):
+    scratch = partial(Location.of, tmp_path)
+
     def rows(content, name="rows.txt", uses=USES, **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
         found = reading.read_input(
-            spark, str(tmp_path / name), ReadOptions(uses=uses, **options), Location.of(tmp_path)
+            spark, str(tmp_path / name), ReadOptions(uses=uses, **options), scratch
         )
         return [tuple(row) for row in found.rows.select(*uses).collect()]
 
@@ -143,5 +146,5 @@ def test_long_ids_keep_every_digit(read):
 @pytest.mark.parametrize("format", ["parquet", "orc"])
 def test_binary_formats_are_recognised(spark, ratings_frame, tmp_path, format):
     ratings_frame.write.format(format).save(str(tmp_path / "rows"))
-    found = reading.read_input(spark, str(tmp_path / "rows"), ReadOptions(), Location.of(tmp_path))
+    found = reading.read_input(spark, str(tmp_path / "rows"), ReadOptions(), scratch=None)
     assert found.rows.collect() == ratings_frame.collect()

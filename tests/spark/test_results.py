@@ -1,6 +1,5 @@
 """Effects tables, recommendations, plots, the report, MLflow and the notebook."""
 
-import json
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, FaStRError
@@ -147,6 +147,15 @@ def test_the_notebooks_cells_run(spark, tmp_path):
     )
 
 
-def test_the_scheduled_jobs_flags_are_ours():
-    task = json.loads((DATABRICKS / "job.json").read_text())["tasks"][0]["spark_python_task"]
-    assert arguments.parse(["fit", *task["parameters"]]).timeCol == "ts"
+def test_the_bundles_job_passes_databricks_own_model_and_has_our_flags():
+    from databricks.bundles.jobs import Job
+
+    text = (DATABRICKS / "databricks.yml").read_text()
+    bundle = yaml.safe_load(text)
+    assert set(re.findall(r"\$\{var\.(\w+)\}", text)) == set(bundle["variables"])
+    job = bundle["resources"]["jobs"]["nightly"]
+    task = Job.from_dict(job).tasks[0].spark_python_task
+    assert (DATABRICKS / task.python_file).exists()
+    assert arguments.parse(["fit", *task.parameters]).timeCol == "ts"
+    with pytest.raises(ValueError, match="max_runs"):
+        Job.from_dict(job | {"max_runs": 1})

@@ -86,7 +86,7 @@ def messy(spark, tmp_path_factory):
 @pytest.mark.parametrize("way", ["Spark's index and join", "in tasks", "repartitioned"])
 def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
     frame, expected, direct = messy
-    assert direct.scan.is_here and all(index.file for index in direct.indexes.values())
+    assert direct.scan.is_here and all(index.ids for index in direct.indexes.values())
     if way == "Spark's index and join":
         monkeypatch.setattr(switches, "DRIVER_LEVELS", 10)
     elif way == "in tasks":
@@ -95,7 +95,7 @@ def test_every_way_stages_the_same_rows(messy, way, tmp_path, monkeypatch):
         frame = frame.repartition(3)
     found, prepared = staged(frame, tmp_path)
     taken = {
-        "Spark's index and join": not any(index.file for index in prepared.indexes.values()),
+        "Spark's index and join": not any(index.ids for index in prepared.indexes.values()),
         "in tasks": not prepared.scan.is_here and len(prepared.scan.parts) == 2,
         "repartitioned": frame is not messy[0],
     }

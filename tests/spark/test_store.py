@@ -4,9 +4,11 @@ import os
 import shutil
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyspark.ml import Pipeline, PipelineModel
@@ -225,7 +227,7 @@ def test_a_full_disk_leaves_the_old_model_whole(ratings_model, saved, monkeypatc
 
 def test_a_save_whose_tables_went_elsewhere_is_refused(ratings_model, saved, monkeypatch):
     monkeypatch.setattr(files, "write", lambda *arguments, **options: None)
-    monkeypatch.setattr("fastr_spark.ml.persistence.is_local", lambda spark: False)
+    monkeypatch.setattr(Location, "link_to", lambda self, target: False)
     with pytest.raises(StorageError, match="use a shared path.*unchanged"):
         ratings_model.write().overwrite().save(saved)
 
@@ -252,6 +254,23 @@ def test_locations_reach_uris_through_fsspec():
     assert not (folder / "note.json").exists()
 
 
+def test_a_listing_is_fresh_and_has_only_the_folders_own_children():
+    class Deep(MemoryFileSystem):
+        """As adlfs, which ignores `maxdepth`."""
+
+        protocol = "deep"
+
+        def find(self, path, maxdepth=None, **options):
+            return super().find(path, **options)
+
+    fsspec.register_implementation("deep", Deep, clobber=True)
+    folder = Location.of("deep://bucket/table")
+    for name in ("a.json", "_temporary/0/b.json"):
+        (folder / name).publish("{}")
+    assert list(folder.children()) == ["_temporary", "a.json"]
+    assert not folder._resolved()[0].handler.fs.dircache.use_listings_cache
+
+
 def test_databricks_paths_have_a_spelling_for_each_side(monkeypatch):
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
     for text, local, for_spark in (
@@ -267,7 +286,7 @@ def test_staged_rows_and_checkpoints_are_private(tmp_path, around, mode):
     tmp_path.chmod(around)
     before = os.umask(0)
     try:
-        with Workspace(str(tmp_path)) as workspace:
+        with Workspace(Location.of(tmp_path)) as workspace:
             workspace.claim("a fit")
             assert [each.stat().st_mode & 0o777 for each in tmp_path.iterdir()] == [mode] * 2
     finally:

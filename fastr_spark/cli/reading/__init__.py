@@ -6,6 +6,7 @@ driver, whose parsers know line numbers, into Parquet. Both get their types in t
 
 import re
 import uuid
+from collections.abc import Callable
 
 from pyspark.sql import SparkSession
 
@@ -23,6 +24,7 @@ from fastr_spark.tables.names import is_table_name, quoted_table
 from fastr_spark.tables.reading import Input, read_managed_folder, read_table, refuse_version
 
 TABLE = "table:"
+_Scratch = Callable[[], Location]
 _FILE_ENDING = re.compile(
     r"\.(parquet|orc|jsonl?|ndjson|[ct]sv|txt|dat|gz|zip|xlsx?)$", re.IGNORECASE
 )
@@ -37,8 +39,8 @@ def names_table(source: str) -> bool:
     )
 
 
-def read_input(spark: SparkSession, source: str, options: ReadOptions, scratch: Location) -> Input:
-    """Converted text lives in `scratch` for as long as the rows are used."""
+def read_input(spark: SparkSession, source: str, options: ReadOptions, scratch: _Scratch) -> Input:
+    """Converted text lives in `scratch()` for as long as the rows are used."""
     if source.startswith(TABLE):
         return read_table(spark, quoted_table(source.removeprefix(TABLE)), options.version)
     with explained(f"read {source}"):
@@ -54,7 +56,7 @@ def read_input(spark: SparkSession, source: str, options: ReadOptions, scratch: 
 
 
 def _read_files(
-    spark: SparkSession, path: Location, options: ReadOptions, scratch: Location
+    spark: SparkSession, path: Location, options: ReadOptions, scratch: _Scratch
 ) -> Input:
     members = data_files(spark, path)
     if not members:
@@ -77,7 +79,7 @@ def _read_files(
     is_large = sum(member.info().size for member in members) > switches.PARALLEL_TEXT_BYTES
     frame = reader.in_parallel(path) if is_large else None
     if frame is None:
-        frame = reader.through_driver(scratch / f"text-{uuid.uuid4().hex}")
+        frame = reader.through_driver(scratch() / f"text-{uuid.uuid4().hex}")
     rows = with_types(frame, reader.names, options, reader.semicolons, reader.quoted)
     return Input(rows, path, files=members)
 

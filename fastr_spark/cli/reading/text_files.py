@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from itertools import count, islice
 
 import pyarrow as pa
-from pyarrow import parquet
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
@@ -84,8 +83,7 @@ class TextReader:
                 columns[f"c{position}"] = pa.array(values, pa.string())
             if not columns:
                 raise DataError(f"{self.members[0]} is empty.")
-            with (folder / f"part-{number:06d}.parquet").create() as stream:
-                parquet.write_table(pa.table(columns), stream)
+            files.put(self.spark, pa.table(columns), folder, number)
             if len(batch) < _ROWS_A_FILE:
                 break
         return files.read(self.spark, folder, ", ".join(f"{name} string" for name in columns))

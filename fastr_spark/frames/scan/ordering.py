@@ -35,7 +35,10 @@ def in_series(
         rows = SparkColumns(snapshot.frame, scan.time_zone, derived)
         ids, count = [*map(rows.key, along.key)], max(scan.slots, scan.rows // _ROWS_A_FILE)
         dealt = rows.frame.repartition(count, *ids) if ids else rows.frame.repartition(1)
-        ordered = Snapshot.take(
-            dealt.sortWithinPartitions(*ids, rows.number(along.time)), snapshot.kinds, folder
-        )
+        in_order = dealt.sortWithinPartitions(*ids, rows.number(along.time))
+        if not folder.is_local:  # Reading a copy, Spark would cut its files wherever it likes.
+            plain = map(SparkColumns(in_order, "UTC", {}).plain, snapshot.kinds)
+            arranged = in_order.select(*plain).toDF(*snapshot.schema.names)
+            return Scan(replace(snapshot, arranged=arranged), scan.time_zone, count)
+        ordered = Snapshot.take(in_order, snapshot.kinds, folder)
     return Scan(ordered, scan.time_zone, scan.slots, by_files=True)

@@ -1,58 +1,50 @@
-"""Running a function over a snapshot's rows: in Spark's tasks, or here if they are few."""
+"""Running a function over a snapshot's rows: in Spark's tasks, or here if they are few.
 
-import pickle
+On a mounted disk each task reads its part of the files. Anywhere else Spark hands it the rows.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from itertools import chain
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame
 
 from fastr_spark import switches
 from fastr_spark.formula.terms import Expression
+from fastr_spark.frames import tasks
 from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.frames.tasks import Batches, Tables, Written
 from fastr_spark.model.columns.plain import Plain
 from fastr_spark.model.columns.source import Source
 from fastr_spark.storage.locations import Location
 
-_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_RowGroup: TypeAlias = tuple[Location, int]
 BATCH_ROWS = 1 << 18
 _ROWS_A_TASK, _MOST_TASKS = 1 << 24, 512
 
 
 @dataclass(frozen=True)
 class Part:
-    """The row groups of one task."""
+    """The rows of one task. There is at least one, and they may be read only once."""
 
-    number: int
-    groups: tuple[tuple[Location, int], ...]
     kinds: Mapping[str, str]
     schema: pa.Schema
     time_zone: str
+    read: Callable[[], Iterable[pa.RecordBatch]]
 
     def sources(
         self, derived: Mapping[str, Expression], rows: int = BATCH_ROWS
     ) -> Iterator[Source]:
         """Of `rows` each, but for the last, however small the files are."""
-        waiting = self.schema.empty_table()
-        for batch in self._batches():
-            waiting = pa.concat_tables([waiting, batch])
-            while len(waiting) >= rows:
-                yield self._source(waiting[:rows], derived)
-                waiting = waiting[rows:]
-        if len(waiting):
-            yield self._source(waiting, derived)
-
-    def _batches(self) -> Iterator[pa.Table]:
-        for file, group in self.groups:
-            with file.open() as stream:
-                reader = parquet.ParquetFile(stream)
-                for batch in reader.iter_batches(BATCH_ROWS, [group], use_threads=False):
-                    yield pa.Table.from_batches([batch]).cast(self.schema)
+        tables = (pa.Table.from_batches([each]).cast(self.schema) for each in self.read())
+        return (self._source(table, derived) for table in tasks.regrouped(tables, rows))
 
     def _source(self, table: pa.Table, derived: Mapping[str, Expression]) -> Source:
         pairs = zip(self.kinds.items(), table.columns, strict=True)
@@ -62,55 +54,79 @@ class Part:
 
 class Scan:
     def __init__(
-        self, snapshot: Snapshot, time_zone: str, slots: int, by_files: bool = False
+        self, snapshot: Snapshot, time_zone: str, slots: int, *, by_files: bool = False
     ) -> None:
         """With `by_files`, each file's rows are in one part."""
         self.snapshot, self.time_zone, self.slots = snapshot, time_zone, slots
-        sizes = _row_groups(snapshot.folder)
-        self.spark, self.rows = snapshot.spark, sum(sizes.values())
-        self.is_here = self.rows <= switches.DRIVER_SCAN_ROWS
-        tasks = 1 if self.is_here else min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
-        shares: dict[int, list[tuple[Location, int]]] = {}
-        done = share = 0
-        for group, rows in sizes.items():
-            if not (by_files and group[1]):
-                share = (done + rows // 2) * tasks // self.rows
-            shares.setdefault(share, []).append(group)
-            done += rows
-        self.parts = [
-            Part(number, tuple(groups), snapshot.kinds, snapshot.schema, time_zone)
-            for number, groups in enumerate(shares.values())
-        ]
+        self.spark, is_mounted = snapshot.spark, snapshot.folder.is_local
+        sizes = _row_groups(snapshot.folder) if is_mounted else {}
+        self.rows = sum(sizes.values()) if is_mounted else snapshot.plain.count()
+        self.is_here = is_mounted and self.rows <= switches.DRIVER_SCAN_ROWS
+        self.tasks = 1 if self.is_here else min(max(slots, self.rows // _ROWS_A_TASK), _MOST_TASKS)
+        """The most that a scan has."""
+        self._part = partial(Part, snapshot.kinds, snapshot.schema, time_zone)
+        shares = _shares(sizes, self.tasks, by_files=by_files)
+        self.parts = [self._part(partial(_read, groups)) for groups in shares]
+        """Those that are read from the files."""
 
     def map(self, function: Callable[[Part], _Result]) -> list[_Result]:
         """In the order of the rows."""
-        return map_in_tasks(self.spark, function, self.parts, self.is_here)
+        if self.is_here:
+            with np.errstate(all="ignore"):
+                return list(map(function, self.parts))
+        frame, parts_of = self._in_tasks()
+        results = tasks.map_in_tasks(frame, lambda *given: [*map(function, parts_of(*given))])
+        return list(chain.from_iterable(results))
+
+    def write(self, function: Callable[[Part], Tables], folder: Location) -> Written:
+        if self.is_here:
+            with np.errstate(all="ignore"):
+                return tasks.write_here(chain.from_iterable(map(function, self.parts)), folder)
+        frame, parts_of = self._in_tasks()
+
+        def tables(task: int, batches: Batches) -> Tables:
+            return chain.from_iterable(map(function, parts_of(task, batches)))
+
+        return tasks.write_in_tasks(frame, tables, folder)
+
+    def _in_tasks(self) -> tuple[DataFrame, Callable[[int, Batches], list[Part]]]:
+        """The tasks' input, and what gives a task its part, or none if it has no rows."""
+        parts, part_of, snapshot = self.parts, self._part, self.snapshot
+        if parts:
+            return tasks.numbered_tasks(self.spark, len(parts)), lambda task, _: [parts[task]]
+
+        def handed(task: int, batches: Batches) -> list[Part]:
+            first = next(filter(len, batches), None)
+            return [] if first is None else [part_of(partial(chain, [first], batches))]
+
+        if snapshot.arranged is not None:
+            return snapshot.arranged, handed
+        return snapshot.plain.coalesce(self.tasks), handed
 
 
-def map_in_tasks(
-    spark: SparkSession, function: Callable[[_Item], _Result], items: Sequence[_Item], is_here: bool
-) -> list[_Result]:
-    """One task an item, unless it all `is_here`."""
-
-    def run(item: _Item) -> _Result:
-        with np.errstate(all="ignore"):
-            return function(item)
-
-    def in_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for number in [n for batch in batches for n in batch["id"].to_pylist()]:
-            result = pa.array([pickle.dumps(run(items[number]))], pa.binary())
-            yield pa.record_batch([result], ["result"])
-
-    if is_here:
-        return list(map(run, items))
-    tasks = spark.range(0, len(items), 1, len(items)).mapInArrow(in_task, "result binary")
-    return [pickle.loads(row[0]) for row in tasks.collect()]
+def _read(groups: Sequence[_RowGroup]) -> Batches:
+    for file, group in groups:
+        with file.open() as stream:
+            reader = parquet.ParquetFile(stream)
+            yield from reader.iter_batches(BATCH_ROWS, [group], use_threads=False)
 
 
-def _row_groups(folder: Location) -> dict[tuple[Location, int], int]:
+def _shares(sizes: Mapping[_RowGroup, int], count: int, *, by_files: bool) -> list[list[_RowGroup]]:
+    """Up to `count` runs of row groups, with about as many rows each."""
+    shares: dict[int, list[_RowGroup]] = {}
+    total, done, share = sum(sizes.values()), 0, 0
+    for group, rows in sizes.items():
+        if not (by_files and group[1]):
+            share = (done + rows // 2) * count // total
+        shares.setdefault(share, []).append(group)
+        done += rows
+    return list(shares.values())
+
+
+def _row_groups(folder: Location) -> dict[_RowGroup, int]:
     """The rows of each that has any, by its file and number."""
 
-    def of_file(name: str) -> list[tuple[tuple[Location, int], int]]:
+    def of_file(name: str) -> list[tuple[_RowGroup, int]]:
         with (folder / name).open() as stream:
             footer = parquet.read_metadata(stream)
         numbers = range(footer.num_row_groups)

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark import switches
+from fastr_spark import disks, switches
 from fastr_spark.errors import StorageError, warn
 from fastr_spark.formula.terms import Key
 from fastr_spark.model.arrays import Array
@@ -72,6 +72,7 @@ class LocalTable:
             table = np.zeros(shape, np.float32)
         else:
             with tempfile.TemporaryFile() as file:
+                disks.reserve(file, 0, 4 * shape[0] * shape[1])
                 table = np.asarray(np.memmap(file, np.float32, "w+", 0, shape))
         table[-1] = unseen
         return table

@@ -28,15 +28,14 @@ from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import item_block, user_block
 from fastr_spark.scoring.ranking.recommend import (
     SEEN,
-    best_codes,
     pair_ids,
+    ranker,
     ranks_by_table,
     recommend,
     table_scorer,
     with_time,
 )
 from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems, knows_recent_counts
-from fastr_spark.scoring.scorer import for_executors
 from fastr_spark.storage.fitted import Fitted
 
 _OWN = "fastr_"
@@ -57,16 +56,21 @@ def evaluate_ranking(
         users = _with_lists(fitted, users, ranking, exclude, user, item)
         by, passed = "popularity", [*passed, _LISTED]
     users = with_time(fitted, users, [item.key[0].column], None, ranking)
-    (scorer, extras), small = table_scorer(fitted, users, item, by), for_executors(fitted)
+    scorer, extras = table_scorer(fitted, users, item, by)
+    # The first is None where the lists are there already.
+    rankers = [
+        ranker(rows.sparkSession, fitted, TopItems(item, ranking.k, order), only=None)
+        if number or _LISTED not in passed
+        else None
+        for number, order in enumerate(orders)
+    ]
 
     def compute(requests: Predictor, given: Mapping[str, Any]) -> Array:
         found = [requests.rows, given[_SIZE].sum(), given[_REPEATS].sum()]
-        for number, order in enumerate(orders):
+        for best_codes in rankers:
             lists = given.get(_LISTED)
-            if number or lists is None:
-                codes, values = best_codes(
-                    small, TopItems(item, ranking.k, order), None, requests, given
-                )
+            if best_codes:
+                codes, values = best_codes(requests, given)
                 lists = np.where(np.isnan(values), -1, codes)
             found += _summed_metrics(lists, given[_WANTED], given[_SIZE], ranking.k)
         return np.array(found, float)

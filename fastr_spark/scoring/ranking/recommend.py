@@ -1,10 +1,10 @@
 """`recommend`: the top items of each request."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fastr_spark.frames import files
@@ -21,13 +21,15 @@ from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.scoring.ranking.keys import is_linear_in, item_block, user_block
 from fastr_spark.scoring.ranking.present import time_to_fill
-from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems, stored_items
-from fastr_spark.scoring.scorer import Scorer, for_executors
+from fastr_spark.scoring.ranking.stored_items import StoredItems
+from fastr_spark.scoring.ranking.top_k import BY_COUNTS, Ranking, TopItems
+from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
 SEEN, _REQUEST, _LOWER = "seen", "fastr_request", "fastr_lower"
 _SHORTLIST = 5
+_Ranker = Callable[[Predictor, Mapping[str, Any]], tuple[Array, Array]]
 
 
 def recommend(
@@ -92,21 +94,23 @@ def ranks_by_table(spec: ModelSpec, block: Block, ranking: Ranking) -> bool:
 def table_scorer(
     fitted: Fitted, users: DataFrame, block: Block, by: str
 ) -> tuple[Scorer, dict[str, Any]]:
-    """The scorer and the extras that `best_codes` needs."""
+    """The scorer and the extras that a `ranker` needs."""
     tables = [n for n in fitted.spec.stored_tables if n != block.name and by not in BY_COUNTS]
     scorer = Scorer(fitted, users, with_errors=by == "lower", tables=tables)
     return scorer, {} if by in BY_COUNTS else {**scorer.offset()}
 
 
-def best_codes(
-    fitted: Fitted, top: TopItems, only: Array | None, requests: Predictor, given: Mapping[str, Any]
-) -> tuple[Array, Array]:
-    """As `TopItems.of`, on an executor."""
-    seen = given[SEEN].tolist() if SEEN in given else None
-    candidates = stored_items(fitted, top.block, top.widths(fitted.spec), only)
-    if top.by in BY_COUNTS:
-        return top.by_counts(fitted.estimates, requests.rows, candidates, seen)
-    return top.of(requests, given.get(OFFSET), candidates, seen)
+def ranker(spark: SparkSession, fitted: Fitted, top: TopItems, only: Array | None) -> _Ranker:
+    """As `TopItems.of`, for an executor. `only` has the codes of the candidates."""
+    items = StoredItems.of(spark, fitted, top.block, top.widths(fitted.spec))
+
+    def best_codes(requests: Predictor, given: Mapping[str, Any]) -> tuple[Array, Array]:
+        seen = given[SEEN].tolist() if SEEN in given else None
+        if top.by in BY_COUNTS:
+            return top.by_counts(items.fitted.estimates, requests.rows, items.blocks(only), seen)
+        return top.of(requests, given.get(OFFSET), items.blocks(only), seen)
+
+    return best_codes
 
 
 def pair_ids(fitted: Fitted, frame: DataFrame, *blocks: Block) -> list[Any]:
@@ -154,10 +158,12 @@ def _by_table(
         extras[SEEN] = _join_seen(
             scorer, exclude, user_block(spec, block, ranking.user), block, items
         )
-    small, top = for_executors(fitted), TopItems(block, k, by, ranking.confidence)
+    best_codes = ranker(
+        users.sparkSession, fitted, TopItems(block, k, by, ranking.confidence), only
+    )
 
     def compute(requests: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
-        codes, values = best_codes(small, top, only, requests, given)
+        codes, values = best_codes(requests, given)
         real = ~np.isnan(values)
         return {
             name: [row[kept] for row, kept in zip(found, real, strict=True)]

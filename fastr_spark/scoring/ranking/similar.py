@@ -15,8 +15,8 @@ from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.model.estimates import CODE, WEIGHTS
 from fastr_spark.scoring.ranking.keys import directions, item_block
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.ranking.top_k import best_items, products, stored_items
-from fastr_spark.scoring.scorer import for_executors
+from fastr_spark.scoring.ranking.stored_items import StoredItems
+from fastr_spark.scoring.ranking.top_k import best_items, products
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
@@ -27,7 +27,7 @@ def similar(
     block = item_block(fitted.spec, key)
     name, turned = block.key[0].column, directions(fitted, block, k)
     use_own_python(spark)
-    fitted = for_executors(fitted)
+    items = StoredItems.of(spark, fitted, block, {WEIGHTS: block.width})
     table = files.level_table(spark, fitted, block.name).select("id0", CODE, WEIGHTS)
     if not hasattr(levels, "sparkSession"):
         given = (
@@ -43,8 +43,7 @@ def similar(
 
     def nearest(codes: pd.Series, weights: pd.Series) -> pd.DataFrame:
         own = turned(unpack(weights, block.width))
-        blocks = stored_items(fitted, block, {WEIGHTS: block.width})
-        gains = ((found, products(own, turned(cells[WEIGHTS]))) for found, cells in blocks)
+        gains = ((found, products(own, turned(cells[WEIGHTS]))) for found, cells in items.blocks())
         found, cosines = best_items(gains, len(own), k, [[each] for each in codes])
         real = np.isfinite(cosines)
         lists = (

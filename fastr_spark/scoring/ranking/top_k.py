@@ -1,13 +1,12 @@
 """The best items for many requests. With all else given, a prediction is linear in the item's
 weights, so each request is one vector, which meets the item table a block at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pyarrow import parquet
 from scipy import special
 
 from fastr_spark.errors import DataError, FaStRError
@@ -15,7 +14,6 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import (
-    CODE,
     COUNT,
     COVARIANCES,
     FACTOR_VARIANCES,
@@ -28,7 +26,6 @@ from fastr_spark.model.memory import RIVAL
 from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.parts.base import Gains
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 
 ITEMS_AT_ONCE = 4096
@@ -167,30 +164,6 @@ def _mean_gains(requests: Predictor, slopes: Array, cells: Mapping[str, Any]) ->
         return means
     recalled = requests.recollection.gains(requests, cells)
     return lambda rows: means(rows) + recalled(rows)
-
-
-def stored_items(
-    fitted: Fitted, block: Block, widths: Mapping[str, int | None], only: Array | None = None
-) -> Iterator[tuple[Array, dict[str, Any]]]:
-    """`Items`, read from a table's files. `only` has the codes to keep."""
-    folder, recollection = fitted.folder / block.name, recollection_of(fitted.spec)
-    for name in folder.parquet_files():
-        with (folder / name).open() as stream:
-            reader = parquet.ParquetFile(stream)
-            for batch in reader.iter_batches(ITEMS_AT_ONCE, columns=[CODE, *widths]):
-                codes = batch[CODE].to_numpy()
-                order = np.argsort(codes)
-                order = order if only is None else order[np.isin(codes[order], only)]
-                if not len(order):
-                    continue
-                cells: dict[str, Any] = {
-                    n: batch[n].to_numpy(zero_copy_only=False)[order]
-                    if width is None
-                    else unpack(batch[n].to_pylist(), width)[order]
-                    for n, width in widths.items()
-                }
-                cells |= recollection.decoded(fitted.estimates, block, codes[order], cells)
-                yield codes[order], cells
 
 
 def products(slopes: Array, weights: Array) -> Gains:

@@ -2,6 +2,7 @@
 
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.feed import disk_use
 from fastr_spark.train.method import Method
 
 ALTERNATING_SQUARES = "als"
@@ -26,4 +27,5 @@ class ClicksMethod(Method):
         kept = 2 * events * (29 + 4 * lines) + (80 * events if spec.memory else 0)
         vectors = 4 * width * 3 * max(b.levels for b in spec.tables.values())
         memory = min(kept, switches.SCRATCH_BYTES) + 48 * events + min(vectors, 1 << 28) + 400e6
-        return memory, max(kept - switches.SCRATCH_BYTES, 0)
+        on_disk = max(kept - switches.SCRATCH_BYTES, 0)
+        return memory, on_disk + disk_use.sorted_bytes(spec, events, orders=2)

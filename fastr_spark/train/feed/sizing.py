@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fastr_spark import switches
 from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.feed.disk_use import staged_bytes
 from fastr_spark.train.levels.joining import joined_keys
 from fastr_spark.train.method import Method
 from fastr_spark.train.stopping import patience_for
@@ -62,7 +63,9 @@ def copies_best_sweep(spec: ModelSpec, rows: int) -> bool:
     return spec.factorized and patience_for(rows) > 1
 
 
-def worker_needs(spec: ModelSpec, method: Method, workers: int, rows: int) -> Needs:
+def worker_needs(
+    spec: ModelSpec, method: Method, workers: int, rows: int, *, is_carried: bool = False
+) -> Needs:
     blocks, share = list(spec.tables.values()), rows / workers
     tables = sum(block.levels * level_bytes(spec, block, method) for block in blocks) / workers
     if copies_best_sweep(spec, rows):
@@ -77,8 +80,11 @@ def worker_needs(spec: ModelSpec, method: Method, workers: int, rows: int) -> Ne
     matrices += sum(80 * b.width * basis.size for b in blocks for basis in b.attributes)
     working, disk = method.working_bytes(spec, workers, rows)
     memory = _LIBRARY_BYTES + tables + kept + moving + spills + lookups + matrices + working
-    is_sorted_on_disk = share * row > switches.KEPT_ROW_BYTES and not method.shuffles
-    return Needs(memory, disk + (share * row if is_sorted_on_disk else 0))
+    if is_carried:
+        # Spark's shuffle has a copy of the rows too, and the tables wait there until they leave.
+        cells = sum(b.levels * (b.width + b.factor_width + 2 * len(b.pairs[0])) for b in blocks)
+        disk += 2 * staged_bytes(spec, share) + 4 * cells / workers
+    return Needs(memory, disk)
 
 
 def largest_term(spec: ModelSpec) -> str:

@@ -1,11 +1,11 @@
 """New levels' weights with all others held still, by the pass that training takes."""
 
-import tempfile
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
+from fastr_spark.disks import scratch_folder
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
 from fastr_spark.model.bases import Multiplied
@@ -87,7 +87,7 @@ def solve_levels(predictor: Predictor, name: str, ends: Array, staged: Columns) 
     columns[name] = np.repeat(rows[: len(ends) - 1], np.diff(ends))
     dtypes = {column: values.dtype.name for column, values in columns.items()}
     feed = Feed([], dtypes, state.group, predictor.rows, columns)
-    with tempfile.TemporaryDirectory(prefix="fastr-") as scratch:
+    with scratch_folder() as scratch:
         only = plan.level_pass(
             state.design, feed, table, _StoredPrior.of(estimates, table.block), scratch
         )

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import Progress
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -29,6 +30,8 @@ class Group:
     """To other ranks, by `exchange`."""
     cores: int = 1
     """Those that each rank has to itself."""
+    report: Callable[[Progress], None] | None = None
+    """Tells the driver of an iteration."""
 
     def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
         """In order, with one item in hand for each core. `work` must call no collective. Making

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from fastr_spark import switches
+from fastr_spark import disks, switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block
 from fastr_spark.train.feed.batches import slices
@@ -57,6 +57,7 @@ class Table(nn.Module):
             return np.zeros(shape, np.float32)
         with tempfile.TemporaryFile(dir=self.folder) as file:
             file.truncate(4 * math.prod(shape))
+            disks.reserve(file, 0, 4 * math.prod(shape))
             self.mapping = mmap.mmap(file.fileno(), 0)
         return np.frombuffer(self.mapping, np.float32).reshape(shape)
 

@@ -10,15 +10,16 @@ import pytest
 import torch
 
 from fastr_spark import switches
+from fastr_spark.cluster.attendance import Attendance
 from fastr_spark.cluster.meeting import Meeting
 from fastr_spark.cluster.rendezvous import process_group
 from fastr_spark.model.arrays import LABEL
-from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.batches import select
 from fastr_spark.train.levels.joint import joint_pass
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import prepare, train
+from tests.hubs import open_hub
 from tests.local import LocalFit, make_task, staged_inputs
 from tests.truth import EQUATION_4, ratings
 
@@ -91,11 +92,13 @@ def rank_work(group, tasks, scratch):
     return found | {"seen": seen, "staged": list(rows[LABEL])}
 
 
-def run_rank(rank, size, tasks, scratch):
-    with process_group(Meeting(Location.of(scratch / "meeting"), size), rank, "localhost") as group:
+def run_rank(meeting, address, rank, tasks, scratch):
+    attendance = Attendance(meeting, address, rank)
+    with process_group(attendance) as group:
         (scratch / f"{rank}.pickle").write_bytes(
             pickle.dumps(rank_work(group, tasks, str(scratch)))
         )
+    attendance.leave()
 
 
 def run_ranks(size, folder):
@@ -107,13 +110,17 @@ def run_ranks(size, folder):
     tasks = {name: task for name, (task, _) in made.items()}
     if size == 1:
         return made, [rank_work(Group(), tasks, str(folder))]
-    context = multiprocessing.get_context("spawn")
-    ranks = [context.Process(target=run_rank, args=(n, size, tasks, folder)) for n in range(size)]
-    for process in ranks:
-        process.start()
-    for process in ranks:
-        process.join(240)
-        process.kill()
+    context, meeting = multiprocessing.get_context("spawn"), Meeting(size)
+    with open_hub(meeting) as (_, address):
+        ranks = [
+            context.Process(target=run_rank, args=(meeting, address, rank, tasks, folder))
+            for rank in range(size)
+        ]
+        for process in ranks:
+            process.start()
+        for process in ranks:
+            process.join(240)
+            process.kill()
     assert [process.exitcode for process in ranks] == [0] * size
     return made, [pickle.loads((folder / f"{n}.pickle").read_bytes()) for n in range(size)]
 

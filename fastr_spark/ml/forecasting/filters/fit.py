@@ -1,6 +1,5 @@
 """The engine of the filters: learn from a sample of the series, and then fit each."""
 
-import uuid
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from itertools import accumulate
@@ -12,6 +11,7 @@ from fastr_spark import switches
 from fastr_spark.cluster import preflight
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Serial
+from fastr_spark.frames import files
 from fastr_spark.frames.preparation import Prepared
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.log import logger
@@ -27,7 +27,7 @@ from fastr_spark.ml.forecasting.filters.rows import (
 )
 from fastr_spark.ml.forecasting.filters.seasons import seasons_of
 from fastr_spark.ml.forecasting.filters.survey import Survey, survey
-from fastr_spark.ml.forecasting.filters.tables import Layout, level_table, write_tables
+from fastr_spark.ml.forecasting.filters.tables import Layout, level_table
 from fastr_spark.ml.forecasting.horizon import holidays_of, plan_times, unchecked_bands
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import Array
@@ -53,7 +53,7 @@ class Filters(Engine):
     workers: int | None
 
     def stays_on_driver(self, cluster: preflight.Cluster) -> bool:
-        return cluster.local
+        return cluster.local and not cluster.carries
 
     def run(self, ground: Groundwork) -> Fitted:
         """The request has a trend, the series's key and the covariates."""
@@ -80,7 +80,7 @@ class Filters(Engine):
             _with_horizon(layout, forecaster),
             _estimates(layout, forecaster, learnt, shared, rows=rows, seconds=seconds),
             formula=text,
-            workers=min(len(buckets.rows), self.workers or ground.cluster.slots),
+            workers=min(buckets.count, self.workers or ground.cluster.slots),
             table_schemas=schemas,
         )
         return fitted.with_cautions(cautions)
@@ -92,11 +92,11 @@ class Filters(Engine):
         folder = ground.workspace.staging / "rows"
         written = write_rows(prepared.scan, prepared.request, columns, folder)
         count = bucket_count(prepared.findings.rows, wanted=self.workers)
-        buckets = Buckets.of(
-            ground.spark, written, known=None, parts=len(self.along.key), count=count
+        buckets = Buckets(
+            ground.spark, written, known=None, parts=len(self.along.key), wanted=count
         )
-        needs = bucket_needs(prepared.findings.rows // len(buckets.rows), len(covariates))
-        at_once = min(len(buckets.rows), ground.cluster.slots)
+        needs = bucket_needs(prepared.findings.rows // buckets.count, len(covariates))
+        at_once = min(buckets.count, ground.cluster.slots)
         preflight.check_room(needs, "raise numWorkers", at_once, ground.rooms)
         return buckets
 
@@ -152,10 +152,12 @@ def _fit_all(
         learnt = forecaster.fit(block)
         shared = layout.shared(block, learnt)
         if len(block.labels) == found.series:
-            schemas = write_tables(layout.tables(sample, learnt, shared, first=0), folder)
+            tables = layout.tables(sample, learnt, shared, first=0)
+            schemas = files.put_all(ground.spark, tables, folder)
         else:
             schemas = fit_buckets(buckets, found, layout, forecaster, shared, folder)
-    return learnt, shared, schemas | _write_groups(layout, found, shared, folder)
+    schemas |= files.put_all(ground.spark, _group_tables(layout, found, shared), folder)
+    return learnt, shared, schemas
 
 
 def fit_buckets(
@@ -176,7 +178,7 @@ def fit_buckets(
         zip(found.counts, accumulate(found.counts.values(), initial=0), strict=False)
     )
 
-    def of_bucket(number: int, bucket: Bucket) -> tuple[str, dict[str, str]]:
+    def of_bucket(number: int, bucket: Bucket) -> dict[str, pa.Table]:
         first, tables = first_codes[number], []
         for histories in bucket.blocks(layout.timetable.past, before):
             block = layout.block(histories)
@@ -186,16 +188,9 @@ def fit_buckets(
                 forecast = forecaster.refit(block, *histories.earlier)
             tables.append(layout.tables(histories, forecast, shared, first=first))
             first += len(block.labels)
-        whole = {name: pa.concat_tables([each[name] for each in tables]) for name in tables[0]}
-        file = f"part-{number:05d}-{uuid.uuid4().hex}.parquet"
-        return file, write_tables(whole, folder, file)
+        return {name: pa.concat_tables([each[name] for each in tables]) for name in tables[0]}
 
-    written = dict(buckets.map(of_bucket))
-    schemas = next(iter(written.values()))
-    for table in schemas:  # A task that Spark ran twice has left another file.
-        for file in (folder / table).parquet_files().keys() - written.keys():
-            (folder / table / file).remove()
-    return schemas
+    return buckets.write(of_bucket, folder)
 
 
 def _with_series(prepared: Prepared, along: Serial) -> ModelSpec:
@@ -210,7 +205,7 @@ def _with_series(prepared: Prepared, along: Serial) -> ModelSpec:
     return replace(spec, series=Series(profile.over_range(along.time), along.key, kinds, 1.0))
 
 
-def _write_groups(layout: Layout, found: Survey, shared: Array, folder: Location) -> dict[str, str]:
+def _group_tables(layout: Layout, found: Survey, shared: Array) -> dict[str, pa.Table]:
     ends, tables = np.cumsum([1, *layout.sizes]), {}
     for name, table, start, end in zip(
         layout.spec.tables, found.groups.values(), ends, ends[1:], strict=False
@@ -218,7 +213,7 @@ def _write_groups(layout: Layout, found: Survey, shared: Array, folder: Location
         ids = {stored.id_columns(1)[0]: table["values"]}
         weights = shared[start:end, terms.group_columns(layout.spec)]
         tables[name] = level_table(ids, table["counts"].to_numpy(), weights, 0)
-    return write_tables(tables, folder)
+    return tables
 
 
 def _with_horizon(layout: Layout, forecaster: Forecaster) -> ModelSpec:

@@ -1,24 +1,23 @@
 """The rows in buckets of whole series, and a bucket's series as blocks for the filters."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import parquet
-from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark import switches
 from fastr_spark.frames import files
 from fastr_spark.frames.plain import spark_schema
 from fastr_spark.frames.scan.hashing import xxhash64
-from fastr_spark.frames.scan.parts import map_in_tasks
 from fastr_spark.frames.scan.rows import Rows
-from fastr_spark.frames.scan.writing import Written
+from fastr_spark.frames.scan.writing import ROWS
+from fastr_spark.frames.tasks import Batches, Tables, Written, map_in_tasks, write_in_tasks
 from fastr_spark.model.arrays import LABEL, Array
 from fastr_spark.model.bands import LEAN, MULTIPLE
 from fastr_spark.model.columns.inputs import Input
@@ -30,7 +29,7 @@ from fastr_spark.storage.locations import Location
 from fastr_spark.train.feed.sizing import Needs
 
 _Result = TypeVar("_Result")
-TIME, _BUCKET = "time", "bucket"
+TIME = "time"
 _BLOCK_CELLS = 1 << 18
 
 
@@ -143,61 +142,83 @@ class Bucket:
 
 @dataclass(frozen=True)
 class Buckets:
-    spark: SparkSession
-    rows: list[list[Location]]
-    known: list[list[Location]]
-    schema: pa.Schema
-    parts: int
+    """One bucket is worked on by the driver. Several are the partitions of a shuffle by series."""
 
-    @classmethod
-    def of(
-        cls, spark: SparkSession, rows: Written, *, known: Location | None, parts: int, count: int
-    ) -> "Buckets":
-        """`known` is a model's table of series. Past one bucket, Spark shuffles both."""
-        sources = [
-            [rows.folder / name for name in rows.sizes],
-            [known / name for name in known.parquet_files()] if known else [],
-        ]
-        if count == 1 or not parts:
-            return cls(spark, sources[:1], sources[1:], rows.schema, parts)
-        names, frames = id_columns(parts), [rows.frame(spark)]
-        if known:
-            cells = [pa.field(name, pa.binary()) for name in (WEIGHTS, HISTORY)]
-            schema = pa.schema([*(rows.schema.field(name) for name in names), *cells])
-            frames.append(files.read(spark, known, spark_schema(schema)))
-        found: list[list[list[Location]]] = [[[]] * count, [[]] * count]
-        for number, frame in enumerate(frames):
-            folder = rows.folder.parent / f"buckets-{number}"
-            frame = frame.withColumn(_BUCKET, F.pmod(F.xxhash64(*names), F.lit(count)))
-            files.write(frame.repartition(_BUCKET), folder, _BUCKET)
-            places = (folder / f"{_BUCKET}={each}" for each in range(count))
-            found[number] = [[each / name for name in each.parquet_files()] for each in places]
-        return cls(spark, found[0], found[1], rows.schema, parts)
+    spark: SparkSession
+    rows: Written
+    known: Location | None
+    """A model's table of series."""
+    parts: int
+    """Of the key."""
+    wanted: int
+
+    @property
+    def count(self) -> int:
+        return self.wanted if self.parts else 1
 
     def map(self, function: Callable[[int, Bucket], _Result]) -> list[_Result]:
-        """Here if there is one bucket, and else in a task each."""
-        rows, known, schema, parts = self.rows, self.known, self.schema, self.parts
+        """Over those that have any series."""
+        if self.count == 1:
+            with np.errstate(all="ignore"):
+                return [function(0, self._only)]
+        frame, buckets_of = self._shuffled()
 
-        def run(number: int) -> _Result:
-            table = (
-                _read(known[number], [*id_columns(parts), WEIGHTS, HISTORY])
-                if known[number]
-                else None
-            )
-            own = _read(rows[number], schema.names) if rows[number] else schema.empty_table()
-            return function(number, Bucket(own, table, parts))
+        def run(task: int, batches: Batches) -> list[_Result]:
+            return [function(task, each) for each in buckets_of(batches)]
 
-        numbers = [n for n in range(len(rows)) if rows[n] or known[n]]
-        return map_in_tasks(self.spark, run, numbers, is_here=len(rows) == 1)
+        return list(chain.from_iterable(map_in_tasks(frame, run)))
 
+    def write(
+        self, function: Callable[[int, Bucket], Mapping[str, pa.Table]], folder: Location
+    ) -> dict[str, str]:
+        """Write each of the tables under its name in `folder`. Returns their schemas."""
+        if self.count == 1:
+            (tables,) = self.map(function)
+            return files.put_all(self.spark, tables, folder)
+        frame, buckets_of = self._shuffled()
 
-def _read(places: Sequence[Location], names: list[str]) -> pa.Table:
-    tables = []
-    for place in places:
-        with place.open() as stream:
-            table = parquet.ParquetFile(stream).read(names, use_threads=False)
-        tables.append(pa.table([table[name] for name in names], names))
-    return pa.concat_tables(tables)
+        def run(task: int, batches: Batches) -> Tables:
+            for each in buckets_of(batches):
+                yield from function(task, each).items()
+
+        written = write_in_tasks(frame, run, self.rows.folder.parent / "series-tables")
+        for name in written.schemas:
+            written.move(self.spark, name, folder / name)
+        return {name: spark_schema(each).json() for name, each in written.schemas.items()}
+
+    @property
+    def _known_schema(self) -> pa.Schema:
+        ids = map(self.rows.schemas[ROWS].field, id_columns(self.parts))
+        return pa.schema([*ids, (WEIGHTS, pa.binary()), (HISTORY, pa.binary())])
+
+    @cached_property
+    def _only(self) -> Bucket:
+        rows, known = pa.concat_tables(self.rows.fetch(self.spark, ROWS)), None
+        if self.known:
+            tables = files.fetch(self.spark, self.known, spark_schema(self._known_schema))
+            known = pa.concat_tables(each.cast(self._known_schema) for each in tables)
+        return Bucket(rows, known, self.parts)
+
+    def _shuffled(self) -> tuple[DataFrame, Callable[[Batches], list[Bucket]]]:
+        """The tasks' rows, and what makes a task's bucket of them, or none if it has no rows."""
+        schema, parts = self.rows.schemas[ROWS], self.parts
+        frame, known_schema = self.rows.frame(self.spark, ROWS), self.known and self._known_schema
+        if self.known:
+            known = files.read(self.spark, self.known, spark_schema(self._known_schema))
+            frame = frame.unionByName(known, allowMissingColumns=True)
+
+        def buckets_of(batches: Batches) -> list[Bucket]:
+            if not (given := list(filter(len, batches))):
+                return []
+            table = pa.Table.from_batches(given)
+            is_new, lines = table[TIME].is_valid(), None
+            if known_schema:
+                lines = (
+                    table.select(known_schema.names).filter(pc.invert(is_new)).cast(known_schema)
+                )
+            return [Bucket(table.select(schema.names).filter(is_new).cast(schema), lines, parts)]
+
+        return frame.repartition(self.count, *id_columns(parts)), buckets_of
 
 
 def group_codes(ids: pa.Array, levels: pa.Array) -> Array:

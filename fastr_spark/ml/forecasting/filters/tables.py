@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import types as T
 
-from fastr_spark.frames.plain import spark_schema
 from fastr_spark.ml.forecasting.filters import terms
 from fastr_spark.ml.forecasting.filters.rows import Histories, group_codes
 from fastr_spark.ml.forecasting.filters.seasons import source_at
@@ -16,8 +14,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.series import HISTORY, OUTLIERS, SERIES, packed_history
 from fastr_spark.model.timetable import Timetable
-from fastr_spark.storage.cells import pack, write_plainly
-from fastr_spark.storage.locations import Location
+from fastr_spark.storage.cells import pack
 from fastr_spark.train.series.design import Block
 from fastr_spark.train.series.forecaster import Forecast
 from fastr_spark.train.series.pool import group_effects, group_sums
@@ -101,19 +98,3 @@ def level_table(ids: Mapping[str, pa.Array], counts: Array, weights: Array, firs
         stored.COVARIANCES: nothing,
     }
     return pa.table(columns | dict(ids))
-
-
-def write_tables(
-    tables: Mapping[str, pa.Table], folder: Location, name: str = "part.parquet"
-) -> dict[str, str]:
-    """Returns each one's schema."""
-    schemas = {}
-    for key, table in tables.items():
-        with (folder / key / name).create() as stream:
-            write_plainly(table, stream)
-        lists = [each for each in table.column_names if each == OUTLIERS]
-        schema = spark_schema(table.drop(lists).schema)
-        for each in lists:
-            schema.add(each, T.ArrayType(T.DoubleType()))
-        schemas[key] = schema.json()
-    return schemas

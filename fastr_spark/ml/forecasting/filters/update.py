@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import TREND
+from fastr_spark.frames import files
+from fastr_spark.frames.plain import plain_type
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.ml.forecasting.filters import terms
 from fastr_spark.ml.forecasting.filters.fit import fit_buckets
 from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets, bucket_count, series_columns
 from fastr_spark.ml.forecasting.filters.survey import Survey, survey
-from fastr_spark.ml.forecasting.filters.tables import Layout, write_tables
+from fastr_spark.ml.forecasting.filters.tables import Layout
 from fastr_spark.ml.forecasting.future import horizon_of, series_of
 from fastr_spark.ml.forecasting.horizon import plan_times
 from fastr_spark.ml.new_rows import NewRows
@@ -51,7 +52,7 @@ def update_series(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
                 f"{found.ties:,} of the new rows repeat a time of their series. Sum them."
             )
         moved, timetable, cautions = _moved_on(fitted, found)
-        groups, shared = _shared(fitted, moved)
+        groups, shared = _shared(buckets.spark, fitted, moved)
         folder = new.workspace.tables
         shared = _run_again(
             fitted, buckets, found, Layout(moved, timetable, groups), shared, folder
@@ -105,7 +106,7 @@ def _run_again(
     if series_of(fitted).key:
         fit_buckets(buckets, found, layout, forecaster, shared, folder, before=before)
         for group in list(fitted.spec.tables)[:-1]:
-            (fitted.folder / group).copy_to(folder / group)
+            files.copy_table(buckets.spark, fitted, group, folder / group)
         return shared
 
     def alone(number: int, bucket: Bucket) -> tuple[dict[str, pa.Table], Array]:
@@ -115,7 +116,7 @@ def _run_again(
         return layout.tables(histories, forecast, shared, first=0), layout.shared(block, forecast)
 
     ((tables, own),) = buckets.map(alone)
-    write_tables(tables, folder)
+    files.put_all(buckets.spark, tables, folder)
     return own
 
 
@@ -125,22 +126,24 @@ def _buckets(fitted: Fitted, new: NewRows) -> Buckets:
         each for each in terms.covariate_inputs(fitted.spec) if not each.variable.computed
     ]
     ids = id_columns(len(series.key))
-    with (known / next(iter(known.parquet_files()))).open() as stream:
-        schema = parquet.read_schema(stream)
+    stored = files.stored_schema(fitted, SERIES)
+    types = {name: plain_type(stored[name]) for name in ids}
 
     def columns(rows: Rows) -> dict[str, object]:
         table = pa.table(series_columns(series, covariates, rows))
         if any(table[name].null_count for name in ids):
             raise DataError("Some keys of the new rows do not fit the types that the model has.")
-        as_stored = {name: table[name].cast(schema.field(name).type) for name in ids}
+        as_stored = {name: table[name].cast(types[name]) for name in ids}
         return {name: table[name] for name in table.column_names} | as_stored
 
     written = write_rows(new.scan, new.request, columns, new.workspace.staging / "rows")
     count = bucket_count(fitted.info.rows + new.count)
-    return Buckets.of(new.frame.sparkSession, written, known=known, parts=len(ids), count=count)
+    return Buckets(new.frame.sparkSession, written, known=known, parts=len(ids), wanted=count)
 
 
-def _shared(fitted: Fitted, moved: ModelSpec) -> tuple[dict[int, pa.Array], Array]:
+def _shared(
+    spark: SparkSession, fitted: Fitted, moved: ModelSpec
+) -> tuple[dict[int, pa.Array], Array]:
     """The groups' levels, and the shared weights on the knots of `moved`."""
     (old,), (new,) = (terms.shared_lines(each, TREND) for each in (fitted.spec, moved))
     weights, key = fitted.estimates.arrays[WEIGHTS], series_of(fitted).key
@@ -148,10 +151,7 @@ def _shared(fitted: Fitted, moved: ModelSpec) -> tuple[dict[int, pa.Array], Arra
     trend = np.interp(knots, old.knots, weights[1 : 1 + old.size])
     lines, groups = [np.concatenate([weights[:1], trend, weights[1 + old.size :]])[None]], {}
     for name, block in list(fitted.spec.tables.items())[:-1]:
-        tables = []
-        for file in (fitted.folder / name).parquet_files():
-            with (fitted.folder / name / file).open() as stream:
-                tables.append(parquet.ParquetFile(stream).read())
+        tables = files.fetch(spark, fitted.folder / name, files.stored_schema(fitted, name))
         table = pa.concat_tables(tables).sort_by(CODE)
         groups[key.index(block.key[0])] = table[id_columns(1)[0]].combine_chunks()
         lines.append(np.zeros((len(table), lines[0].shape[1])))
