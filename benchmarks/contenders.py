@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 
 from benchmarks import peers
 from benchmarks.common import OUTPUT, in_new_process, measured, rmse, seconds
-from fastr_spark import FaStR, FaStRModel, simulate
+from fastr_spark import FaStR, simulate
 from fastr_spark.cli.session import local_session
 
 SHORTHAND = {"labelCol": "y", "userCol": "user", "itemCol": "item", "timeCol": "ts"}
@@ -67,7 +67,7 @@ def on_a_cluster(data: str, of_als: bool) -> dict[str, Any]:
     found = {"seconds": result["seconds"]} | ({} if of_als else model.summary.seconds)
     for name in ("first transform", "repeated transform"):
         found[name] = seconds(lambda: model.transform(train).agg(F.sum("prediction")).collect())
-    found["rmse"] = rmse(model.transform(test), "y", 3.5)
+    found["rmse"] = rmse(model.transform(test), "y", train.agg(F.avg("y")).collect()[0][0])
     spark.stop()
     return found
 
@@ -137,9 +137,7 @@ def make_data(name: str) -> None:
     _write(train.select(columns), name)
 
 
-def ours(
-    data: str, scores: bool = False, keeps: str | None = None, **params: Any
-) -> dict[str, Any]:
+def ours(data: str, scores: bool = False, **params: Any) -> dict[str, Any]:
     spark = local_session()
     train = read(spark, data)
     with measured() as result:
@@ -150,8 +148,6 @@ def ours(
     result["iteration_seconds"] = float(history["seconds"][min(1, len(history) - 1) :].median())
     if scores:
         result["rmse"] = rmse(model.transform(read(spark, "test")), "y")
-    if keeps:
-        model.write().overwrite().save(OUTPUT / keeps)
     return result
 
 
@@ -162,14 +158,6 @@ def myfm() -> dict[str, Any]:
     found = peers.myfm(train, test, bin_width=4e6, draws=40, implicit=False)
     error = float(np.sqrt(np.mean((found - test["y"]) ** 2)))
     return {"seconds": time.process_time() - started, "rmse": error}
-
-
-def writing_curves() -> dict[str, float]:
-    spark, model = local_session(), FaStRModel.load(OUTPUT / "model")
-    with measured() as result:
-        _write(model.curves("vc(s(ts), by=user)"), "curves")
-    rows = read(spark, "curves").count()
-    return {"seconds": result["seconds"], "driver_gb": result["driver_gb"], "rows": rows}
 
 
 def small_fits(of_mllib: bool) -> dict[str, float]:

@@ -156,7 +156,7 @@ def ranking(spark: SparkSession, folder: Path) -> Contenders:
     }
 
 
-TARGETS = {serial: 1, fine: 1, binary: 0.5, auto: 4, forecast: 2, crossed: 2, ranking: 1}
+TARGETS = {serial: 1, fine: 1, binary: 0.5, auto: 8, forecast: 2, crossed: 2, ranking: 1}
 PARTS = {part.__name__: part for part in TARGETS}
 
 

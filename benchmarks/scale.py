@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from benchmarks import contenders, inside
 from benchmarks.common import FIGURES, OUTPUT, in_new_process, in_turns, rscript, show, verdict
 from benchmarks.contenders import data
-from benchmarks.speed import curves_of_users, ours, rivals, small, storage, submit
+from benchmarks.costs import crossed, effects, refusal, requests
+from benchmarks.speed import ours, rivals, small, storage, submit
 
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
 TORCHREC_NEEDS = [
@@ -162,7 +163,7 @@ def workers() -> None:
 PARTS = {
     part.__name__: part
     for part in (
-        *(rivals, storage, curves_of_users, small, submit, users),
+        *(rivals, storage, effects, requests, crossed, refusal, small, submit, users),
         *(growth, workers, myfm, curves, adam),
     )
 }
@@ -172,12 +173,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--ratings", type=Path, help="real ones, for rivals to time as well")
+    parser.add_argument("--cricket", type=Path, help="real balls, for the same")
     OUTPUT.mkdir(exist_ok=True)
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     args = parser.parse_args()
     for name in args.parts or PARTS:
         if name == "rivals":
-            rivals(args.ratings)
+            rivals(args.ratings, args.cricket)
         else:
             PARTS[name]()
 

@@ -12,11 +12,12 @@ from typing import Any
 import pandas as pd
 
 from benchmarks import contenders
-from benchmarks.common import HERE, OUTPUT, in_new_process, in_turns, release, show, verdict
+from benchmarks.common import HERE, OUTPUT, in_new_process, in_turns, release, verdict
 from benchmarks.real_data import with_every_tenth_for_testing
 from fastr_spark import simulate
 
 _NIGHTLY = OUTPUT / "nightly.parquet"
+_OVER_ALS = {"seconds": 0.45, "rmse": 0.915, "first transform": 1, "repeated transform": 1}
 
 
 def ours(name: str, **params: Any) -> dict[str, Any]:
@@ -28,23 +29,34 @@ def _with_no_kept_kernels(function: Any, **arguments: Any) -> dict[str, Any]:
         return in_new_process(function, {"NUMBA_CACHE_DIR": cache}, **arguments)
 
 
-def rivals(ratings: Path | None = None) -> None:
-    """`ratings` is a CSV file of real ones, with the columns user, item, ts and y."""
+def rivals(ratings: Path | None = None, cricket: Path | None = None) -> None:
+    """`ratings` is a CSV file of real ones, with the columns user, item, ts and y. `cricket` is a
+    Parquet file of balls, with the columns u, i, t and y for the batter, bowler, date and runs."""
     ours("movies", maxIter=2)  # Which leaves the rows and the kernels on disk.
     sets = {"9 M simulated ratings": "all"}
     if ratings:
-        rows = with_every_tenth_for_testing(pd.read_csv(ratings))[["user", "item", "ts", "y"]]
-        rows.reset_index(names="row").to_parquet(OUTPUT / "real")
-        sets["real ratings"] = "real"
+        sets["real ratings"] = _kept(with_every_tenth_for_testing(pd.read_csv(ratings)), "real")
+    if cricket:
+        sets["cricket"] = _kept(_balls(cricket), "cricket")
     for title, data in sets.items():
         run = partial(in_new_process, contenders.on_a_cluster, data=data)
         runs = in_turns(
             f"{title}, each in a new process",
             {"ours": partial(run, of_als=False), "ALS": partial(run, of_als=True)},
         )
-        for figure, most in (("seconds", 0.5), ("first transform", 1), ("repeated transform", 1)):
+        for figure, most in _OVER_ALS.items():
             ratios = runs["ours", figure] / runs["ALS", figure]
             verdict(f"{title}, {figure} over ALS's", ratios.median(), high=most)
+
+
+def _kept(rows: pd.DataFrame, name: str) -> str:
+    rows[["user", "item", "ts", "y"]].reset_index(names="row").to_parquet(OUTPUT / name)
+    return name
+
+
+def _balls(path: Path) -> pd.DataFrame:
+    balls = pd.read_parquet(path).rename(columns={"u": "user", "i": "item"})
+    return balls.assign(ts=pd.to_datetime(balls["t"]).to_numpy("datetime64[s]").astype("int64"))
 
 
 def storage() -> None:
@@ -55,12 +67,6 @@ def storage() -> None:
     runs = in_turns("9 M simulated ratings, each in a new process", ways)
     ratios = runs["carried", "seconds"] / runs["mounted", "seconds"]
     verdict("carried, time over that on a mount", ratios.median(), low=1)
-
-
-def curves_of_users() -> None:
-    ours("movies", keeps="model")
-    curves = in_new_process(contenders.writing_curves)
-    show("Writing the users' curves", pd.Series(curves).to_frame("value"))
 
 
 def small() -> None:

@@ -12,6 +12,10 @@ DRIVER_SCAN_ROWS = 1_000_000
 ONE_TASK_ROWS = 500_000
 """Up to here one task groups all rows. A shuffle would write 200 files, and start another job."""
 
+DRIVER_RESULTS = 16
+"""The most results of tasks that one pass sends to the driver. More are first merged on the
+executors, which takes one more stage."""
+
 DRIVER_LEVELS = 1_000_000
 """Up to here the driver numbers a key's levels, and a task looks them up without a join. More
 would not fit `BROADCAST_BYTES`."""
@@ -36,8 +40,18 @@ PARALLEL_TEXT_BYTES = 1 << 23
 WHOLE_TABLE_BYTES = 1 << 26
 """Up to here each Python worker reads a level table, and Spark need not copy it into each row."""
 
+FEW_ROWS = 50_000
+"""Up to here rows are sent to where a large level table lies, so that the table need not move."""
+
+KEPT_ITEM_BYTES = 1 << 29
+"""Up to here a task that ranks keeps the decoded items from one batch of users to the next."""
+
 LOCAL_TABLE_BYTES = 1 << 25
 """Past this `LocalModel` maps a table's numbers from a temporary file, to spare memory."""
+
+DIRECT_EFFECT_NUMBERS = 5_000_000
+"""Past this the tasks write an effects table's Parquet files themselves, if its folder is on a
+mount. That is several times as fast as Spark's writer, but takes a second to set up."""
 
 # A worker's memory. Both sides give the same result.
 
@@ -61,6 +75,10 @@ SCRATCH_BYTES = 1 << 27
 ROWS_A_WORKER = 500_000
 """By default a fit gets a worker for the work of so many rows of the shorthand. Less does not repay
 starting one. The filters of forecasts get a task for as many rows."""
+
+EXCESS_ROWS = 5000
+"""A worker with more than this beyond its share of a key's rows shares its largest levels out.
+Fewer take less time than sending those levels' sums would."""
 
 SINGLE_PRECISION_ROWS = 500_000
 """Past this a key with factors sums its matrices in float32, which is twice as fast."""
@@ -101,6 +119,10 @@ FULL_EFFORT_ROWS = 1_000_000
 """Past this, patience and the trials of clicks fall: held-out losses are less noisy, and sweeps
 dearer."""
 
+LEADING_START_ROWS = 1_000_000
+"""Past this the factors of dense data start at the residuals' leading directions, which spares
+about four sweeps. Less data gains more from a cautious path."""
+
 NEWTON_HELD_OUT_ROWS = 10_000
 """From here on factors are guarded by held-out rows. Under a thousand of those say too little."""
 
@@ -114,6 +136,9 @@ then tries its terms on a sample of the users."""
 FEW_SERIES = 2000
 """Under `newton`, more series get a coarser shared trend and no recent season, since each meets
 every shared weight."""
+
+SUMMARY_LEVELS = 200_000
+"""Past this the quantiles of `curve_summary` are those of an even sample of the levels."""
 
 DENSE_CATEGORIES = 100
 """An attribute with more takes turns with the other features, since solving for all of them at

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 import uuid
 from contextlib import redirect_stdout
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -93,3 +94,21 @@ def setting(spark, name, value):
     from fastr_spark.frames.sessions import with_settings
 
     return with_settings(spark, {name: value})
+
+
+def shuffled(spark, work):
+    """The bytes and the rows that Spark's tasks write to shuffles during the work."""
+    context = spark.sparkContext._jsc.sc()
+
+    def by_stage():
+        context.listenerBus().waitUntilEmpty()
+        no_quantiles = spark.sparkContext._gateway.new_array(spark._jvm.double, 0)
+        listed = context.statusStore().stageList(None, False, False, no_quantiles, None)
+        stages = (listed.apply(number) for number in range(listed.size()))
+        for stage in takewhile(lambda each: each.stageId() >= first, stages):
+            yield stage.shuffleWriteBytes(), stage.shuffleWriteRecords()
+
+    first = context.dagScheduler().nextStageId()
+    work()
+    sizes, rows = zip((0, 0), *by_stage(), strict=True)
+    return sum(sizes), sum(rows)

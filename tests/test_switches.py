@@ -127,6 +127,15 @@ WITH_SPARK = {
     "TRIAL_ROWS": (forecast, 240, 0.08),
     "FEW_SERIES": (forecast, 0, 0.015),
 }
+# These need more than one result to compare, or several workers.
+IN_OTHER_TESTS = {
+    "EXCESS_ROWS": "core/training/test_balance.py",
+    "DRIVER_RESULTS": "spark/test_requests.py",
+    "FEW_ROWS": "spark/test_requests.py",
+    "KEPT_ITEM_BYTES": "spark/test_requests.py",
+    "DIRECT_EFFECT_NUMBERS": "spark/test_large_effects.py",
+    "SUMMARY_LEVELS": "spark/test_large_effects.py",
+}
 
 
 def traced(work, request):
@@ -166,7 +175,10 @@ def check(request, monkeypatch, name, work, value, tolerance, others=None):
 
 
 def test_every_switch_has_a_case():
-    assert {name for name in vars(switches) if name.isupper()} == {*WITHOUT_SPARK, *WITH_SPARK}
+    cases = {*WITHOUT_SPARK, *WITH_SPARK, *IN_OTHER_TESTS}
+    assert {name for name in vars(switches) if name.isupper()} == cases
+    for name, file in IN_OTHER_TESTS.items():
+        assert name in (Path(__file__).parent / file).read_text()
 
 
 @pytest.mark.parametrize(

@@ -195,6 +195,10 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         )
     _add_input(parsers["evaluate"], "labelled rows")
     _add_output(parsers["effects"], "--output", "--effects")
+    for parser in (fit, parsers["effects"]):
+        parser.add_argument(
+            "--tables", type=_names, help="the effects tables to write, such as terms,levels"
+        )
     _add_input(recommend, "the users")
     _add_output(recommend, "--output")
     evaluate, similar = parsers["evaluate"], parsers["similar"]
@@ -243,6 +247,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args = top.parse_args(argv)
     if getattr(args, "input_version", None) is not None and not args.input:
         raise FaStRError("--input-version needs --input.")
+    if getattr(args, "tables", None) and not args.output:
+        raise FaStRError("--tables needs --effects.")
     if (
         args.summary
         and args.command == "fit"

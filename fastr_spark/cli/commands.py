@@ -24,7 +24,7 @@ from fastr_spark.ml.estimator import FaStR
 from fastr_spark.ml.forecasting.backtest import backtest
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.model.families.matching import takes_two_levels
-from fastr_spark.reporting.effects import TABLES
+from fastr_spark.reporting.effects import chosen_tables
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.locations import Location
@@ -97,7 +97,8 @@ class Commands:
         return self._destination.target(self._spare_inputs)
 
     def _effects_targets(self) -> dict[str, Target]:
-        return self._destination.effects_targets(TABLES, self._spare_inputs)
+        names = chosen_tables(self.args.tables)
+        return self._destination.effects_targets(names, self._spare_inputs)
 
     def _spare_inputs(self, target: Target) -> None:
         for flag, source in self._inputs.items():
@@ -110,7 +111,8 @@ class Commands:
         return str(self.args.output)
 
     def _effects_write(self, model: FaStRModel) -> Write:
-        return self._destination.effects(self._effects_targets(), model.effects())
+        targets = self._effects_targets()
+        return self._destination.effects(targets, model._effects(list(targets)))
 
     def _write_effects(self, write: Write) -> list[str]:
         write.run()

@@ -35,6 +35,11 @@ def workspace_in(spark: SparkSession, work_dir: str | None) -> Workspace:
     return Workspace(held.root(), is_resumable=False)
 
 
+def is_shared_mount(spark: SparkSession, folder: Location) -> bool:
+    """Whether the executors' Python can write files into it."""
+    return folder.is_local and _problem(spark, folder) is None
+
+
 def _chosen(spark: SparkSession, work_dir: str) -> Location:
     """A path without a scheme is a mount if the executors share it, and else on `fs.defaultFS`."""
     given, root = Location.of(work_dir), locate(spark, work_dir, strict=True)

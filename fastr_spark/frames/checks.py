@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from operator import add
 
 import numpy as np
@@ -70,7 +70,7 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
         most_levels=most if files.is_small(scan.spark, _BYTES_A_LEVEL * most) else 0,
     )
     with np.errstate(all="ignore"):
-        summary = reduce(add, scan.map(summarise_part))
+        summary = scan.reduce(summarise_part, add)
     total, training, fractions = summary.counts.tolist()
     usable = summary.soundness.usable
     dropped = summary.soundness.enforce(request)
@@ -101,8 +101,8 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
     for each in needing_values(request.formula, profile):
         number = partial(_number, each)
         profile.values[each] = find_values(scan, request, number, profile.numbers[each], training)
-    for each, (kind, texts) in zip(categories, summary.categories, strict=True):
-        profile.category_kinds[each], profile.categories[each] = kind, tuple(texts)
+    for each, names in zip(categories, summary.categories, strict=True):
+        profile.category_kinds[each], profile.categories[each] = names.kind, tuple(names.texts)
     mean_repeats = float(summary.repeats) / training
     cautions = []
     if family.family.scales_to_label:

@@ -177,10 +177,13 @@ def with_tables_in(spark: SparkSession, fitted: Fitted, folder: Location) -> Fit
     return replace(fitted, info=replace(fitted.info, table_schemas=schemas), folder=folder)
 
 
+def may_broadcast(spark: SparkSession) -> bool:
+    return not setting(spark, "spark.sql.autoBroadcastJoinThreshold").startswith("-")
+
+
 def is_small(spark: SparkSession, size: float) -> bool:
     """Whether every executor may hold a table of `size` bytes."""
-    forbidden = setting(spark, "spark.sql.autoBroadcastJoinThreshold").startswith("-")
-    return size <= switches.BROADCAST_BYTES and not forbidden
+    return size <= switches.BROADCAST_BYTES and may_broadcast(spark)
 
 
 def joinable(frame: DataFrame, size: float) -> DataFrame:

@@ -57,7 +57,7 @@ class Neighbours:
         return follows, moved[len(ids) :]
 
 
-def _counted(*parts: Array) -> Array:
+def counted_gaps(*parts: Array) -> Array:
     """(2, distinct), from lines of gaps and their counts. Very many are rounded."""
     gaps, counts = np.hstack(parts)
     if len(np.unique(gaps)) > _MOST_GAPS:
@@ -86,14 +86,15 @@ def spacing(
             time, *values = (kept(each, used) for each in columns)
             follows, (earlier, *befores) = neighbours.of(ids, [time, *values])
             gaps = (to_numpy(time) - to_numpy(earlier))[follows]
-            counted = _counted(counted, np.stack([gaps, np.ones(len(gaps))]))
+            counted = counted_gaps(counted, np.stack([gaps, np.ones(len(gaps))]))
             for variable, now, last in zip(watched, values, befores, strict=True):
                 if np.any(follows & to_numpy(pc.not_equal(now, last))):
                     changed.add(variable)
         return counted, changed
 
-    counts, changes = zip(*scan.map(of_part), strict=True)
-    (gaps, rows), changed = _counted(*counts), set().union(*changes)
+    (gaps, rows), changed = scan.reduce(
+        of_part, lambda a, b: (counted_gaps(a[0], b[0]), a[1] | b[1])
+    )
     kind = scan.snapshot.kinds.get(along.time.column, "float")
     ties, reached = int(rows[gaps == 0].sum()), rows[gaps > 0].cumsum()
     step = gaps[gaps > 0][np.searchsorted(reached, USUAL_GAP * reached[-1])] if len(reached) else 0

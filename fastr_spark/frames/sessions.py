@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
@@ -91,21 +90,6 @@ def time_zone(spark: SparkSession) -> str:
     with suppress(Exception):
         return str(spark.conf.get("spark.sql.session.timeZone"))
     return str(spark.sql("SELECT current_timezone()").collect()[0][0])
-
-
-def streams(frame: Any) -> bool:
-    """Whether a frame's first rows come without a shuffle or the user's own functions. Only the
-    JVM knows, so on Spark Connect the answer is no."""
-
-    def is_simple(step: Any) -> bool:
-        inputs = step.children()
-        if inputs.isEmpty():
-            return True
-        return step.nodeName() in ("Project", "Filter") and is_simple(inputs.head())
-
-    with suppress(Exception):
-        return is_simple(frame._jdf.queryExecution().optimizedPlan())
-    return False
 
 
 def check_is_spark(table: object, method: str) -> None:

@@ -7,7 +7,8 @@ import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial, reduce
+from itertools import chain, islice
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyarrow import parquet
 from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
 
+from fastr_spark import switches
 from fastr_spark.disks import scratch_folder
 from fastr_spark.frames import files, parcels
 from fastr_spark.frames.parcels import Parcel
@@ -29,6 +31,7 @@ Tables: TypeAlias = Iterable[tuple[str, pa.Table]]
 """Each with the name of its group. The tables of a group have one schema."""
 _Record: TypeAlias = tuple[str, str, int, pa.Schema]
 """A file's group, name, size and schema."""
+_Writer: TypeAlias = Callable[[pa.Table, pa.NativeFile], None]
 _BYTES_A_TASK = 1 << 25
 
 
@@ -45,15 +48,55 @@ def task_number() -> int:
 
 def map_in_tasks(frame: DataFrame, work: Callable[[int, Batches], _Result]) -> list[_Result]:
     """`work` gets a partition's number and its rows. The results are in that order."""
+    results = _results(frame, lambda task, batches: [work(task, batches)])
+    return [pickle.loads(row["result"]) for row in results.collect()]
 
+
+def reduce_in_tasks(
+    frame: DataFrame,
+    work: Callable[[int, Batches], Iterable[_Result]],
+    merge: Callable[[_Result, _Result], _Result],
+    *,
+    tasks: float,
+) -> _Result | None:
+    """Merges all that `work` gives for the partitions, of which there are about `tasks`.
+
+    The order is the same in every run. None stands for no result at all.
+    """
+    results, mergers = _results(frame, partial(_merged, work, merge)), switches.DRIVER_RESULTS
+
+    def unpickled(task: int, batches: Batches) -> Iterator[_Result]:
+        return (pickle.loads(cell.as_py()) for batch in batches for cell in batch["result"])
+
+    if tasks > mergers:
+        dealt = results.repartition(mergers, "task").sortWithinPartitions("task")
+        results = _results(dealt, partial(_merged, unpickled, merge))
+    found = [pickle.loads(row["result"]) for row in results.collect()]
+    return reduce(merge, found) if found else None
+
+
+def _merged(
+    work: Callable[[int, Batches], Iterable[_Result]],
+    merge: Callable[[_Result, _Result], _Result],
+    task: int,
+    batches: Batches,
+) -> list[_Result]:
+    """One result, or none."""
+    results = iter(work(task, batches))
+    return [reduce(merge, results, first) for first in islice(results, 1)]
+
+
+def _results(frame: DataFrame, work: Callable[[int, Batches], Iterable[object]]) -> DataFrame:
     def run(batches: Iterable[pa.RecordBatch]) -> Batches:
+        task = task_number()
         with np.errstate(all="ignore"):
-            result = work(task_number(), iter(batches))
+            results = list(work(task, iter(batches)))
         for _ in batches:  # Spark gives up a Python worker that leaves rows unread.
             pass
-        yield pa.record_batch([pa.array([pickle.dumps(result)], pa.binary())], ["result"])
+        for result in results:
+            yield pa.RecordBatch.from_pydict({"task": [task], "result": [pickle.dumps(result)]})
 
-    return [pickle.loads(row[0]) for row in frame.mapInArrow(run, "result binary").collect()]
+    return frame.mapInArrow(run, "task long, result binary")
 
 
 @dataclass(frozen=True)
@@ -89,6 +132,14 @@ class Written:
             ((g, name, sizes[name], schemas[g]) for name, g in groups.items() if g in schemas),
         )
 
+    @property
+    def records(self) -> list[_Record]:
+        return [
+            (group, name, size, self.schemas[group])
+            for group, own in self.sizes.items()
+            for name, size in own.items()
+        ]
+
     def files(self, group: str) -> list[Location]:
         return [self.folder / name for name in self.sizes.get(group, ())]
 
@@ -119,29 +170,34 @@ class Written:
             file.move_to(target / file.name)
 
 
-def write_here(tables: Tables, folder: Location, task: int = 0) -> Written:
+def write_here(
+    tables: Tables, folder: Location, task: int = 0, writer: _Writer = write_plainly
+) -> Written:
     """`folder` is on a disk of this process."""
     records = []
     for name, group, table in _named(tables, task):
         with (folder / name).create() as stream:
-            write_plainly(table, stream)
+            writer(table, stream)
             records.append((group, name, stream.tell(), table.schema))
     return Written.of(folder, records)
 
 
 def write_in_tasks(
-    frame: DataFrame, work: Callable[[int, Batches], Tables], folder: Location
+    frame: DataFrame,
+    work: Callable[[int, Batches], Tables],
+    folder: Location,
+    writer: _Writer = write_plainly,
 ) -> Written:
     """`work` gets a partition's number and its rows. `folder` is a new one."""
 
     def write(task: int, batches: Batches) -> Written:
-        return write_here(work(task, batches), folder, task)
+        return write_here(work(task, batches), folder, task, writer)
 
     def send(batches: Iterable[pa.RecordBatch]) -> Batches:
         task, records = task_number(), []
         with np.errstate(all="ignore"):
             for name, group, table in _named(work(task, iter(batches)), task):
-                write_plainly(table, file := pa.BufferOutputStream())
+                writer(table, file := pa.BufferOutputStream())
                 records.append((group, name, file.tell(), table.schema))
                 yield from parcels.pieces_of(name, pa.BufferReader(file.getvalue()))
         yield parcels.result_row(pickle.dumps(Written.of(folder, records)))
@@ -151,15 +207,7 @@ def write_in_tasks(
     else:
         files.write(frame.mapInArrow(send, parcels.SCHEMA), folder)
         parts = list(map(pickle.loads, Parcel(folder).results(frame.sparkSession)))
-    return Written.of(
-        folder,
-        (
-            (group, name, size, part.schemas[group])
-            for part in parts
-            for group, own in part.sizes.items()
-            for name, size in own.items()
-        ),
-    )
+    return Written.of(folder, (record for part in parts for record in part.records))
 
 
 def _named(tables: Tables, task: int) -> Iterator[tuple[str, str, pa.Table]]:

@@ -53,7 +53,14 @@ def _add_levels(fitted: Fitted, block: Block, new: NewRows) -> Fitted:
         return fitted
     spec = fitted.spec
     rows = join_levels(new.frame, pair_ids(fitted, new.frame, block), index.frame, NEW, "inner")
-    scorer = Scorer(fitted, rows, fitted.estimates.has_errors, tables=spec.tables, by_code=False)
+    scorer = Scorer(
+        fitted,
+        rows,
+        fitted.estimates.has_errors,
+        tables=spec.tables,
+        by_code=False,
+        joins=new.joins,
+    )
     extras: dict[str, Any] = {"outcome": new.outcome(spec), stored.CODE: column(NEW + stored.CODE)}
     arguments, unpack = scorer.arguments(extras, with_inputs=True)
 

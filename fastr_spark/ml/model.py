@@ -21,7 +21,7 @@ from fastr_spark.reporting.averages import averages
 from fastr_spark.reporting.comparison import comparison
 from fastr_spark.reporting.contrasts import AS_THEY_ARE, Contrast, contrasts_of
 from fastr_spark.reporting.diagnostics import Findings, check
-from fastr_spark.reporting.effects import TABLES, Effects
+from fastr_spark.reporting.effects import Effects, chosen_tables
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
@@ -34,6 +34,7 @@ from fastr_spark.scoring.ranking.top_k import Ranking
 from fastr_spark.scoring.simulation import simulate
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.tables.reading import read_effects
+from fastr_spark.tables.target import Content
 from fastr_spark.tables.writing import Destination
 
 if TYPE_CHECKING:
@@ -242,8 +243,12 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors` and
         `history`.
         """
+        return {name: each.rows for name, each in self._effects(chosen_tables(None)).items()}
+
+    def _effects(self, names: Sequence[str]) -> dict[str, Content]:
         spark = current_session()
-        return Effects(self._fitted, spark).tables(self._kind.further_levels(spark, self._fitted))
+        further_levels = self._kind.further_levels(spark, self._fitted)
+        return Effects(self._fitted, spark).tables(names, further_levels)
 
     def curves(
         self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
@@ -277,6 +282,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         table: str | None = None,
         mode: str = "overwrite",
         format: str | None = None,
+        tables: Sequence[str] | None = None,
     ) -> list[str]:
         """Write the tables of `effects`, and return their names.
 
@@ -288,12 +294,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             format: The format of new tables, such as `delta` or `iceberg`. By default it is
                 Parquet for a folder, and the session's for the catalog. A table that is there
                 keeps its format, partitions and properties.
+            tables: The names of the tables to write, such as `["levels", "curve_summary"]`. The
+                default is all. The others are left as they are.
         """
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
         folder = None if path is None else os.fspath(path)
         destination = Destination(current_session(), folder, table, mode, format)
-        write = destination.effects(destination.effects_targets(TABLES), self.effects())
+        names = chosen_tables(tables)
+        write = destination.effects(destination.effects_targets(names), self._effects(names))
         write.run()
         return write.titles
 
@@ -301,7 +310,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def readEffects(path: _Path) -> dict[str, DataFrame]:
         """Read the tables that `writeEffects` wrote to `path`, in Parquet, ORC, Delta or
         Iceberg."""
-        return read_effects(current_session(), os.fspath(path), TABLES)
+        return read_effects(current_session(), os.fspath(path))
 
     def recommend(
         self,

@@ -16,7 +16,8 @@ from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.formula.terms import Formula
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
-from fastr_spark.frames.levels import LevelIndex, index_levels, join_levels
+from fastr_spark.frames.level_joins import ID_BYTES, LevelJoins
+from fastr_spark.frames.levels import LevelIndex, index_levels
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.soundness import log_dropped, soundness_of
@@ -25,7 +26,7 @@ from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Outcome, Reader, Roles, staged_values
-from fastr_spark.model.estimates import CODE, id_columns
+from fastr_spark.model.estimates import CODE, COUNT, id_columns
 from fastr_spark.model.families import FamilyChoice
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.scoring.outputs import required_columns
@@ -88,10 +89,21 @@ class NewRows:
         bare, roles = ModelSpec((), (), spec.response, weight_unit=spec.weight_unit), self.roles
         return lambda rows: staged_values(bare, Outcome(rows, roles))
 
+    @cached_property
+    def joins(self) -> LevelJoins:
+        return LevelJoins(self.frame, self.count)
+
+    def with_counts(self, fitted: Fitted, block: Block, rows: DataFrame, prefix: str) -> DataFrame:
+        """Adds the column `prefix + COUNT` to some of the rows. It is null for a new level."""
+        table = files.level_table(rows.sparkSession, fitted, block.name)
+        counts, ids = (
+            table.select(*id_columns(len(block.key)), COUNT),
+            pair_ids(fitted, rows, block),
+        )
+        return self.joins.left(rows, ids, counts, prefix, size=ID_BYTES * block.levels)
+
     def new_levels(self, fitted: Fitted, block: Block) -> LevelIndex | None:
-        rows, names = self.frame, id_columns(len(block.key))
-        known = files.level_table(rows.sparkSession, fitted, block.name).select(*names)
-        new = join_levels(rows, pair_ids(fitted, rows, block), known, NEW, "anti")
+        new = self.with_counts(fitted, block, self.frame, NEW).where(F.col(NEW + COUNT).isNull())
         folder = self.workspace.staging / block.name
         return None if new.isEmpty() else index_levels(new, pair_ids(fitted, new, block), folder)
 

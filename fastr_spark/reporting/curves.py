@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,11 @@ class Grid:
             self.matrix = basis.dense(points)
             self.axes = [Axis(each, each.unstage(points[each.name])) for each in basis.axes]
 
+    @property
+    def block(self) -> Block:
+        """The table of a term with one key."""
+        return self.spec.tables[self.sides[0].block]
+
     def of_global(self, estimates: Estimates) -> tuple[Array, Array]:
         """Estimates and standard errors, each (points,)."""
         columns = self.sides[0].columns
@@ -58,10 +64,9 @@ class Grid:
 
     def of_levels(self, weights: Array, covariances: Array | None) -> tuple[Array, Array]:
         """Both (levels, points), from rows of the term's table."""
-        side = self.sides[0]
-        block = self.spec.tables[side.block]
+        block, columns = self.block, self.sides[0].columns
         marginal = None if covariances is None else covariances[:, len(block.pairs[0]) :]
-        return of_levels(block, side.columns, self.unit * self.matrix, weights, marginal)
+        return of_levels(block, columns, self.unit * self.matrix, weights, marginal)
 
     def latent(self, side: Side, weights: Array, rotation: Array) -> Array:
         """(levels, dim, points), in the reported frame. For `fz`, products give the term."""
@@ -193,6 +198,11 @@ def coefficients(spec: ModelSpec, estimates: Estimates) -> list[Coefficient]:
             found.terms, found.names, found.estimates, errors, strict=True
         )
     ]
+
+
+def band(estimate: Any, se: Any) -> dict[str, Any]:
+    """Its 95% ends by their columns' names, of arrays or of Spark's columns."""
+    return {"lower": estimate - Z_95 * se, "upper": estimate + Z_95 * se}
 
 
 def combine(matrix: Array, weights: Array, covariance: Array | None) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """The effects tables. Whatever has a row for each level is computed on the executors."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,28 +11,33 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fastr_spark.errors import FaStRError
+from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.terms import MEAN, columns_of, key_text
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column, string_array
 from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import resolve
-from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS, id_columns
+from fastr_spark.model.estimates import COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
+from fastr_spark.reporting.curve_summary import QUANTILES, summary_of_levels
+from fastr_spark.reporting.curve_summary import SCHEMA as SUMMARY_SCHEMA
+from fastr_spark.reporting.curves import Axis, Grid, band, coefficients
 from fastr_spark.reporting.difference import difference
+from fastr_spark.reporting.direct_files import write_directly
 from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
+from fastr_spark.reporting.level_rows import LevelRows
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
-from fastr_spark.storage.cells import unpack
+from fastr_spark.storage.cells import unpack_column
 from fastr_spark.storage.fitted import Fitted
+from fastr_spark.storage.locations import Location
+from fastr_spark.tables.names import EFFECTS_TABLES
+from fastr_spark.tables.target import Content
 
-QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
-_LEVELS_AT_ONCE = 2000
 _TERM = "parameter string, term string"
 _LEVEL = "level string, level_parts array<string>"
 _POINT = "{axes}, x_value double"
@@ -50,8 +55,20 @@ _SCHEMAS = {
     "history": "iteration int, train_loss double, validation_loss double, "
     "seconds double, rows_per_second double",
 }
-TABLES = tuple(_SCHEMAS)
 _SPARK_TYPES = {"number": "double", "region": "string"}
+
+
+def chosen_tables(names: str | Sequence[str] | None) -> list[str]:
+    """Those that a user names, in their usual order. None stands for all."""
+    wanted = EFFECTS_TABLES if names is None else [names] if isinstance(names, str) else list(names)
+    for name in wanted:
+        if name not in EFFECTS_TABLES:
+            raise FaStRError(
+                f"There is no effects table {name!r}. {suggestion(name, EFFECTS_TABLES)}"
+            )
+    if not wanted:
+        raise FaStRError(f"tables must name at least one of {', '.join(EFFECTS_TABLES)}.")
+    return [name for name in EFFECTS_TABLES if name in wanted]
 
 
 class Effects:
@@ -71,12 +88,43 @@ class Effects:
         types = {_SPARK_TYPES.get(kind, kind) for kind in kinds} or {"double"}
         return types.pop() if len(types) == 1 else "string"
 
-    def tables(self, further_levels: Sequence[DataFrame] = ()) -> dict[str, DataFrame]:
+    def tables(
+        self, names: Sequence[str], further_levels: Sequence[DataFrame]
+    ) -> dict[str, Content]:
         """`further_levels` has more rows for the table `levels`."""
-        estimates, grids = self.fitted.estimates, self.grids.values()
-        curved = [grid for grid in grids if grid.axes]
+        return {name: self._content(name, *self._parts(name, further_levels)) for name in names}
+
+    def _parts(
+        self, name: str, further_levels: Sequence[DataFrame]
+    ) -> tuple[list[DataFrame], list[LevelRows]]:
+        """A table's rows: those that a level table gives come second."""
+        grids = self.grids.values()
         linear = [grid for grid in grids if not grid.effect.term.factorized]
-        factors = [(grid, side) for grid in grids if len(grid.sides) > 1 for side in grid.sides]
+        if name == "levels":
+            return list(further_levels), [self._of_levels(g) for g in linear if not g.axes]
+        if name == "curves":
+            shared = [self._curves(g) for g in linear if g.axes and not g.effect.term.keys]
+            return shared, [self._of_levels(g) for g in linear if g.axes and g.effect.term.keys]
+        if name == "curve_summary":
+            return [self.curve_summary(g) for g in grids if g.axes and g.effect.term.keys], []
+        if name == "factors":
+            return [], [
+                self._factors(g, side) for g in grids if g not in linear for side in g.sides
+            ]
+        return [self._local(self._small_tables()[name], _SCHEMAS[name])], []
+
+    def _content(self, name: str, rest: list[DataFrame], of_levels: list[LevelRows]) -> Content:
+        def write_parquet(folder: Location) -> bool:
+            def in_columns(rows: DataFrame) -> DataFrame:
+                return self._table(name, [rows])
+
+            return write_directly(self._table(name, rest), of_levels, in_columns, folder)
+
+        rows = self._table(name, [*rest, *(each.frame() for each in of_levels)])
+        return Content(rows, write_parquet if of_levels else None)
+
+    def _small_tables(self) -> dict[str, list[tuple[Any, ...]]]:
+        estimates = self.fitted.estimates
         terms: list[tuple[Any, ...]] = []
         for effect in self.spec.effects:
             term, found = effect.term, estimates.terms[effect.term.label]
@@ -91,29 +139,17 @@ class Effects:
             for term, part, *by_situation in recollection.weights(estimates)
             for situation, weight in zip(SITUATIONS, by_situation, strict=True)
         ]
-        rows = {
+        return {
             "terms": terms,
             "coefficients": [astuple(each) for each in coefficients(self.spec, estimates)]
             + weights,
             "history": [astuple(each) for each in estimates.history],
         }
-        parts = {
-            "levels": [self.level_effects(grid) for grid in linear if not grid.axes]
-            + list(further_levels),
-            "curves": [self._curves(grid) for grid in linear if grid.axes],
-            "curve_summary": [self.curve_summary(grid) for grid in curved if grid.effect.term.keys],
-            "factors": [self.factors(grid, side) for grid, side in factors],
-        }
-        return {
-            name: self._table(name, parts.get(name, []), rows.get(name, [])) for name in _SCHEMAS
-        }
 
-    def _table(
-        self, name: str, parts: Sequence[DataFrame], rows: Sequence[tuple[Any, ...]] = ()
-    ) -> DataFrame:
+    def _table(self, name: str, parts: Sequence[DataFrame]) -> DataFrame:
         """A table with its full schema, whichever terms the model has."""
         axes = ", ".join(f"{axis} {kind}" for axis, kind in self.axis_types.items())
-        own = self._local(rows, _SCHEMAS[name].format(axes=axes))
+        own = self._local([], _SCHEMAS[name].format(axes=axes))
         frame = reduce(
             lambda one, other: one.unionByName(other, allowMissingColumns=True), parts, own
         )
@@ -165,7 +201,10 @@ class Effects:
         frame = self._local(rows, "point int, estimate double, se double")
         if (level := grid.effect.term.level) is not None:
             frame = with_parts(frame.withColumn("level", F.lit(level)), 1)
-        return _with_band(self._named(frame, grid))
+        return self._banded(frame, grid)
+
+    def _banded(self, frame: DataFrame, grid: Grid) -> DataFrame:
+        return self._named(frame, grid).withColumns(band(F.col("estimate"), F.col("se")))
 
     def _named(self, frame: DataFrame, grid: Grid) -> DataFrame:
         """Add the term's name, and turn `point`, a position in the grid, into coordinates."""
@@ -180,83 +219,64 @@ class Effects:
         return frame.withColumns(columns)
 
     def _curves(self, grid: Grid, levels: DataFrame | None = None) -> DataFrame:
-        if grid.effect.term.keys:
-            table = files.level_table(self.spark, self.fitted, grid.sides[0].block)
-            return _with_band(
-                self.level_effects(
-                    grid, table if levels is None else self._chosen(grid, table, levels)
-                )
-            )
-        return self._points(grid, *grid.of_global(self.fitted.estimates))
+        if not grid.effect.term.keys:
+            return self._points(grid, *grid.of_global(self.fitted.estimates))
+        return self.level_effects(grid, None if levels is None else self._chosen(grid, levels))
 
-    def _chosen(self, grid: Grid, table: DataFrame, levels: DataFrame) -> DataFrame:
-        block = self.spec.tables[grid.sides[0].block]
-        ids, names = pair_ids(self.fitted, levels, block), id_columns(len(block.key))
-        return table.join(levels.select(*ids).toDF(*names), names, "semi")
+    def _chosen(self, grid: Grid, levels: DataFrame) -> DataFrame:
+        ids, names = pair_ids(self.fitted, levels, grid.block), id_columns(len(grid.block.key))
+        return self._level_table(grid.block).join(levels.select(*ids).toDF(*names), names, "semi")
+
+    def _level_table(self, block: Block) -> DataFrame:
+        return files.level_table(self.spark, self.fitted, block.name)
 
     def level_effects(self, grid: Grid, table: DataFrame | None = None) -> DataFrame:
         """One row for each level and grid point."""
-        block, errors = self.spec.tables[grid.sides[0].block], self.fitted.estimates.has_errors
+        return self._of_levels(grid, table).frame()
 
-        def compute(batch: pa.RecordBatch) -> tuple[Array, list[Any]]:
-            covariances = (
-                unpack(batch[COVARIANCES].to_pylist(), 2 * len(block.pairs[0])) if errors else None
-            )
-            estimate, se = grid.of_levels(
-                unpack(batch[WEIGHTS].to_pylist(), block.width), covariances
-            )
-            levels, points = np.indices(estimate.shape, np.int32).reshape(2, -1)
-            return levels, [points, estimate.ravel(), pa.array(se.ravel(), from_pandas=True)]
+    def _of_levels(self, grid: Grid, table: DataFrame | None = None) -> LevelRows:
+        block, has_errors = grid.block, self.fitted.estimates.has_errors
 
-        schema = "point int, estimate double, se double"
-        return self._named(self._for_levels(block, table, compute, schema), grid)
+        def compute(batch: pa.RecordBatch) -> dict[str, Array]:
+            weights, covariances = unpack_column(batch[WEIGHTS], block.width), None
+            if has_errors:
+                covariances = unpack_column(batch[COVARIANCES], 2 * len(block.pairs[0]))
+            estimate, se = grid.of_levels(weights, covariances)
+            return {"estimate": estimate, "se": se}
 
-    def factors(self, grid: Grid, side: Side, table: DataFrame | None = None) -> DataFrame:
-        block = self.spec.tables[side.block]
-        name = f"rotation/{side.name}"
-        rotation, curved = self.fitted.estimates.arrays[name], bool(grid.axes)
-
-        def compute(batch: pa.RecordBatch) -> tuple[Array, list[Any]]:
-            latent = grid.latent(side, unpack(batch[WEIGHTS].to_pylist(), block.width), rotation)
-            nested = pa.array(latent.ravel())
-            for size in latent.shape[2 if curved else 1 : 0 : -1]:
-                nested = pa.ListArray.from_arrays(
-                    np.arange(0, len(nested) + 1, size, dtype=np.int32), nested
-                )
-            return np.arange(len(latent)), [nested]
-
-        schema = "curves array<array<double>>" if curved else "values array<double>"
-        term = side.term
-        names = {"parameter": term.parameter, "term": term.name, "key": key_text(block.key)}
-        return self._for_levels(block, table, compute, schema).withColumns(
-            {n: F.lit(v) for n, v in names.items()}
+        return LevelRows(
+            block,
+            self._level_table(block) if table is None else table,
+            cells=[WEIGHTS, COVARIANCES] if has_errors else [WEIGHTS],
+            points=len(grid.matrix),
+            shapes={"estimate": (), "se": ()},
+            compute=compute,
+            described=partial(self._banded, grid=grid),
         )
 
-    def _for_levels(
-        self,
-        block: Block,
-        table: DataFrame | None,
-        compute: Callable[[pa.RecordBatch], tuple[Array, list[Any]]],
-        schema: str,
-    ) -> DataFrame:
-        """`compute` gives, for each row that it makes, the level's position, and its columns."""
-        table = files.level_table(self.spark, self.fitted, block.name) if table is None else table
-        names = ["level", COUNT, *(field.split()[0] for field in schema.split(", "))]
+    def factors(self, grid: Grid, side: Side, table: DataFrame | None = None) -> DataFrame:
+        return self._factors(grid, side, table).frame()
 
-        def expand(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for whole in batches:
-                for first in range(0, len(whole), _LEVELS_AT_ONCE):
-                    batch = whole.slice(first, _LEVELS_AT_ONCE)
-                    levels, columns = compute(batch)
-                    carried = [
-                        batch["level"].cast(pa.string()).take(levels),
-                        batch[COUNT].take(levels),
-                    ]
-                    yield pa.record_batch([*carried, *columns], names)
+    def _factors(self, grid: Grid, side: Side, table: DataFrame | None = None) -> LevelRows:
+        block, term = self.spec.tables[side.block], side.term
+        rotation = self.fitted.estimates.arrays[f"rotation/{side.name}"]
+        name, shape = (
+            ("curves", (term.dim, len(grid.matrix))) if grid.axes else ("values", (term.dim,))
+        )
 
-        cells = table.select(id_text(block).alias("level"), COUNT, WEIGHTS, COVARIANCES)
-        return with_parts(
-            cells.mapInArrow(expand, f"level string, {COUNT} double, {schema}"), len(block.key)
+        def compute(batch: pa.RecordBatch) -> dict[str, Array]:
+            latent = grid.latent(side, unpack_column(batch[WEIGHTS], block.width), rotation)
+            return {name: latent.reshape(len(batch), 1, *shape)}
+
+        texts = {"parameter": term.parameter, "term": term.name, "key": key_text(block.key)}
+        return LevelRows(
+            block,
+            self._level_table(block) if table is None else table,
+            cells=[WEIGHTS],
+            points=1,
+            shapes={name: shape},
+            compute=compute,
+            described=lambda rows: rows.withColumns({n: F.lit(v) for n, v in texts.items()}),
         )
 
     def _pair_curves(self, grid: Grid, pairs: DataFrame) -> DataFrame:
@@ -277,37 +297,15 @@ class Effects:
         points = F.posexplode(scorer.result("estimate")).alias("point", "estimate")
         rows = scored.select(level.alias("level"), scorer.result("se").alias("errors"), points)
         rows = rows.withColumn("se", F.nanvl(F.col("errors")[F.col("point")], F.lit(None)))
-        return _with_band(self._named(with_parts(rows, 2), grid))
+        return self._banded(with_parts(rows, 2), grid)
 
     def curve_summary(self, grid: Grid) -> DataFrame:
-        if grid.effect.term.factorized:
-            curves = grid.of_sampled_pairs(self.fitted.estimates)
-            quantiles = np.quantile(curves, list(QUANTILES.values()), axis=0)
-            rows = list(
-                zip(
-                    range(curves.shape[1]),
-                    curves.mean(axis=0),
-                    curves.std(axis=0),
-                    *quantiles,
-                    strict=True,
-                )
-            )
-            schema = "point int, " + ", ".join(
-                f"{name} double" for name in ("mean", "sd", *QUANTILES)
-            )
-            return self._named(self._local(rows, schema), grid)
-        summary = (
-            self.level_effects(grid)
-            .groupBy("point")
-            .agg(
-                F.avg("estimate").alias("mean"),
-                F.stddev_pop("estimate").alias("sd"),
-                F.percentile_approx("estimate", list(QUANTILES.values()), 1000).alias("all"),
-            )
-        )
-        return self._named(
-            summary.withColumns({q: F.col("all")[n] for n, q in enumerate(QUANTILES)}), grid
-        )
+        if not grid.effect.term.factorized:
+            return self._named(summary_of_levels(grid, self._level_table(grid.block)), grid)
+        curves = grid.of_sampled_pairs(self.fitted.estimates)
+        quantiles = np.quantile(curves, list(QUANTILES.values()), axis=0)
+        columns = range(curves.shape[1]), curves.mean(axis=0), curves.std(axis=0), *quantiles
+        return self._named(self._local(list(zip(*columns, strict=True)), SUMMARY_SCHEMA), grid)
 
 
 def _plain(value: Any) -> Any:
@@ -321,11 +319,6 @@ def level_text(level: Any) -> str:
     if isinstance(level, bytes):
         return level.hex().upper()
     return str(level).lower() if isinstance(level, bool) else str(level)
-
-
-def _with_band(frame: DataFrame) -> DataFrame:
-    estimate, reach = F.col("estimate"), Z_95 * F.col("se")
-    return frame.withColumns({"lower": estimate - reach, "upper": estimate + reach})
 
 
 def _coordinate(axis: Axis, value: Column) -> Column:

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import warn
 from fastr_spark.frames.columns import SparkColumns, column
-from fastr_spark.frames.sessions import streams
+from fastr_spark.frames.plans import Plan
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.source import has_column, resolve
 from fastr_spark.model.parts import noise_of
@@ -25,7 +25,7 @@ def warn_if_far_ahead(fitted: Fitted, frame: DataFrame, time: str | None) -> boo
     ]
     if not times or noise_of(spec).reaches_ahead or frame.isStreaming:
         return False
-    if not streams(frame.select(column(resolve(times[0].variable.column, frame.columns)))):
+    if not Plan.of(frame.select(column(resolve(times[0].variable.column, frame.columns)))).streams:
         return False
     staged = frame.select(SparkColumns.of(frame, spec).staged(times[0]).alias("t"))
     latest = staged.limit(_SAMPLE_ROWS).agg(F.max(F.nanvl("t", F.lit(None)))).collect()[0][0]

@@ -1,6 +1,5 @@
 """Scoring on the executors: join each row with its levels, and hand the numbers to a predictor."""
 
-import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -16,7 +15,10 @@ from fastr_spark import switches
 from fastr_spark.errors import DataError
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
+from fastr_spark.frames.level_joins import ID_BYTES, LevelJoins
 from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.plans import Plan
+from fastr_spark.frames.tasks import Batches, reduce_in_tasks
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
@@ -33,6 +35,8 @@ Extras: TypeAlias = Mapping[str, Column | Reader]
 """What a computation needs beside its predictor: Spark's columns, or numbers from the rows."""
 _Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
 _Unpack = Callable[[Mapping[str, pd.Series], int], tuple[Predictor, dict[str, Any]]]
+_BYTES_A_TASK = 1 << 27
+"""Of files, by Spark's default."""
 
 
 def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
@@ -44,11 +48,8 @@ def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
     return replace(fitted, estimates=replace(fitted.estimates, arrays=arrays))
 
 
-def _added(parts: Iterable[Mapping[int, Array]]) -> dict[int, Array]:
-    total: dict[int, Array] = {}
-    for part in parts:
-        total |= {group: total.get(group, 0) + each for group, each in part.items()}
-    return total
+def _added(one: Mapping[int, Array], other: Mapping[int, Array]) -> Mapping[int, Array]:
+    return {**one, **{group: one.get(group, 0) + each for group, each in other.items()}}
 
 
 class Scorer:
@@ -63,15 +64,19 @@ class Scorer:
         tables: Iterable[str] | None = None,
         excluded: frozenset[str] = frozenset(),
         by_code: bool = True,
+        joins: LevelJoins | None = None,
     ) -> None:
         """`excluded` has the labels of terms to leave out. The rows may lack their columns.
 
-        Without `by_code` the workers keep no table, which suits one that is still to grow."""
+        Without `by_code` the workers keep no table, which suits one that is still to grow.
+        `joins` are those of the request that the rows follow from, if it is not they themselves.
+        """
         spec = fitted.spec
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
         self.source = SparkColumns.of(frame, spec)
         self.prefix = f"fastr_{uuid.uuid4().hex[:12]}_"
         self.joined, self.single = frame, False
+        self.joins = joins or LevelJoins(frame)
         self.lookups: dict[str, TableLookup] = {}
         self.excluded, self.by_code = excluded, by_code
         # The largest comes last, so that no later shuffle has to carry its numbers.
@@ -89,7 +94,7 @@ class Scorer:
         fitted, spark = self.fitted, self.joined.sparkSession
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
-        size = block.levels * (64 + sum(4 * len(numbers) for numbers in row.values()))
+        size = block.levels * (ID_BYTES + sum(4 * len(numbers) for numbers in row.values()))
         recollection = recollection_of(fitted.spec)
         size += recollection.cell_bytes(block, fitted.info.rows)
         by_code = self.by_code and size <= switches.WHOLE_TABLE_BYTES
@@ -100,8 +105,8 @@ class Scorer:
             *id_columns(len(ids)), *lookup.joined_columns
         )
         self.lookups[name] = lookup
-        table = files.joinable(table, 64 * block.levels if by_code else size)
-        self.joined = join_levels(self.joined, ids, table, self.prefix + name, "left")
+        size = ID_BYTES * block.levels if by_code else size
+        self.joined = self.joins.left(self.joined, ids, table, self.prefix + name, size=size)
 
     def _join_series(self, has_key: bool) -> None:
         fitted, series = self.fitted, self.fitted.spec.series
@@ -111,9 +116,12 @@ class Scorer:
         table = table.select(*id_columns(len(ids)), CODE, WEIGHTS)
         row = {WEIGHTS: new_series(fitted.estimates.arrays)}
         self.lookups[SERIES] = TableLookup(whole=None, levels=0, unseen_row=row)
-        self.joined = join_levels(
-            self.joined, ids, table if has_key else table.limit(0), self.prefix + SERIES, "left"
-        )
+        if ids:
+            size = Plan.of(table).known_bytes
+            self.joined = self.joins.left(self.joined, ids, table, self.prefix + SERIES, size=size)
+        else:
+            table = table if has_key else table.limit(0)
+            self.joined = join_levels(self.joined, ids, table, self.prefix + SERIES, "left")
 
     def cell(self, table: str, name: str) -> Column:
         return F.col(self.prefix + table + name)
@@ -170,14 +178,14 @@ class Scorer:
         """The same, for each of some groups."""
         arguments, unpack = self.arguments(extras, with_inputs)
 
-        def add_up(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            with np.errstate(all="ignore"):
-                total = _added(compute(*unpack(given, len(given))) for given in batches)
-            yield pd.DataFrame({"total": [pickle.dumps(total)]})
+        def totals(task: int, batches: Batches) -> Iterator[Mapping[int, Array]]:
+            for batch in filter(len, batches):
+                given = batch.to_pandas(date_as_object=True)
+                yield compute(*unpack(given, len(given)))
 
         rows = self.joined.select(*(each.alias(name) for name, each in arguments.items()))
-        totals = rows.mapInPandas(add_up, "total binary").collect()
-        return _added(pickle.loads(row[0]) for row in totals)
+        tasks = Plan.of(self.joins.request).known_bytes / _BYTES_A_TASK
+        return dict(reduce_in_tasks(rows, totals, _added, tasks=tasks) or {})
 
     def apply(
         self,

@@ -23,6 +23,16 @@ def unpack(cells: Iterable[bytes], width: int) -> Array:
     return np.frombuffer(b"".join(cells), "<f4").reshape(len(cells), width)
 
 
+def unpack_column(cells: pa.Array, width: int) -> Array:
+    """The same for a binary column without nulls, and without a copy."""
+    if not len(cells) * width:
+        return np.zeros((len(cells), width), "<f4")
+    cells = cells.cast(pa.binary())
+    _, offsets, data = cells.buffers()
+    first = int(np.frombuffer(offsets, np.int32)[cells.offset])
+    return np.frombuffer(data, "<f4", len(cells) * width, first).reshape(len(cells), width)
+
+
 def write_plainly(table: pa.Table, stream: pa.NativeFile, group_rows: int | None = None) -> None:
     """As Parquet that is only ever read whole, where packing costs more time than it saves."""
     parquet.write_table(

@@ -21,15 +21,20 @@ _CURRENT_FOLDER, _EXCHANGE = -100, 2
 
 
 def replace_folders(
-    root: Location, writers: Mapping[str, Callable[[Location], None]], *, appended: Collection[str]
+    root: Location,
+    writers: Mapping[str, Callable[[Location], None]],
+    *,
+    appended: Collection[str],
+    among: Sequence[str] = (),
 ) -> None:
     """Fill `root/name` by each writer, which gets a new folder. One process may write at a time.
 
-    The folders named in `appended` keep their old files too.
+    The folders named in `appended` keep their old files too. `among` names the set of folders that
+    are read together, if these are only some of them.
     """
-    names = list(writers)
-    remove_strays(root, names)
-    prefix = f"_draft-{_tag(root, names)}-"
+    names, among = list(writers), among or list(writers)
+    remove_strays(root, among)
+    prefix = f"_draft-{_tag(root, among)}-"
     for folder in (root, root.parent) if root.is_local else (root,):
         with suppress(OSError):
             for name in folder.children():
@@ -51,7 +56,7 @@ def replace_folders(
                 for name in names:
                     _put((draft / name).path, (root / name).path)
         else:
-            _move_files(draft, root, new, appended)
+            _move_files(draft, root, new, appended, among)
     finally:
         draft.remove()
 
@@ -61,7 +66,8 @@ def whole_files(root: Location, names: Sequence[str]) -> _Listing:
     previous = None
     for _ in range(20):
         with suppress(OSError, ValueError):
-            return dict(_note(root, names).read_json()["whole"])
+            changing = dict(_note(root, names).read_json()["whole"])
+            return _listing(root, [name for name in names if name not in changing]) | changing
         listing = _listing(root, names)
         if listing == previous:
             return listing
@@ -84,8 +90,10 @@ def _listing(root: Location, names: Iterable[str]) -> _Listing:
     }
 
 
-def _move_files(draft: Location, root: Location, new: _Listing, appended: Collection[str]) -> None:
-    old, note = _listing(root, new), _note(root, new)
+def _move_files(
+    draft: Location, root: Location, new: _Listing, appended: Collection[str], among: Sequence[str]
+) -> None:
+    old, note = _listing(root, new), _note(root, among)
     added = {name: sorted(set(new[name]) - set(old[name])) for name in new}
     note.publish(json.dumps({"whole": old, "stray": added}))
     for name, files in added.items():
@@ -94,7 +102,7 @@ def _move_files(draft: Location, root: Location, new: _Listing, appended: Collec
     gone = {n: [] if n in appended else sorted(set(old[n]) - set(new[n])) for n in new}
     whole = {name: sorted({*old[name], *new[name]} - set(gone[name])) for name in new}
     note.publish(json.dumps({"whole": whole, "stray": gone}))
-    remove_strays(root, list(new))
+    remove_strays(root, among)
 
 
 def remove_strays(root: Location, names: Sequence[str]) -> None:

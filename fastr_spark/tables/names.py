@@ -6,6 +6,11 @@ from fastr_spark.errors import FaStRError
 
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 
+EFFECTS_TABLES = (
+    *("terms", "coefficients", "levels", "curves"),
+    *("curve_summary", "factors", "history"),
+)
+
 
 def is_table_name(text: str) -> bool:
     """Whether the text has the form of `name`, `db.name` or `catalog.db.name`."""

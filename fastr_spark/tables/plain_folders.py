@@ -1,7 +1,7 @@
 """Folders of part files, which have no record of their own."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from pyarrow import fs
@@ -97,7 +97,10 @@ class PlainFolder(Target):
     def storable(self, rows: DataFrame) -> DataFrame:
         return text.for_spreadsheets(rows) if self.format in text.SEPARATORS else rows
 
-    def write_into(self, rows: DataFrame, draft: Location) -> None:
+    def write_into(self, change: Change, draft: Location) -> None:
+        if self.format == "parquet" and change.write_parquet and change.write_parquet(draft):
+            return
+        rows = change.rows
         writer = rows.write.format(self.format)
         if self.format in text.SEPARATORS:
             writer = writer.format("csv").options(**text.file_options(self.format))
@@ -106,14 +109,14 @@ class PlainFolder(Target):
         writer.save(draft.spark_path)
 
 
-def replace_together(changes: Mapping[PlainFolder, Change]) -> None:
+def replace_together(changes: Mapping[PlainFolder, Change], among: Sequence[str]) -> None:
     """Writes folders that lie side by side, so that a reader finds all the new rows or none."""
     writers = {
-        folder.location.name: partial(folder.write_into, change.rows)
+        folder.location.name: partial(folder.write_into, change)
         for folder, change in changes.items()
     }
     appended = [folder.location.name for folder, change in changes.items() if not change.overwrites]
-    replace_folders(next(iter(changes)).location.parent, writers, appended=appended)
+    replace_folders(next(iter(changes)).location.parent, writers, appended=appended, among=among)
 
 
 def _is_sparks(child: fs.FileInfo) -> bool:

@@ -16,7 +16,7 @@ from fastr_spark.tables.catalog import describe, run_sql
 from fastr_spark.tables.failures import SPARK_ERRORS, explained, known_cause
 from fastr_spark.tables.finding import versioned_folder, versioned_table
 from fastr_spark.tables.managers import Manager, manager_of
-from fastr_spark.tables.names import shown
+from fastr_spark.tables.names import EFFECTS_TABLES, shown
 from fastr_spark.tables.target import Target, VersionedTable
 
 
@@ -81,17 +81,20 @@ def refuse_version(title: str, version: int | None) -> None:
         raise DataError(f"--input-version needs a Delta or Iceberg table, and {title} is neither.")
 
 
-def read_effects(spark: SparkSession, path: str, names: Sequence[str]) -> dict[str, DataFrame]:
-    """The tables `path/name`. Those in plain folders are all from one finished write."""
+def read_effects(spark: SparkSession, path: str) -> dict[str, DataFrame]:
+    """Those of the tables `path/name` that are there. A write to plain folders shows whole or not
+    at all."""
     root, tables = locate(spark, path), {}
-    for name in names:
+    listed = whole_files(root, EFFECTS_TABLES)
+    for name in EFFECTS_TABLES:
         with explained(f"read {root / name}"):
             if table := versioned_folder(spark, root / name, "read"):
                 tables[name] = table.read()
-    for name, files in whole_files(root, [name for name in names if name not in tables]).items():
-        with explained(f"read {root / name}"):
-            tables[name] = _read_parts(spark, root / name, files)
-    return {name: tables[name] for name in names}
+            elif listed[name]:
+                tables[name] = _read_parts(spark, root / name, listed[name])
+    if not tables:
+        raise StorageError(f"{root} holds no effects table in Parquet, ORC, Delta or Iceberg.")
+    return tables
 
 
 def _read_parts(spark: SparkSession, folder: Location, files: Sequence[str]) -> DataFrame:

@@ -11,6 +11,16 @@ from fastr_spark.errors import StorageError
 from fastr_spark.storage.locations import Location
 
 Undo = Callable[[], None]
+ParquetWriter = Callable[[Location], bool]
+"""A quicker way to put some rows into a new folder. It returns False if it declines."""
+
+
+@dataclass(frozen=True)
+class Content:
+    """An effects table's rows."""
+
+    rows: DataFrame
+    write_parquet: ParquetWriter | None = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Change:
     """Columns that the table gains."""
     reshapes: bool = False
     """Whether an overwrite gives the table the columns of `rows`, in place of its own."""
+    write_parquet: ParquetWriter | None = None
 
 
 class Target(ABC):

@@ -5,7 +5,7 @@ back as they were.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -17,10 +17,10 @@ from fastr_spark.storage.locations import Location
 from fastr_spark.tables.failures import explained
 from fastr_spark.tables.finding import folder_target, table_target
 from fastr_spark.tables.matching import change_of_effects, change_of_rows
-from fastr_spark.tables.names import quoted_table, shown
+from fastr_spark.tables.names import EFFECTS_TABLES, quoted_table, shown
 from fastr_spark.tables.plain_folders import PlainFolder, replace_together
 from fastr_spark.tables.plain_tables import PlainTable
-from fastr_spark.tables.target import Change, Table, Target, Undo
+from fastr_spark.tables.target import Change, Content, Table, Target, Undo, VersionedTable
 
 MODES = ("overwrite", "append", "error")
 _Check = Callable[[Target], None]
@@ -60,9 +60,12 @@ class Destination:
     ) -> dict[str, Target]:
         """The tables that have it as their prefix, checked as far as they can be without rows."""
         if self.table is None:
-            self._finish_killed_write(self.folder, names)
+            self._finish_killed_write(self.folder, EFFECTS_TABLES)
         targets = {name: self._look_at(name, self.format) for name in names}
         kept = {target.format for target in targets.values() if target.exists}
+        if self.format is None and not kept:
+            others = (self._look_at(name, None) for name in EFFECTS_TABLES if name not in names)
+            kept = {target.format for target in others if isinstance(target, VersionedTable)}
         if self.format is None and len(kept) == 1:  # A new table joins the others.
             format = kept.pop()
             new = [name for name, target in targets.items() if not target.exists]
@@ -79,16 +82,18 @@ class Destination:
             change = change_of_rows(target, rows, overwrites=self._overwrites)
         return self._write({target: change})
 
-    def effects(self, targets: Mapping[str, Target], tables: Mapping[str, DataFrame]) -> "Write":
+    def effects(self, targets: Mapping[str, Target], tables: Mapping[str, Content]) -> "Write":
         """The write of effects tables, with the columns of all checked."""
         changes = {}
         for name, target in targets.items():
             with explained(f"write {target.title}"):
-                change = change_of_effects(target, tables[name], overwrites=self._overwrites)
+                change = change_of_effects(target, tables[name].rows, overwrites=self._overwrites)
+            if change.rows.dtypes == tables[name].rows.dtypes:
+                change = replace(change, write_parquet=tables[name].write_parquet)
             changes[target] = change
-        return self._write(changes)
+        return self._write(changes, EFFECTS_TABLES)
 
-    def _write(self, changes: Mapping[Target, Change]) -> "Write":
+    def _write(self, changes: Mapping[Target, Change], among: Sequence[str] = ()) -> "Write":
         wanted = "csv" if self.format == "tsv" and self.table else self.format
         others = [target for target in changes if wanted not in (None, target.format)]
         if kept := [target for target in others if target.exists]:
@@ -97,7 +102,7 @@ class Destination:
                 kept[0].title,
                 kept[0].format,
             )
-        return Write(changes)
+        return Write(changes, among)
 
     @property
     def _overwrites(self) -> bool:
@@ -139,7 +144,9 @@ def _check_is_effects(target: Target) -> None:
 class Write:
     """Changes that have passed their checks."""
 
-    def __init__(self, changes: Mapping[Target, Change]) -> None:
+    def __init__(self, changes: Mapping[Target, Change], among: Sequence[str]) -> None:
+        """`replace_folders` explains `among`."""
+        self._among = among
         self.titles = [target.title for target in changes]
         self._folders = {t: c for t, c in changes.items() if isinstance(t, PlainFolder)}
         tables = [(t, c) for t, c in changes.items() if isinstance(t, Table)]
@@ -170,7 +177,7 @@ class Write:
         first = next(iter(self._folders))
         place = first.location if len(self.titles) == 1 else first.location.parent
         with explained(f"write {place}"):
-            replace_together(self._folders)
+            replace_together(self._folders, self._among)
 
 
 def _undone(undo: Undo | None) -> bool:

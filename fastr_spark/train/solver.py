@@ -26,6 +26,8 @@ class Problem:
     scratch: str
     """A folder on this worker's own disk."""
     warm: bool = False
+    is_led: bool = False
+    """Whether the factors start at the residuals' leading directions."""
 
 
 @dataclass
@@ -53,6 +55,7 @@ class Inference:
 class Solver(ABC):
     ends_at_last_iteration: ClassVar[bool]
     """If not, `finish` goes back to the best one."""
+    starts_at_leading_directions: ClassVar[bool] = False
     maximises_likelihood: ClassVar[bool] = True
     """If not, there is no deviance, and no constant model that the fit must beat."""
 

@@ -1,4 +1,6 @@
-"""Where the weights start: at random factors, or at an earlier model."""
+"""Where the weights start: at random or leading factors, or at an earlier model."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from pyarrow import parquet
@@ -14,11 +16,17 @@ from fastr_spark.train.parallel.tables import Table
 from fastr_spark.train.priors.gaussian import Priors, all_sides
 from fastr_spark.train.task import WarmStart
 
+# A factor that starts at exactly zero stays there.
+_NOISE_BESIDE_LEADING = 0.01
 
-def start_factors(state: AdditiveModel, priors: Priors, seed: int, spread: float) -> None:
+
+def start_factors(
+    state: AdditiveModel, priors: Priors, seed: int, spread: float, leading: Mapping[Side, Array]
+) -> None:
     """The side that is solved first starts at zero, and the others at random, constant along l.
 
-    `spread` widens the start, and with it the prior where that is not fixed.
+    `spread` widens the start, and with it the prior where that is not fixed. A side in `leading`
+    starts near those directions.
     """
     order = list(state.tables)
     for prior in all_sides(priors):
@@ -30,9 +38,11 @@ def start_factors(state: AdditiveModel, priors: Priors, seed: int, spread: float
             table = state.tables[side.block]
             for levels in table.parts():
                 name, seen = f"{side.block}/{side.start}", table.training_weight[levels] > 0
-                noise = level_noise(table.codes[levels], side.term.dim, seed, name)
-                noise *= spread * prior.penalties[0].prior_sd * seen[:, None]
-                table.weights[levels, side.columns] = np.tile(noise, side.effect.basis.size)
+                start = level_noise(table.codes[levels], side.term.dim, seed, name)
+                if side in leading:
+                    start = leading[side][levels] + _NOISE_BESIDE_LEADING * start
+                start *= spread * prior.penalties[0].prior_sd * seen[:, None]
+                table.weights[levels, side.columns] = np.tile(start, side.effect.basis.size)
 
 
 def start_warm(state: AdditiveModel, priors: Priors, warm: WarmStart) -> bool:

@@ -18,6 +18,7 @@ from fastr_spark.train.checks.cautions import cautions
 from fastr_spark.train.checks.constant_model import ConstantModel
 from fastr_spark.train.checks.explained import Explained
 from fastr_spark.train.checks.fit_statistics import FitStatistics
+from fastr_spark.train.factors.leading import leading_directions
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.feed.sizing import feed_rows
 from fastr_spark.train.parallel.group import Group
@@ -115,9 +116,11 @@ def prepare(task: Task, group: Group, scratch: str) -> tuple[Solver, dict[str, A
     state.replicated[: task.spec.shared.width] = (
         task.spec.response.mean.start * surveyed.columns.ones
     )
-    start_factors(state, priors, settings.seed, spread)
+    may_lead = solver.starts_at_leading_directions and task.warm_start is None
+    leading = leading_directions(feed, state, settings.seed, scratch) if may_lead else {}
+    start_factors(state, priors, settings.seed, spread, leading)
     warm = task.warm_start is not None and start_warm(state, priors, task.warm_start)
-    problem = Problem(feed, state, priors, surveyed, settings, scratch, warm)
+    problem = Problem(feed, state, priors, surveyed, settings, scratch, warm, is_led=bool(leading))
     return solver(problem), unseen_features
 
 

@@ -6,7 +6,7 @@ On a mounted disk each task reads its part of the files. Anywhere else Spark han
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
 from typing import TypeAlias, TypeVar
 
@@ -69,14 +69,19 @@ class Scan:
         self.parts = [self._part(partial(_read, groups)) for groups in shares]
         """Those that are read from the files."""
 
-    def map(self, function: Callable[[Part], _Result]) -> list[_Result]:
-        """In the order of the rows."""
+    def reduce(
+        self, function: Callable[[Part], _Result], merge: Callable[[_Result, _Result], _Result]
+    ) -> _Result:
+        """The parts' results, merged into one. There must be rows."""
         if self.is_here:
             with np.errstate(all="ignore"):
-                return list(map(function, self.parts))
+                return reduce(merge, map(function, self.parts))
         frame, parts_of = self._in_tasks()
-        results = tasks.map_in_tasks(frame, lambda *given: [*map(function, parts_of(*given))])
-        return list(chain.from_iterable(results))
+        found = tasks.reduce_in_tasks(
+            frame, lambda *given: map(function, parts_of(*given)), merge, tasks=self.tasks
+        )
+        assert found is not None
+        return found
 
     def write(self, function: Callable[[Part], Tables], folder: Location) -> Written:
         if self.is_here:

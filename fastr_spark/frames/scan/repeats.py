@@ -104,4 +104,4 @@ def find_repeats(scan: Scan, request: Request) -> Repeats:
     def of_part(part: Part) -> _Sample:
         return reduce(_Sample.__add__, map(of_batch, rows_of(part, request)))
 
-    return reduce(_Sample.__add__, scan.map(of_part)).repeats()
+    return scan.reduce(of_part, _Sample.__add__).repeats()

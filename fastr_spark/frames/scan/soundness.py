@@ -58,7 +58,7 @@ def soundness_of(scan: Scan, request: Request) -> Soundness:
     def of_part(part: Part) -> Soundness:
         return reduce(add, map(Soundness.of, rows_of(part, request)))
 
-    return reduce(add, scan.map(of_part))
+    return scan.reduce(of_part, add)
 
 
 def listed(dropped: dict[str, int]) -> str:

@@ -64,6 +64,27 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class Names:
+    """A variable's categories. One more than `most` is enough to refuse them."""
+
+    kind: str
+    """Of their values."""
+    texts: frozenset[str]
+    most: int
+
+    @classmethod
+    def of(cls, column: Plain, rows: Array, zone: str, most: int) -> "Names":
+        distinct = kept(column.values, rows).drop_null().unique()[: most + 1]
+        texts = names_of(Plain(column.kind, distinct), zone).to_pylist()
+        return cls(column.kind, frozenset(texts), most)
+
+    def __add__(self, other: "Names") -> "Names":
+        if len(self.texts) > self.most:
+            return self
+        return Names(self.kind, self.texts | other.texts, self.most)
+
+
+@dataclass(frozen=True)
 class Summary:
     counts: Array
     """All rows, those for training, and those of these with a fractional weight."""
@@ -72,8 +93,7 @@ class Summary:
     repeats: float
     spreads: list[Spread]
     """Of the label, the exposure and each number."""
-    categories: list[tuple[str, set[str]]]
-    """The kind of each one's values, and their names."""
+    categories: list[Names]
     least_hashes: Array
     """Of the usable rows, distinct and rising."""
     levels: Mapping[Key, LevelCounts]
@@ -88,10 +108,7 @@ class Summary:
             (self.checksum[0] ^ other.checksum[0], self.checksum[1] + other.checksum[1]),
             self.repeats + other.repeats,
             [a + b for a, b in pairs("spreads")],
-            [
-                (kind, a if len(a) > limits.ATTRIBUTE_CATEGORIES else a | b)
-                for (kind, a), (_, b) in pairs("categories")
-            ],
+            [a + b for a, b in pairs("categories")],
             np.union1d(self.least_hashes, other.least_hashes)[:_KEPT_HASHES],
             {key: each + other.levels[key] for key, each in self.levels.items()},
         )
@@ -113,6 +130,11 @@ def summarise(
 ) -> Summary:
     """A key's levels are counted while they are no more than `most_levels`."""
     counted = dict.fromkeys(request.keys.values(), most_levels)
+    attributes = {each.variable for each in request.formula.attributes}
+    most_names = {
+        each: limits.ATTRIBUTE_CATEGORIES if each in attributes else limits.BASIS_SIZE
+        for each in categories
+    }
 
     def of_batch(rows: Rows) -> Summary:
         source, outcome, usable, training = rows.source, rows.outcome, rows.usable, rows.training
@@ -126,7 +148,10 @@ def summarise(
             (int(np.bitwise_xor.reduce(weighted)), int((weighted & (1 << 24) - 1).sum())),
             repeats.sum(),
             [Spread.of(each, outcome.weight, training) for each in values],
-            [_names(source.category(each), training, source.time_zone) for each in categories],
+            [
+                Names.of(source.category(each), training, source.time_zone, most)
+                for each, most in most_names.items()
+            ],
             _least(kept(rows.hash, usable)),
             {
                 key: LevelCounts.of(rows.usable_ids(key) if most else [], most)
@@ -143,12 +168,6 @@ def summarise(
     for each in found.levels.values():
         each.merge()
     return found
-
-
-def _names(column: Plain, rows: Array, zone: str) -> tuple[str, set[str]]:
-    """One more than a basis can have is enough to refuse them."""
-    distinct = kept(column.values, rows).drop_null().unique()[: limits.ATTRIBUTE_CATEGORIES + 1]
-    return column.kind, set(names_of(Plain(column.kind, distinct), zone).to_pylist())
 
 
 def _least(hashes: Array) -> Array:

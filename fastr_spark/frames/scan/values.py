@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from operator import add
+from operator import add, or_
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def find_statistic(scan: Scan, statistic: Expression) -> float:
         values = (evaluate(statistic.arguments[0], each) for each in part.sources({}))
         return reduce(add, (Spread.of(x, np.ones(len(x)), np.isfinite(x)) for x in values))
 
-    found = reduce(add, scan.map(of_part))
+    found = scan.reduce(of_part, add)
     sd = (found.squares / max(found.weight - 1, 1)) ** 0.5
     statistics = {"mean": found.mean, "sd": sd, "min": found.low, "max": found.high}
     return float(statistics[statistic.function]) if found.weight else 0.0
@@ -47,7 +47,7 @@ def find_two_levels(scan: Scan, label: Expression) -> Expression:
             found = set(sorted({*found, *distinct[:3].to_pylist()})[:3])
         return found
 
-    levels = sorted(set().union(*scan.map(of_part)), key=lambda each: (each.casefold(), each))
+    levels = sorted(scan.reduce(of_part, or_), key=lambda each: (each.casefold(), each))
     if len(levels) != 2:
         seen = ", ".join(map(repr, levels[:3])) or "none"
         raise DataError(
@@ -76,10 +76,9 @@ def find_values(
             sample = _summed(sample, lines[:, used & drawn])
         return every, sample
 
-    everything, samples = zip(*scan.map(of_part), strict=True)
-    found = reduce(_if_few, everything)
+    every, sample = scan.reduce(of_part, lambda a, b: (_if_few(a[0], b[0]), _summed(a[1], b[1])))
     ends = np.array([[moments.low, moments.high], [0, 0], [0, 0]])
-    return Values(*_summed(ends, *(samples if found is None else [found])))
+    return Values(*_summed(ends, sample if every is None else every))
 
 
 def _summed(*parts: Array) -> Array:
@@ -111,4 +110,4 @@ def find_points(scan: Scan, request: Request, pair: Sequence[Variable]) -> Array
         )
         return reduce(least, pairs, np.zeros((2, 0)))
 
-    return reduce(least, scan.map(of_part)).T
+    return scan.reduce(of_part, least).T

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from fastr_spark.errors import warn
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
-from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.level_joins import ID_BYTES
 from fastr_spark.ml.new_rows import NEW, NewRows, with_more_levels
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model import memory
@@ -39,7 +39,7 @@ _SOLVED = f"{CODE} int, added_n double, added_weights binary, added_memory binar
 def fold_in_events(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
     with NewRows.taken(fitted, rows, choices) as new:
         own = new.own_copy(fitted)
-        _warn_of_known_pairs(own, new.frame)
+        _warn_of_known_pairs(own, new)
         return _learn_both_keys(own, new, only_new_levels=True)
 
 
@@ -56,10 +56,12 @@ def _learn_both_keys(fitted: Fitted, new: NewRows, *, only_new_levels: bool) -> 
     return fitted
 
 
-def _warn_of_known_pairs(fitted: Fitted, rows: DataFrame) -> None:
+def _warn_of_known_pairs(fitted: Fitted, new: NewRows) -> None:
+    rows = new.frame
     for block in fitted.spec.pair:
-        known = files.level_table(rows.sparkSession, fitted, block.name).select(*id_columns(1))
-        rows = join_levels(rows, pair_ids(fitted, rows, block), known, NEW, "semi")
+        rows = (
+            new.with_counts(fitted, block, rows, NEW).dropna(subset=NEW + COUNT).drop(NEW + COUNT)
+        )
     if count := rows.count():
         warn(
             f"foldIn only adds new users and items, so it ignores the {count:,} events whose user "
@@ -103,7 +105,8 @@ def _learn(fitted: Fitted, block: Block, new: NewRows, *, only_new_levels: bool)
         table = table.unionByName(index.frame.withColumns(blank), allowMissingColumns=True)
     own = table.select(*id_columns(1), CODE, COUNT)
     own = own.where(F.col(CODE) >= block.levels) if only_new_levels else own
-    rows = join_levels(rows, pair_ids(fitted, rows, block), own, NEW, "inner")
+    size = ID_BYTES * (index.levels if index and only_new_levels else block.levels)
+    rows = new.joins.inner(rows, pair_ids(fitted, rows, block), own, NEW, size=size)
     levels = index.levels if index and only_new_levels else new.count
     solved = files.read(spark, new.written(_solved(fitted, block, rows, new, levels)), _SOLVED)
     cells = {COUNT: F.col(COUNT) + F.col("added_n"), WEIGHTS: F.col("added_weights")}
@@ -122,10 +125,10 @@ def _solved(fitted: Fitted, block: Block, rows: DataFrame, new: NewRows, levels:
     spec, small = fitted.spec, for_executors(fitted)
     is_user = block is spec.pair[0]
     other = spec.pair[is_user]
-    counts = files.level_table(rows.sparkSession, fitted, other.name).select(*id_columns(1), COUNT)
-    rows = join_levels(rows, pair_ids(fitted, rows, other), counts, f"{NEW}other_", "left")
+    rows = new.with_counts(fitted, other, rows, f"{NEW}other_")
     # What the tables remember need not travel with each row.
-    scorer = Scorer(replace(fitted, spec=replace(spec, memory=None)), rows, by_code=False)
+    forgetful = replace(fitted, spec=replace(spec, memory=None))
+    scorer = Scorer(forgetful, rows, by_code=False, joins=new.joins)
     extras: dict[str, Any] = {
         "outcome": new.outcome(spec),
         CODE: F.col(NEW + CODE),

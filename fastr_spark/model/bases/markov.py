@@ -37,8 +37,10 @@ def bind_field(term: Term, variable: Variable, profile: Profile) -> MarkovField:
     known = {profile.respelt(variable, region) for region in regions}
     strangers = [region for region in profile.categories[variable] if region not in known]
     if strangers:
+        are_all_counted = len(profile.categories[variable]) <= limits.BASIS_SIZE
+        count = len(strangers) if are_all_counted else "Many"
         raise DataError(
-            f"{len(strangers)} regions of {variable}, such as {strangers[0]!r}, are not in the "
+            f"{count} regions of {variable}, such as {strangers[0]!r}, are not in the "
             f"graph {term.shape.graph!r}. List an island as its own neighbour."
         )
     pairs = {(position[min(pair)], position[max(pair)]) for pair in neighbours}

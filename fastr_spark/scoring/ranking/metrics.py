@@ -16,6 +16,7 @@ from fastr_spark.errors import DataError, warn
 from fastr_spark.formula.terms import columns_of
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
+from fastr_spark.frames.level_joins import ID_BYTES
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.holdout.metrics import RANKING_METRICS, summed_metrics
 from fastr_spark.model.arrays import Array
@@ -123,7 +124,7 @@ def _with_codes(fitted: Fitted, pairs: DataFrame, item: Block) -> DataFrame:
     """Adds `item_code` for the column `item`."""
     codes = files.level_table(pairs.sparkSession, fitted, item.name).select(*id_columns(1), CODE)
     return join_levels(
-        pairs, [F.col("item")], files.joinable(codes, 64 * item.levels), "item_", "left"
+        pairs, [F.col("item")], files.joinable(codes, ID_BYTES * item.levels), "item_", "left"
     )
 
 

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns, column
+from fastr_spark.frames.level_joins import ID_BYTES, LevelJoins
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.plain import from_plain
 from fastr_spark.model.arrays import OFFSET, Array
@@ -102,13 +103,13 @@ def table_scorer(
 
 def ranker(spark: SparkSession, fitted: Fitted, top: TopItems, only: Array | None) -> _Ranker:
     """As `TopItems.of`, for an executor. `only` has the codes of the candidates."""
-    items = StoredItems.of(spark, fitted, top.block, top.widths(fitted.spec))
+    items = StoredItems.of(spark, fitted, top.block, top.widths(fitted.spec), only)
 
     def best_codes(requests: Predictor, given: Mapping[str, Any]) -> tuple[Array, Array]:
         seen = given[SEEN].tolist() if SEEN in given else None
         if top.by in BY_COUNTS:
-            return top.by_counts(items.fitted.estimates, requests.rows, items.blocks(only), seen)
-        return top.of(requests, given.get(OFFSET), items.blocks(only), seen)
+            return top.by_counts(items.fitted.estimates, requests.rows, items.blocks(), seen)
+        return top.of(requests, given.get(OFFSET), items.blocks(), seen)
 
     return best_codes
 
@@ -121,7 +122,8 @@ def pair_ids(fitted: Fitted, frame: DataFrame, *blocks: Block) -> list[Any]:
 def _codes(fitted: Fitted, block: Block, items: DataFrame) -> Array:
     """Of the candidates that the model knows."""
     table = files.level_table(items.sparkSession, fitted, block.name).select(*id_columns(1), CODE)
-    known = join_levels(items, pair_ids(fitted, items, block), table, "fastr_", "inner")
+    ids, size = pair_ids(fitted, items, block), ID_BYTES * block.levels
+    known = LevelJoins(items).inner(items, ids, table, "fastr_", size=size)
     return np.array(known.agg(F.collect_set(f"fastr_{CODE}")).collect()[0][0], np.int32)
 
 
@@ -175,16 +177,20 @@ def _by_table(
     ranked = scored.select(
         "*", F.posexplode(scorer.result("codes")).alias(f"{prefix}rank", f"{prefix}{CODE}")
     )
-    names = files.joinable(items.toDF(f"{prefix}item", f"{prefix}item_code"), 64 * block.levels)
+    code, size = F.col(f"{prefix}{CODE}"), ID_BYTES * block.levels
+    named = scorer.joins.inner(ranked, [code], ids_by_code(items), prefix, size=size)
     rank = F.col(f"{prefix}rank")
     added = {
         block.key[0].column: from_plain(F.col(f"{prefix}item"), block.kinds[0]),
         "rank": rank + 1,
         ranking.prediction: scorer.result("values")[rank],
     }
-    return scorer.finish(
-        ranked.join(names, F.col(f"{prefix}{CODE}") == F.col(f"{prefix}item_code")), added
-    )
+    return scorer.finish(named, added)
+
+
+def ids_by_code(table: DataFrame) -> DataFrame:
+    """A table of items whose id is their code. The column `item` has their own id."""
+    return table.select(CODE, *id_columns(1)).toDF(*id_columns(1), "item")
 
 
 def _join_seen(
@@ -194,9 +200,8 @@ def _join_seen(
     names = id_columns(len(user.key))
     pairs = exclude.select(*pair_ids(scorer.fitted, exclude, user, block)).toDF(*names, "item")
     coded = join_levels(
-        pairs, [F.col("item")], files.joinable(items, 64 * block.levels), "item_", "inner"
+        pairs, [F.col("item")], files.joinable(items, ID_BYTES * block.levels), "item_", "inner"
     )
-    seen = coded.groupBy(*names).agg(F.collect_set(f"item_{CODE}").alias(SEEN))
-    ids = scorer.source.ids(user.key, user.kinds)
-    scorer.joined = join_levels(scorer.joined, ids, seen, scorer.prefix, "left")
+    seen, ids = coded.select(*names, f"item_{CODE}"), scorer.source.ids(user.key, user.kinds)
+    scorer.joined = scorer.joins.with_sets(scorer.joined, ids, seen, scorer.prefix + SEEN)
     return F.col(scorer.prefix + SEEN)

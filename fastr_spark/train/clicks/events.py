@@ -9,6 +9,7 @@ from fastr_spark.model.arrays import HELD_OUT, LABEL, Array
 from fastr_spark.model.click_layout import ClickLayout, pair_weights
 from fastr_spark.model.level_noise import level_noise
 from fastr_spark.train.feed.batches import CHUNK_ROWS, length, select, slices
+from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.levels.joint.scratch import Scratch
 from fastr_spark.train.parallel.design import row_weights
@@ -46,7 +47,11 @@ class Events:
         self.is_timed = bool(memory and memory.time)
         self.time = scratch.zeros((rows,)) if self.is_timed else np.broadcast_to(0.0, rows)
         logs = np.zeros(2)
-        for batch in sorted_feed(problem.feed, self.table, problem.scratch).batches():
+        key, placement = (
+            self.table.block.name,
+            Placement.with_owners(self.table, problem.feed.group),
+        )
+        for batch in sorted_feed(problem.feed, key, placement, problem.scratch).batches():
             for part in slices(length(batch), CHUNK_ROWS):
                 columns = select(batch, part)
                 here = slice(end, end := end + length(columns))

@@ -32,9 +32,7 @@ class PairSample:
     def coefficients(self, state: AdditiveModel) -> Array:
         """(pairs, L): the coefficients of each pair's curve."""
         group = state.group
-        counts_to = np.full(group.size, len(self.hashes))
-        sent = np.tile(self.hashes.view(np.int64), group.size)
-        everyone = group.exchange(sent, counts_to, group.counts_from(counts_to)).view(np.uint64)
+        everyone = group.gathered(self.hashes.view(np.int64)).view(np.uint64)
         pairs = np.unique(everyone)[:MOST_PAIRS] * np.uint64(_UNMIX)
         product = np.ones(())
         for side, codes in zip(self.sides, divmod(pairs, np.uint64(2**32)), strict=True):

@@ -14,28 +14,29 @@ from fastr_spark import kernels
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import Batch, Feed, fits_in_memory, length, slices
 from fastr_spark.train.feed.local_rows import LocalFile
+from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.parallel.routes import grouping, placed
-from fastr_spark.train.parallel.tables import Table
 
 _BUCKET_ROWS = 1 << 20
 
 
 def sorted_feed(
     feed: Feed,
-    table: Table,
+    key: str,
+    placement: Placement,
     scratch: str,
     order: Array | None = None,
     within: Callable[[Batch], Array] | None = None,
 ) -> Feed:
-    """`order` lists this rank's levels, if they are not to come in the order of their codes.
+    """`order` lists the slots of `placement`, if they are not to come in turn.
     `within` gives small whole numbers, by which to sort the rows of a level that has enough."""
-    group, key, counts = feed.group, table.block.name, table.staged_rows
+    group, counts = feed.group, placement.rows
     starts, total = counts.cumsum() - counts, int(counts.sum())
     if order is not None:
         starts[order] = counts[order].cumsum() - counts[order]
 
     def in_order(rows: Batch, span: slice) -> Batch:
-        slots = rows[key] // group.size
+        slots = placement.slots_of(rows[key])
         keys = starts.take(slots) - span.start
         sizes = np.minimum(keys + counts.take(slots), length(rows))
         np.maximum(keys, 0, out=keys)
@@ -48,9 +49,9 @@ def sorted_feed(
     with tempfile.TemporaryFile(dir=scratch) as spill:
         buckets = _Buckets(None if in_memory else spill, total, feed.dtypes)
         cursors = starts.copy()
-        for batch in _of_own_levels(feed, key):
+        for batch in _placed_here(feed, key, placement):
             positions = np.empty(length(batch), np.int64)
-            kernels.claim_positions(batch[key] // group.size, cursors, positions)
+            kernels.claim_positions(placement.slots_of(batch[key]), cursors, positions)
             buckets.add(batch, positions)
         if buckets.kept is not None:
             for span in buckets.spans:
@@ -64,11 +65,11 @@ def sorted_feed(
     return Feed(files, feed.dtypes, group, feed.batch_rows)
 
 
-def _of_own_levels(feed: Feed, key: str) -> Iterator[Batch]:
-    group = feed.group
+def _placed_here(feed: Feed, key: str, placement: Placement) -> Iterator[Batch]:
+    group, dealt = feed.group, np.zeros(len(placement.lent), np.int64)
     for batch in feed.batches():
         if group.size > 1:
-            places, counts_to = grouping(batch[key] % group.size, group.size)
+            places, counts_to = grouping(placement.ranks_of(batch[key], dealt), group.size)
             counts_from = group.counts_from(counts_to)
             batch = {
                 name: group.exchange(placed(values, places), counts_to, counts_from)

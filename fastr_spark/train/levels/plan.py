@@ -1,6 +1,7 @@
 """The choice of a method for each key."""
 
 from fastr_spark.train.feed.batches import Feed
+from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.feed.sizing import lookup_rows
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.levels.by_level.block_pass import BlockPass
@@ -32,9 +33,10 @@ def level_pass(
     design: Design, feed: Feed, table: Table, prior: LevelPrior, scratch: str
 ) -> BlockPass:
     """For one key, over a copy of the rows that is sorted by its levels."""
-    levels = LevelSystem(design, table, prior, scratch)
+    placement = Placement.balanced(table, feed.group)
+    levels = LevelSystem(design, table, prior, placement, scratch)
     within = levels.run_of if levels.run_basis else None
-    rows = sorted_feed(feed, table, scratch, levels.order, within)
+    rows = sorted_feed(feed, table.block.name, placement, scratch, levels.order, within)
     rows = rows.in_batches_of(min(rows.batch_rows, lookup_rows(design.spec)))
     rows.cut_at(levels.cuts(rows.batch_rows))
     return BlockPass(design, rows, levels)

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from fastr_spark.train.stopping import Stopping
 
-_FIRST_FACTOR_UPDATE = 3
-_FIRST_STALL = 6
+# The first sweeps for which factor penalties move, and in which the held-out loss may stall.
+_FROM_RANDOM, _FROM_LEADING = (3, 6), (2, 4)
 # A loss in total log likelihood of about two standard errors, between two similar models.
 _SIGNIFICANT_LOSS = 8.0
 
@@ -27,10 +27,15 @@ class Schedule:
     factorized: bool
     returns_held_out: bool
     closing_sweeps: int
+    is_led: bool = False
+    """Whether the factors began at the residuals' leading directions."""
     frozen: bool = False
     closing: int = 0
     last_loss: float | None = None
     still_sweeps: int = 0
+
+    def __post_init__(self) -> None:
+        self._first_update, self._first_stall = _FROM_LEADING if self.is_led else _FROM_RANDOM
 
     @property
     def _is_judged(self) -> bool:
@@ -64,7 +69,7 @@ class Schedule:
         return self.returns_held_out and (self.frozen or out_of_time)
 
     def factors_move(self, sweep: int) -> bool:
-        return sweep >= _FIRST_FACTOR_UPDATE and not self.frozen
+        return sweep >= self._first_update and not self.frozen
 
     def judge(
         self, sweep: int, loss: float | None, weight: float
@@ -72,7 +77,7 @@ class Schedule:
         """What to do with a sweep's state, given the mean loss and weight of the held-out rows."""
         if loss is None or self.frozen or not self.factorized:
             return "go on"
-        gain = self.stopping.judge(loss, may_stall=sweep >= _FIRST_STALL)
+        gain = self.stopping.judge(loss, may_stall=sweep >= self._first_stall)
         self.frozen = self.stopping.exhausted
         if gain > 0:
             return "keep"
@@ -93,7 +98,9 @@ class Schedule:
             return last is not None and change < self.tol and self.waits_for_weights(distance)
         moved = float("inf") if last is None else abs(last - train_loss)
         if self._is_judged:
-            return self.closing >= self.closing_sweeps and moved < self.stopping.least_gain
+            # The first closing sweep's loss may move only because the held-out rows have joined.
+            is_still = self.closing_sweeps == 1 or moved < self.stopping.least_gain
+            return self.closing >= self.closing_sweeps and is_still
         # Twice in a row, since the loss may pass through a turning point.
         self.still_sweeps = self.still_sweeps + 1 if moved < self.tol else 0
         return self.still_sweeps >= 2

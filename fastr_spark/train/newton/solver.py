@@ -64,6 +64,7 @@ class _Sweep:
 
 class Newton(Solver):
     ends_at_last_iteration = True
+    starts_at_leading_directions = True
 
     @staticmethod
     def new_model(spec: ModelSpec, group: Group, rows: int) -> AdditiveModel:
@@ -148,6 +149,7 @@ class Newton(Solver):
             self.state.spec.factorized,
             settings.returns_held_out,
             closing_sweeps=2 if usual_patience > 2 else 1,
+            is_led=self.problem.is_led,
             frozen=self.problem.warm,
         )
 

@@ -71,6 +71,12 @@ class Group:
             dist.all_reduce(torch.from_numpy(result), operation, self.handle)
         return result
 
+    def gathered(self, items: Array) -> Array:
+        """All ranks' items in one array, along the first axis and in the order of the ranks."""
+        counts_to = np.full(self.size, len(items))
+        copies = np.concatenate([items] * self.size)
+        return self.exchange(copies, counts_to, self.counts_from(counts_to))
+
     def counts_from(self, counts_to: Array) -> Array:
         """How many items each rank sends to this one, given how many this one sends to each."""
         one_each = np.ones(self.size, np.int64)

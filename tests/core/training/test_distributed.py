@@ -1,8 +1,7 @@
 """Real gloo process groups of 1, 2 and 3 ranks, without Spark."""
 
-import multiprocessing
-import pickle
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -10,17 +9,14 @@ import pytest
 import torch
 
 from fastr_spark import switches
-from fastr_spark.cluster.attendance import Attendance
-from fastr_spark.cluster.meeting import Meeting
-from fastr_spark.cluster.rendezvous import process_group
 from fastr_spark.model.arrays import LABEL
 from fastr_spark.train.feed.batches import select
 from fastr_spark.train.levels.joint import joint_pass
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.worker import prepare, train
-from tests.hubs import open_hub
 from tests.local import LocalFit, make_task, staged_inputs
+from tests.ranks import on_ranks
 from tests.truth import EQUATION_4, ratings
 
 DATA = ratings(2000)
@@ -74,7 +70,7 @@ def gradients(adam, rows):
     }
 
 
-def rank_work(group, tasks, scratch):
+def rank_work(tasks, scratch, group):
     found = {}
     for name in FITS:
         with mock.patch.object(switches, "REPLICATED_WEIGHTS", 0 if "nested" in name else 1200):
@@ -92,15 +88,6 @@ def rank_work(group, tasks, scratch):
     return found | {"seen": seen, "staged": list(rows[LABEL])}
 
 
-def run_rank(meeting, address, rank, tasks, scratch):
-    attendance = Attendance(meeting, address, rank)
-    with process_group(attendance) as group:
-        (scratch / f"{rank}.pickle").write_bytes(
-            pickle.dumps(rank_work(group, tasks, str(scratch)))
-        )
-    attendance.leave()
-
-
 def run_ranks(size, folder):
     cases = FITS | {"adam": (DATA, EQUATION_4, {"solver": "adam"})}
     made = {
@@ -109,20 +96,8 @@ def run_ranks(size, folder):
     }
     tasks = {name: task for name, (task, _) in made.items()}
     if size == 1:
-        return made, [rank_work(Group(), tasks, str(folder))]
-    context, meeting = multiprocessing.get_context("spawn"), Meeting(size)
-    with open_hub(meeting) as (_, address):
-        ranks = [
-            context.Process(target=run_rank, args=(meeting, address, rank, tasks, folder))
-            for rank in range(size)
-        ]
-        for process in ranks:
-            process.start()
-        for process in ranks:
-            process.join(240)
-            process.kill()
-    assert [process.exitcode for process in ranks] == [0] * size
-    return made, [pickle.loads((folder / f"{n}.pickle").read_bytes()) for n in range(size)]
+        return made, [rank_work(tasks, str(folder), Group())]
+    return made, on_ranks(size, partial(rank_work, tasks, str(folder)), folder)[0]
 
 
 @pytest.fixture(scope="module")

@@ -1,61 +1,39 @@
 """Sixteen real workers, and a checkpoint that goes on with another number of them."""
 
-import multiprocessing
-import pickle
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pytest
 
-from fastr_spark.cluster.attendance import Attendance
-from fastr_spark.cluster.meeting import Meeting
-from fastr_spark.cluster.rendezvous import process_group
 from fastr_spark.storage.checkpoints import Marker
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.task import Pausing
 from fastr_spark.train.worker import train
-from tests.hubs import open_hub
 from tests.local import LocalFit, fit, make_task
+from tests.ranks import on_ranks
 from tests.truth import EQUATION_4, ratings
 
 DATA, SWEEPS = ratings(2000), 5
 
 
-def run_rank(meeting, address, rank, task, folder):
-    attendance, opened, open_file = Attendance(meeting, address, rank), [], Location.open
+def train_and_note_files(task, group):
+    opened, open_file = [], Location.open
 
     def noted(file):
         opened.append(file.name)
         return open_file(file)
 
-    with process_group(attendance) as group, mock.patch.object(Location, "open", noted):
-        result = train(task, group)
-    attendance.leave()
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps((result, opened)))
+    with mock.patch.object(Location, "open", noted):
+        return train(task, group), opened
 
 
 def run_ranks(task, folder):
     """Rank 0's result, the files that all ranks opened, and the hub's last status."""
-    meeting, context = (
-        Meeting(len(task.files), seconds=240),
-        multiprocessing.get_context("forkserver"),
-    )
-    context.set_forkserver_preload([__name__])
-    with open_hub(meeting) as (hub, address):
-        ranks = [
-            context.Process(target=run_rank, args=(meeting, address, rank, task, folder))
-            for rank in range(meeting.size)
-        ]
-        for process in ranks:
-            process.start()
-        for process in ranks:
-            process.join(400)
-            process.kill()
-    assert [process.exitcode for process in ranks] == [0] * meeting.size
-    results = [pickle.loads((folder / f"{n}.pickle").read_bytes()) for n in range(meeting.size)]
-    return results[0][0], Counter(name for _, names in results for name in names), hub.status
+    results, status = on_ranks(len(task.files), partial(train_and_note_files, task), folder)
+    return results[0][0], Counter(name for _, names in results for name in names), status
 
 
 @pytest.mark.ci

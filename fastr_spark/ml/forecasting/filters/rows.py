@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +16,7 @@ from fastr_spark.frames.plain import spark_schema
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import ROWS
-from fastr_spark.frames.tasks import Batches, Tables, Written, map_in_tasks, write_in_tasks
+from fastr_spark.frames.tasks import Batches, Tables, Written, reduce_in_tasks, write_in_tasks
 from fastr_spark.model.arrays import LABEL, Array
 from fastr_spark.model.bands import LEAN, MULTIPLE
 from fastr_spark.model.columns.inputs import Input
@@ -156,25 +155,33 @@ class Buckets:
     def count(self) -> int:
         return self.wanted if self.parts else 1
 
-    def map(self, function: Callable[[int, Bucket], _Result]) -> list[_Result]:
-        """Over those that have any series."""
+    def reduce(
+        self,
+        function: Callable[[int, Bucket], _Result],
+        merge: Callable[[_Result, _Result], _Result],
+    ) -> _Result:
+        """Merges the results of those that have any series. At least one has."""
         if self.count == 1:
-            with np.errstate(all="ignore"):
-                return [function(0, self._only)]
+            return self.of_the_only(function)
         frame, buckets_of = self._shuffled()
 
         def run(task: int, batches: Batches) -> list[_Result]:
             return [function(task, each) for each in buckets_of(batches)]
 
-        return list(chain.from_iterable(map_in_tasks(frame, run)))
+        found = reduce_in_tasks(frame, run, merge, tasks=self.count)
+        assert found is not None
+        return found
+
+    def of_the_only(self, function: Callable[[int, Bucket], _Result]) -> _Result:
+        with np.errstate(all="ignore"):
+            return function(0, self._only)
 
     def write(
         self, function: Callable[[int, Bucket], Mapping[str, pa.Table]], folder: Location
     ) -> dict[str, str]:
         """Write each of the tables under its name in `folder`. Returns their schemas."""
         if self.count == 1:
-            (tables,) = self.map(function)
-            return files.put_all(self.spark, tables, folder)
+            return files.put_all(self.spark, self.of_the_only(function), folder)
         frame, buckets_of = self._shuffled()
 
         def run(task: int, batches: Batches) -> Tables:

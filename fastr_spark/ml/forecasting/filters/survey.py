@@ -1,18 +1,20 @@
 """One pass over the buckets, for what decides the model's form, and for a sample to learn from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import add
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fastr_spark.frames.series import counted_gaps
 from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.timetable import MOST_STEPS, USUAL_GAP
 
-_MOST_GROUPS, _SERIES_A_GROUP, _MOST_GAPS, _HASHES = 2000, 2, 20_000, 1 << 20
+_MOST_GROUPS, _SERIES_A_GROUP, _HASHES = 2000, 2, 1 << 20
+_MOST_TIMES = 4 * MOST_STEPS
 # Beyond this share of negative labels, a series is no amount with a few refunds.
 _FEW_NEGATIVE = 0.1
 
@@ -22,8 +24,9 @@ class Survey:
     counts: dict[int, int]
     """The series in each bucket."""
     times: Array
-    gap: float | None
-    """A usual one within a series."""
+    """The latest distinct ones, rising."""
+    gaps: Array
+    """(2, distinct): those within a series, rising, and how often each occurs."""
     ties: int
     """The rows that repeat a time of their series."""
     conflicts: int
@@ -39,34 +42,46 @@ class Survey:
     def series(self) -> int:
         return sum(self.counts.values())
 
+    @property
+    def gap(self) -> float | None:
+        """A usual one within a series."""
+        lengths, counts = self.gaps
+        if not len(lengths):
+            return None
+        return float(lengths[np.searchsorted(counts.cumsum(), USUAL_GAP * counts.sum(), "right")])
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            counts=self.counts | other.counts,
+            times=np.union1d(self.times, other.times)[-_MOST_TIMES:],
+            gaps=counted_gaps(self.gaps, other.gaps),
+            ties=self.ties + other.ties,
+            conflicts=self.conflicts + other.conflicts,
+            is_signed=self.is_signed or other.is_signed,
+            are_counts=self.are_counts and other.are_counts,
+            groups=_merged_groups(self.groups, other.groups),
+            sample=pa.concat_tables([self.sample, other.sample]),
+        )
+
 
 def survey(buckets: Buckets, *, share: float) -> Survey:
     """The sample has about this `share` of the series."""
-    results = buckets.map(partial(_of_bucket, share=share))
-    parts = [part for part, _ in results]
-    gaps = np.sort(np.concatenate([gaps for _, gaps in results]))
-    counts = {number: count for part in parts for number, count in part.counts.items()}
-    return Survey(
-        counts=counts,
-        times=np.unique(np.concatenate([part.times for part in parts])),
-        gap=float(gaps[int(USUAL_GAP * len(gaps))]) if len(gaps) else None,
-        ties=sum(part.ties for part in parts),
-        conflicts=sum(part.conflicts for part in parts),
-        is_signed=any(part.is_signed for part in parts),
-        are_counts=all(part.are_counts for part in parts),
-        groups=_merged_groups(parts, series=sum(counts.values())),
-        sample=pa.concat_tables([part.sample for part in parts]),
-    )
+    found = buckets.reduce(partial(_of_bucket, share=share), add)
+    groups = {
+        part: table.sort_by("values")
+        for part, table in sorted(found.groups.items())
+        if 1 < len(table) <= found.series / _SERIES_A_GROUP
+    }
+    return replace(found, counts=dict(sorted(found.counts.items())), groups=groups)
 
 
-def _of_bucket(number: int, bucket: Bucket, *, share: float) -> tuple[Survey, Array]:
-    """With an even sample of the gaps within its series."""
+def _of_bucket(number: int, bucket: Bucket, *, share: float) -> Survey:
     gaps, label_changes = bucket.changes()
     is_sampled = bucket.hashes % _HASHES < share * _HASHES
-    own = Survey(
+    return Survey(
         counts={number: bucket.count},
-        times=np.unique(bucket.times)[-4 * MOST_STEPS :],
-        gap=None,
+        times=np.unique(bucket.times)[-_MOST_TIMES:],
+        gaps=counted_gaps(np.stack([gaps, np.ones(len(gaps))])[:, gaps > 0]),
         ties=int(np.sum(gaps == 0)),
         conflicts=int(np.sum((gaps == 0) & (label_changes != 0))),
         is_signed=_has_a_signed_series(bucket),
@@ -74,8 +89,6 @@ def _of_bucket(number: int, bucket: Bucket, *, share: float) -> tuple[Survey, Ar
         groups=_groups(bucket),
         sample=bucket.rows.filter(pa.array(is_sampled[bucket.of_rows])),
     )
-    gaps = np.sort(gaps[gaps > 0])
-    return own, gaps[:: len(gaps) // _MOST_GAPS + 1]
 
 
 def _has_a_signed_series(bucket: Bucket) -> bool:
@@ -97,11 +110,11 @@ def _groups(bucket: Bucket) -> dict[int, pa.Table]:
     }
 
 
-def _merged_groups(surveys: Sequence[Survey], *, series: int) -> dict[int, pa.Table]:
+def _merged_groups(one: dict[int, pa.Table], other: dict[int, pa.Table]) -> dict[int, pa.Table]:
     groups = {}
-    for part in sorted(set.intersection(*(set(each.groups) for each in surveys))):
-        table = pa.concat_tables([each.groups[part] for each in surveys])
-        table = table.group_by("values").aggregate([("counts", "sum")]).sort_by("values")
-        if 1 < len(table) <= min(_MOST_GROUPS, series / _SERIES_A_GROUP):
+    for part in one.keys() & other.keys():
+        table = pa.concat_tables([one[part], other[part]])
+        table = table.group_by("values").aggregate([("counts", "sum")])
+        if len(table) <= _MOST_GROUPS:
             groups[part] = pa.table({"values": table["values"], "counts": table["counts_sum"]})
     return groups

@@ -115,7 +115,7 @@ def _run_again(
         forecast = forecaster.refit(block, *histories.earlier)
         return layout.tables(histories, forecast, shared, first=0), layout.shared(block, forecast)
 
-    ((tables, own),) = buckets.map(alone)
+    tables, own = buckets.of_the_only(alone)
     files.put_all(buckets.spark, tables, folder)
     return own
 

@@ -21,9 +21,9 @@ _GROUP_NUMBERS, _MOST_CROSS_NUMBERS, _RECORD_NUMBERS = 1 << 17, 1 << 22, 1 << 18
 
 
 class FullInverse:
-    def __init__(self, system: Elimination, slots: Array) -> None:
+    def __init__(self, system: Elimination, slots: Array, *, first_row: int = 0) -> None:
         self.system, self.slots, table = system, slots, system.table
-        self.ends = np.append(0, table.staged_rows[slots].cumsum())
+        self.ends = first_row + np.append(0, table.staged_rows[slots].cumsum())
         sides = [each for each in system.prior.sides if each.side.term.product_penalty]
         self.products = [ProductPenalty(system.design, each) for each in sides]
         width, shared = table.block.width, system.shared
@@ -32,8 +32,8 @@ class FullInverse:
             _GROUP_NUMBERS // (stride * (width + 8)), _MOST_CROSS_NUMBERS // (stride * (shared + 4))
         )
         size = max(min(size, len(slots)), 1)
-        self.groups, self.sums = slices(len(slots), size), LevelSums.of(size, width, shared)
-        self.product_sums = [LevelSums.of(size, width, 0) for _ in self.products]
+        self.groups = slices(len(slots), size)
+        self.sums, *self.product_sums = self.every_sum = self.new_sums(size)
         keeps_each = self.products or system.described.any()
         self.inverses = aligned((size if keeps_each else 1, width, stride))
         self.matched = np.array([system.matched.shared, system.matched.own])
@@ -49,6 +49,21 @@ class FullInverse:
         self.prior_parts = np.empty((2 if system.finds_change else 0, levels, width), np.float32)
         self.variances = np.empty((levels, width), np.float32)
 
+    def new_sums(self, levels: int) -> list[LevelSums]:
+        """Those of the likelihood, and then those of each product penalty."""
+        width, shared = self.system.table.block.width, self.system.shared
+        of_products = (LevelSums.of(levels, width, 0) for _ in self.products)
+        return [LevelSums.of(levels, width, shared), *of_products]
+
+    def paired(
+        self, chunk: Chunk, problems: Sequence[LevelRows], weights: Array, sums: Sequence[LevelSums]
+    ) -> list[tuple[LevelRows, LevelSums]]:
+        """A chunk's problems, each with the one of `new_sums` that it adds to."""
+        work = [(each, sums[0]) for each in problems if len(each.pieces)]
+        for product, own in zip(self.products, sums[1:], strict=True):
+            work.append((product.rows(chunk, weights, problems[0]), own))
+        return work
+
     def begin(self) -> None:
         system, bordered = self.system, self.system.prior.bordered()
         self.group = self.waiting = 0
@@ -60,27 +75,22 @@ class FullInverse:
     def add(
         self, chunk: Chunk, problems: Sequence[LevelRows], weights: Array, position: int
     ) -> None:
-        table, work = (
-            self.system.table,
-            [(each, self.sums) for each in problems if len(each.pieces)],
-        )
-        for product, sums in zip(self.products, self.product_sums, strict=True):
-            work.append((product.rows(chunk, weights, problems[0]), sums))
+        work = self.paired(chunk, problems, weights, self.every_sum)
         while self.group < len(self.groups):
             levels = self.groups[self.group]
-            ends, own = (
-                self.ends[levels.start : levels.stop + 1],
-                table.rows.take(self.slots[levels], 0),
-            )
+            ends = self.ends[levels.start : levels.stop + 1]
+            own = self.system.table.rows.take(self.slots[levels], 0)
             for rows, sums in work:
                 add_level_systems(rows, ends, position, own, self.tile, sums)
             if ends[-1] > position + len(chunk):
                 break
-            self._eliminate(levels, own[:, : table.block.width])
+            self.eliminate(levels, own)
             self.group += 1
 
-    def _eliminate(self, levels: slice, weights: Array) -> None:
+    def eliminate(self, levels: slice, own: Array) -> None:
+        """The next of `groups`, whose sums are complete. `own` has its rows of the table."""
         system, table, slots = self.system, self.system.table, self.slots[levels]
+        weights = own[:, : table.block.width]
         count, width = weights.shape
         spread, here = self.sums.spread[:count], slice(self.waiting, self.waiting + count)
         spread *= system.spread_share

@@ -16,8 +16,10 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis
 from fastr_spark.model.layout import Block, ModelSpec
 from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, slices
+from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.levels.by_level.elimination import Elimination, LevelPrior
 from fastr_spark.train.levels.by_level.full_inverse import FullInverse
+from fastr_spark.train.levels.by_level.lent_levels import LentLevels
 from fastr_spark.train.levels.by_level.woodbury import Woodbury, small_rows
 from fastr_spark.train.parallel.design import Chunk, Design
 from fastr_spark.train.parallel.tables import Table
@@ -34,16 +36,24 @@ def _run_basis(spec: ModelSpec, block: Block) -> Basis | None:
 
 
 class LevelSystem(Elimination):
-    """The levels come in `order`: first the large ones, then the small ones by their rows."""
+    """The slots come in `order`: the pieces of lent levels, the large levels, and then the small
+    ones by their rows."""
 
-    def __init__(self, design: Design, table: Table, prior: LevelPrior, scratch: str) -> None:
+    def __init__(
+        self, design: Design, table: Table, prior: LevelPrior, placement: Placement, scratch: str
+    ) -> None:
         super().__init__(design, table, prior, scratch)
         self.run_basis = _run_basis(design.spec, table.block)
+        self.rows = int(placement.rows.sum())
         rows = small_rows(design.spec, table)
-        self.order = np.argsort(rows, kind="stable").astype(np.int32)
+        own = np.argsort(rows, kind="stable").astype(np.int32)
+        self.order = np.append(np.arange(len(own), len(placement.rows), dtype=np.int32), own)
         runs = np.bincount(rows, minlength=1)
-        self.large = FullInverse(self, self.order[: runs[0]])
-        self.small = Woodbury(self, self.order[runs[0] :], runs) if len(runs) > 1 else None
+        large, small = np.split(own, runs[:1])
+        large = large[~np.isin(large, placement.lent_slots)]
+        self.lent = LentLevels(self, placement) if len(placement.lent) else None
+        self.large = FullInverse(self, large, first_row=int(placement.piece_rows.sum()))
+        self.small = Woodbury(self, small, runs) if len(small) else None
 
     def run_of(self, rows: Batch) -> Array:
         """(rows,): their order within a level."""
@@ -55,7 +65,7 @@ class LevelSystem(Elimination):
         """Where chunks may end. A chunk has only large levels, or whole small ones of one size."""
         size, end = min(batch_rows, CHUNK_ROWS), int(self.large.ends[-1])
         own = self.small.cuts(end, size) if self.small else []
-        return np.concatenate([np.arange(0, end, size), *own, [self.table.staged_rows.sum()]])
+        return np.concatenate([np.arange(0, end, size), *own, [self.rows]])
 
     @property
     def has_small_rows_next(self) -> bool:
@@ -67,12 +77,13 @@ class LevelSystem(Elimination):
     def begin(self, single: bool) -> None:
         super().begin(single)
         self.position = 0
-        self.large.begin()
-        if self.small:
-            self.small.begin()
+        for each in filter(None, [self.lent, self.large, self.small]):
+            each.begin()
 
     def add(self, chunk: Chunk, problems: Sequence[LevelRows], weights: Array) -> None:
         """Take the next rows, and eliminate the levels that they complete."""
+        if self.lent:
+            self.lent.add(chunk, problems, weights, self.position)
         if self.small and self.has_small_rows_next:
             self.small.add(*problems)
         else:
@@ -80,6 +91,8 @@ class LevelSystem(Elimination):
         self.position += len(chunk)
 
     def finish(self) -> None:
+        if self.lent:
+            self.lent.eliminate()
         posterior = self.moments.posterior
         lower = np.tril(posterior + (self.small.posterior() if self.small else 0))
         posterior[:] = lower + np.tril(lower, -1).T

@@ -9,6 +9,7 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.families.coupled import Information
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.feed.batches import Feed, slices
+from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.feed.sorting import sorted_feed
 from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.levels.joint import laplace, sizes
@@ -57,7 +58,9 @@ class JointPass(Pass):
         ]
         feed, shared = problem.feed, len(state.replicated)
         if chains:
-            feed = sorted_feed(feed, chains[0].inner.table, problem.scratch)
+            inner = chains[0].inner
+            placement = Placement.balanced(inner.table, state.group)
+            feed = sorted_feed(feed, inner.name, placement, problem.scratch)
         super().__init__(state.design, _in_segments(feed, chains, shared), self.tables)
         self.rows = WorkingRows(chains, scratch, state.group, precision_for(state.spec, True).dtype)
         self.equations = LevelEquations(
