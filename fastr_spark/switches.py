@@ -61,6 +61,10 @@ KEPT_ROW_BYTES = 90_000_000
 LOOKUP_NUMBERS = 1 << 25
 """Up to here a pass fetches the other keys' tables once. Beyond, each batch fetches its part."""
 
+CROSSED_LOOKUP_WEIGHTS = 1 << 17
+"""Up to here the keys that cross the largest one are fetched once for a product with all rows.
+The largest is then eliminated where its rows lie."""
+
 SPILL_BYTES = 1 << 26
 """What a key's eliminated levels may take in memory, before the rest wait on disk."""
 
@@ -116,8 +120,8 @@ T_TEST_LEVELS = 300
 """A key with more levels takes no degrees of freedom off a t test, which is as good as normal."""
 
 FULL_EFFORT_ROWS = 1_000_000
-"""Past this, patience and the trials of clicks fall: held-out losses are less noisy, and sweeps
-dearer."""
+"""Past this, patience, the trials of clicks and the draws for mildly crossed keys fall: losses and
+variances are less noisy, and sweeps dearer."""
 
 LEADING_START_ROWS = 1_000_000
 """Past this the factors of dense data start at the residuals' leading directions, which spares

@@ -5,19 +5,44 @@ the rows are few, that goes through buckets on local disk, and memory holds a si
 """
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
 
 from fastr_spark import kernels
 from fastr_spark.model.arrays import Array
-from fastr_spark.train.feed.batches import Batch, Feed, fits_in_memory, length, slices
+from fastr_spark.model.bases import Basis
+from fastr_spark.model.layout import Block, ModelSpec
+from fastr_spark.train.feed.batches import (
+    CHUNK_ROWS,
+    Batch,
+    Feed,
+    fits_in_memory,
+    length,
+    select,
+    slices,
+)
 from fastr_spark.train.feed.local_rows import LocalFile
 from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.parallel.routes import grouping, placed
 
 _BUCKET_ROWS = 1 << 20
+
+
+def run_basis(spec: ModelSpec, block: Block) -> Basis | None:
+    """The one basis that decides which weights a row meets, if rows sorted by it have many zeros
+    in common."""
+    moving = {s.effect.basis for s in block.sides if s.effect.basis.slots < s.effect.basis.size}
+    if len(moving) != 1 or spec.serial:
+        return None
+    (basis,) = moving
+    return basis if basis.adjacent == basis.slots else None
+
+
+def _first_columns(basis: Basis, rows: Batch) -> Array:
+    parts = (select(rows, part) for part in slices(length(rows), CHUNK_ROWS))
+    return np.concatenate([basis.evaluate(each, length(each))[0][0] for each in parts])
 
 
 def sorted_feed(
@@ -26,10 +51,10 @@ def sorted_feed(
     placement: Placement,
     scratch: str,
     order: Array | None = None,
-    within: Callable[[Batch], Array] | None = None,
+    within: Basis | None = None,
 ) -> Feed:
     """`order` lists the slots of `placement`, if they are not to come in turn.
-    `within` gives small whole numbers, by which to sort the rows of a level that has enough."""
+    The rows of a level that has enough are sorted by their first column of the basis `within`."""
     group, counts = feed.group, placement.rows
     starts, total = counts.cumsum() - counts, int(counts.sum())
     if order is not None:
@@ -41,7 +66,7 @@ def sorted_feed(
         sizes = np.minimum(keys + counts.take(slots), length(rows))
         np.maximum(keys, 0, out=keys)
         if within and len(keys):
-            keys += np.minimum(within(rows), sizes - keys - 1)
+            keys += np.minimum(_first_columns(within, rows), sizes - keys - 1)
         positions, _ = grouping(keys, len(keys))
         return {name: placed(values, positions) for name, values in rows.items()}
 

@@ -35,8 +35,7 @@ def level_pass(
     """For one key, over a copy of the rows that is sorted by its levels."""
     placement = Placement.balanced(table, feed.group)
     levels = LevelSystem(design, table, prior, placement, scratch)
-    within = levels.run_of if levels.run_basis else None
-    rows = sorted_feed(feed, table.block.name, placement, scratch, levels.order, within)
+    rows = sorted_feed(feed, table.block.name, placement, scratch, levels.order, levels.run_basis)
     rows = rows.in_batches_of(min(rows.batch_rows, lookup_rows(design.spec)))
     rows.cut_at(levels.cuts(rows.batch_rows))
     return BlockPass(design, rows, levels)

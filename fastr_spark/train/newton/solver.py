@@ -142,10 +142,12 @@ class Newton(Solver):
     def _schedule(self) -> Schedule:
         settings = self.settings
         usual_patience = patience_for(self.problem.feed.total_rows)
+        # There a sweep is dear, and a gain says more, since little of it is noise or a slow start.
+        is_brisk = self.problem.is_led and usual_patience == 1
         return Schedule(
             settings.max_iter,
             settings.tol,
-            Stopping(settings.patience or usual_patience, 20 * settings.tol),
+            Stopping(settings.patience or usual_patience, (40 if is_brisk else 20) * settings.tol),
             self.state.spec.factorized,
             settings.returns_held_out,
             closing_sweeps=2 if usual_patience > 2 else 1,

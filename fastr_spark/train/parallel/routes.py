@@ -72,6 +72,13 @@ class Route:
         """Add (count, width) results to the owners' (levels, width) shards."""
         kernels.add_rows(shard, self.slots, self.send(np.ascontiguousarray(results)))
 
+    def summed(self, results: Array) -> Array:
+        """(count, width): for each level, the sum of all ranks' results."""
+        slots, positions = self.touched
+        sums = np.zeros((len(slots), results.shape[1]))
+        kernels.add_rows(sums, positions, self.send(results))
+        return self.group.exchange(sums[positions], self.counts_from, self.counts_to)
+
     def totals(self, values: Array) -> Array:
         """(count,): the sum of a value a row, for each level."""
         return np.bincount(self.inverse, values, self.count).astype(np.float64, copy=False)

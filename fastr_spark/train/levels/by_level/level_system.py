@@ -13,26 +13,15 @@ from fastr_spark.kernels.elimination import Eliminated, complete_levels
 from fastr_spark.kernels.lanes import LANES, aligned, whole_vectors
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Basis
-from fastr_spark.model.layout import Block, ModelSpec
-from fastr_spark.train.feed.batches import CHUNK_ROWS, Batch, length, select, slices
+from fastr_spark.train.feed.batches import CHUNK_ROWS
 from fastr_spark.train.feed.placement import Placement
+from fastr_spark.train.feed.sorting import run_basis
 from fastr_spark.train.levels.by_level.elimination import Elimination, LevelPrior
 from fastr_spark.train.levels.by_level.full_inverse import FullInverse
 from fastr_spark.train.levels.by_level.lent_levels import LentLevels
 from fastr_spark.train.levels.by_level.woodbury import Woodbury, small_rows
 from fastr_spark.train.parallel.design import Chunk, Design
 from fastr_spark.train.parallel.tables import Table
-
-
-def _run_basis(spec: ModelSpec, block: Block) -> Basis | None:
-    """The one basis that decides which weights a row meets, if rows sorted by it have many zeros
-    in common."""
-    moving = {s.effect.basis for s in block.sides if s.effect.basis.slots < s.effect.basis.size}
-    if len(moving) != 1 or spec.serial or block.width <= LANES:
-        return None
-    (basis,) = moving
-    return basis if basis.adjacent == basis.slots else None
 
 
 class LevelSystem(Elimination):
@@ -43,7 +32,7 @@ class LevelSystem(Elimination):
         self, design: Design, table: Table, prior: LevelPrior, placement: Placement, scratch: str
     ) -> None:
         super().__init__(design, table, prior, scratch)
-        self.run_basis = _run_basis(design.spec, table.block)
+        self.run_basis = run_basis(design.spec, table.block) if table.block.width > LANES else None
         self.rows = int(placement.rows.sum())
         rows = small_rows(design.spec, table)
         own = np.argsort(rows, kind="stable").astype(np.int32)
@@ -54,12 +43,6 @@ class LevelSystem(Elimination):
         self.lent = LentLevels(self, placement) if len(placement.lent) else None
         self.large = FullInverse(self, large, first_row=int(placement.piece_rows.sum()))
         self.small = Woodbury(self, small, runs) if len(small) else None
-
-    def run_of(self, rows: Batch) -> Array:
-        """(rows,): their order within a level."""
-        assert self.run_basis is not None
-        parts = (select(rows, part) for part in slices(length(rows), CHUNK_ROWS))
-        return np.concatenate([self.run_basis.evaluate(e, length(e))[0][0] for e in parts])
 
     def cuts(self, batch_rows: int) -> Array:
         """Where chunks may end. A chunk has only large levels, or whole small ones of one size."""

@@ -128,6 +128,10 @@ class Chain:
             paths = link.summed_outward(paths[:, link.width :], outer.levels)
         return self.joined([*parts, paths])
 
+    def rows_product(self, vector: Array) -> Array:
+        """`Z' W Z x`, for the chain's own design."""
+        return self.from_paths(times(self.inner.front, self.paths(vector)))
+
     def prior_product(self, vector: Array) -> Array:
         pairs = zip(self.links, self.split(vector), strict=True)
         return self.joined([times(link.prior.matrix(), own) for link, own in pairs])

@@ -10,15 +10,19 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
+from fastr_spark import switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.levels.joint.krylov import Krylov
 from fastr_spark.train.levels.joint.precision import Precision
 from fastr_spark.train.levels.joint.rows import WorkingRows
+from fastr_spark.train.levels.joint.runs import LocalElimination
 from fastr_spark.train.levels.joint.sizes import MOST_PROBES, panel_columns
 from fastr_spark.train.parallel.group import Group
 
 _PROBE_WORK, _FEWEST_PROBES = 1 << 23, 32
+# Where draws take so few steps, crossing adds little to a variance, and fewer draws measure that.
+_MILD_STEPS, _PROBES_IF_MILD = 3, 16
 
 
 class LevelEquations:
@@ -31,12 +35,22 @@ class LevelEquations:
         self.krylov = Krylov(self._schur_product, self._precondition, group)
         largest = max((c.inner.table.block.levels * c.path for c in self.chains), default=1)
         self.panel = panel_columns(largest, group.size)
+        self.local: LocalElimination | None = None
         self.residuals: dict[tuple[int, int], Array] = {}
         wanted = _PROBE_WORK // total_rows // 16 * 16
         self.probes = int(np.clip(wanted, _FEWEST_PROBES, MOST_PROBES))
+        self.is_large = total_rows > switches.FULL_EFFORT_ROWS
         sides = (side for c in self.chains for link in c.links for side in link.table.block.sides)
         if all(side.term.absorbed for side in sides):  # They have no variance to estimate.
             self.probes = 0
+
+    def eliminate(self) -> float:
+        """Each chain by itself, from what the rows have filled. Returns `Pass.log_ratio`."""
+        log_ratio = sum(chain.eliminate() for chain in self.chains)
+        if self.others and LocalElimination.suits(self.rows):
+            self.local = self.local or LocalElimination(self.rows)
+            self.local.renew()
+        return log_ratio
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[start:end] for start, end in zip(self.ends, self.ends[1:], strict=False)]
@@ -60,16 +74,22 @@ class LevelEquations:
 
     def _follow(self, rest: Array) -> Array:
         """How the first chain's weights answer a move of the others."""
-        return -self.chains[0].solve(*self.rows.normal_product(self._split_rest(rest), [0]))
+        parts = self._split_rest(rest)
+        if self.local:
+            return -self.chains[0].solve(self.local.into_first(list(parts.values())))
+        return -self.chains[0].solve(*self.rows.normal_product(parts, [0]))
 
     def _schur_product(self, rest: Array) -> Array:
         parts = self._split_rest(rest)
-        found = self.rows.normal_product({0: self._follow(rest)} | parts, self.others)
+        if self.local:
+            found = self.local.product(list(parts.values()))
+        else:
+            found = self.rows.normal_product({0: self._follow(rest)} | parts, self.others)
         return np.concatenate(found) + self._prior_product(parts)
 
     def _own_product(self, rest: Array) -> Array:
         parts = self._split_rest(rest)
-        found = [self.rows.normal_product({n: x}, [n])[0] for n, x in parts.items()]
+        found = [self.chains[n].rows_product(x) for n, x in parts.items()]
         return np.concatenate(found) + self._prior_product(parts)
 
     def _prior_product(self, parts: dict[int, Array]) -> Array:
@@ -110,6 +130,8 @@ class LevelEquations:
         self.krylov.log_determinants, probes = 0.0, min(self.probes, precision.most_probes)
         if not self.others:
             return
+        if self.is_large and 0 < self.krylov.most_steps <= _MILD_STEPS:
+            probes = min(probes, _PROBES_IF_MILD)
         # Raising all of a key's levels is the direction that is least known. It is done exactly.
         shifts = linalg.block_diag(
             *(

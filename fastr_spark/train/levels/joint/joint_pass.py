@@ -10,7 +10,7 @@ from fastr_spark.model.families.coupled import Information
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.feed.placement import Placement
-from fastr_spark.train.feed.sorting import sorted_feed
+from fastr_spark.train.feed.sorting import run_basis, sorted_feed
 from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.levels.joint import laplace, sizes
 from fastr_spark.train.levels.joint.chain import Chain, Link
@@ -60,7 +60,8 @@ class JointPass(Pass):
         if chains:
             inner = chains[0].inner
             placement = Placement.balanced(inner.table, state.group)
-            feed = sorted_feed(feed, inner.name, placement, problem.scratch)
+            basis = run_basis(state.spec, inner.table.block) if len(chains) > 1 else None
+            feed = sorted_feed(feed, inner.name, placement, problem.scratch, within=basis)
         super().__init__(state.design, _in_segments(feed, chains, shared), self.tables)
         self.rows = WorkingRows(chains, scratch, state.group, precision_for(state.spec, True).dtype)
         self.equations = LevelEquations(
@@ -111,11 +112,10 @@ class JointPass(Pass):
             return
         self.is_eliminated = True
         (system, curvature), chains = self.sums, self.rows.chains
-        size, self.log_ratio = len(system), 0.0
+        size, self.log_ratio = len(system), self.equations.eliminate()
         for chain, paths, right in zip(
             chains, self.coupling, self.equations.split(self.right), strict=True
         ):
-            self.log_ratio += chain.eliminate()
             for part in slices(size + 1, self.equations.panel):
                 right[:, part] = chain.from_paths(paths[:, :, part])
         for name, right in self.equations.by_key(self.right).items():

@@ -22,6 +22,8 @@ class Krylov:
     converged: bool = True
     log_determinants: float = 0.0
     """Each draw adds an estimate of `log |S| - log |M|`."""
+    most_steps: int = 0
+    """That any draw has taken so far. Few mean that S is close to M."""
 
     def _dot(self, one: Array, other: Array) -> Array:
         return self.group.sum(np.einsum("ij,ij->j", one, other))
@@ -74,6 +76,7 @@ class Krylov:
                 z = self.precondition(residual)
                 sizes.append(np.maximum(self._dot(residual, z), 1e-40 * sizes[0]))
                 direction = (z + sizes[-1] / sizes[-2] * direction) * alive
+            self.most_steps = max(self.most_steps, len(lengths))
             basis.seek(0)
             x = np.zeros(b.shape)
             values, axes = _tridiagonal_spectrum(np.array(lengths), np.array(sizes))
