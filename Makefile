@@ -21,6 +21,7 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet -c $(CONSTRAINTS) -e ".[$(EXTRAS)]"
+	$(BIN)/python -m compileall -q fastr_spark
 	touch $@
 
 # Another Spark. It installs only what differs, and takes the rest, such as torch, from $(VENV).

@@ -108,6 +108,7 @@ WITHOUT_SPARK = {
     "T_TEST_LEVELS": (ONE_KEY, 0, 0.02),
     "FULL_EFFORT_ROWS": (error_of(GUARDED), 1, 0.015),
     "DENSE_CATEGORIES": (trained("y ~ fac(user, attributes=kind)", DESCRIBED), 0, 0.02),
+    "CROSSED_LOOKUP_WEIGHTS": (TWO_KEYS, 0, SAME, {"REPLICATED_WEIGHTS": 0}),
     "LOCAL_TABLE_BYTES": (served, 0, SAME),
 }
 WITH_SPARK = {
@@ -130,6 +131,7 @@ WITH_SPARK = {
 # These need more than one result to compare, or several workers.
 IN_OTHER_TESTS = {
     "EXCESS_ROWS": "core/training/test_balance.py",
+    "LEADING_START_ROWS": "core/training/test_large_fits.py",
     "DRIVER_RESULTS": "spark/test_requests.py",
     "FEW_ROWS": "spark/test_requests.py",
     "KEPT_ITEM_BYTES": "spark/test_requests.py",

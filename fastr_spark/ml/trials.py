@@ -67,6 +67,11 @@ class TrialRows:
     def rows(self) -> DataFrame:
         return files.gathered(self.scan.snapshot.frame, self.scan.rows)
 
+    def stored(self, rows: DataFrame) -> DataFrame:
+        """Some rows that follow from the copy, so that no trial need work them out again."""
+        folder = self.scan.snapshot.folder.parent / "trials"
+        return files.gathered(Snapshot.take(rows, rows.columns, folder).frame, self.scan.rows)
+
     def panel(self, keys: Sequence[str], time: str | None) -> Panel:
         source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)
         return Panel(source, self.scan, self.request.roles.label, list(keys), time)

@@ -1,6 +1,7 @@
 """Every writing command, with folder and table, each format and each mode."""
 
 import pytest
+from pyspark.sql import DataFrame
 
 from fastr_spark import FaStR, FaStRModel, backtest
 from fastr_spark.tables.finding import FORMATS
@@ -20,22 +21,24 @@ ROWS_WRITTEN = {
 
 
 @pytest.fixture(scope="module", autouse=True)
-def tables_worked_out_once():
-    """These are pandas tables by the time they are written, and the same in every cell."""
+def results_worked_out_once(commands):
+    """They are the same in every cell, which differ in how they are written."""
 
     def once(function):
         results = []
 
-        def remembered(*arguments):
+        def remembered(*arguments, **keywords):
             if not results:
-                results.append(function(*arguments))
+                found = function(*arguments, **keywords)
+                results.append(found.localCheckpoint() if isinstance(found, DataFrame) else found)
             return results[0]
 
         return remembered
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fastr_spark.cli.commands.backtest", once(backtest))
-        patch.setattr(FaStRModel, "avgPredictions", once(FaStRModel.avgPredictions))
+        for method in ("avgPredictions", "forecast", "recommend", "similar"):
+            patch.setattr(FaStRModel, method, once(getattr(FaStRModel, method)))
         yield
 
 
@@ -48,6 +51,7 @@ def commands(shops, tmp_path_factory):
     model, rows = ["--model", shops.model], ["--input", shops.input]
     listed = [*model, "--input", folder / "shops.parquet", "-k", 2]
     series = ["--label", "y", "--key-cols", "shop", "--time", "day", "--horizon", "3 days"]
+    fit = ["--formula", "y ~ fac(shop)", "--model", folder / "fit"]
     return {
         "predict": [*model, *rows, "--quantiles", "0.1,0.9", "--output"],
         "forecast": ["--model", folder / "forecast", "--output"],
@@ -55,8 +59,8 @@ def commands(shops, tmp_path_factory):
         "averages": [*model, *rows, "--by", "shop", "--output"],
         "recommend": [*listed, "--item", "item", "--output"],
         "similar": [*listed, "--key", "shop", "--output"],
-        "effects": [*model, "--output"],
-        "fit": [*rows, "--formula", "y ~ fac(shop)", "--model", folder / "fit", "--effects"],
+        "effects": [*model, "--tables=levels", "--output"],
+        "fit": [*rows, *fit, "--tables=levels", "--effects"],
     }
 
 

@@ -223,10 +223,20 @@ def test_an_unused_param_warns_and_changes_nothing(fitted, rows, tmp_path, sort)
     assert facts(model, rows) == facts(fitted(sort), rows)
 
 
-@pytest.mark.ci
+HIDDEN_BY_A_SMALL_FIT = ("maxRetries", "batchSize", "patience", "tol")
+
+
+def cell(sort, name):
+    """CI leaves out the cells that need a fit of their own, unless they switch the kind."""
+    limits, is_read_later = SORTS[sort], name in AFTER_A_FIT and name not in PAIRS
+    quick = (*limits.refused_params, *limits.switching_params, *HIDDEN_BY_A_SMALL_FIT)
+    is_quick = is_read_later or name in quick
+    return pytest.param(sort, name, marks=pytest.mark.ci if is_quick else pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
     ("sort", "name"),
-    [(s, n) for s in SORTS for n in FaStR._DECLARED if n not in SORTS[s].unused_params],
+    [cell(s, n) for s in SORTS for n in FaStR._DECLARED if n not in SORTS[s].unused_params],
 )
 def test_any_other_param_matters_or_is_refused(fitted, rows, tmp_path, monkeypatch, sort, name):
     limits, change = SORTS[sort], other_value(name, fitted, sort, tmp_path)
@@ -241,12 +251,7 @@ def test_any_other_param_matters_or_is_refused(fitted, rows, tmp_path, monkeypat
     elif name == "workDir":
         model = FaStR(**PARAMS[sort] | change).fit(rows)
         assert str(tmp_path) in str(model._fitted.folder)
-    elif name in (
-        "maxRetries",
-        "batchSize",
-        "patience",
-        "tol",
-    ):  # A small fit that goes well hides them.
+    elif name in HIDDEN_BY_A_SMALL_FIT:
         monkeypatch.setattr(training.Attempts, "train", tell_the_settings)
         with pytest.raises(Settings) as told:
             FaStR(**PARAMS[sort] | change).fit(rows)

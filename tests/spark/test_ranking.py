@@ -198,7 +198,11 @@ def test_auto_finds_the_same_day_effect(spark):
     assert scores["random rows"].idxmin() == "chosen terms"
     is_late = rows["t"] > rows["t"].quantile(0.9, "lower")
     early, late = rows["y"][~is_late], rows["y"][is_late]
-    assert scores["last stretch", "overall mean"] == pytest.approx(rmse(late, early.mean()))
+    # The rivals learn from 85% of the early rows, as the trials do.
+    doubt = 3 * early.sem() * np.sqrt(0.15 / 0.85)
+    errors = [rmse(late, early.mean() + each) for each in np.linspace(-doubt, doubt)]
+    assert min(errors) <= scores["last stretch", "overall mean"] <= max(errors)
+    assert summary.baselines.set_index("held_out")["rows"]["last stretch"].max() == len(late)
 
 
 def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from fastr_spark import FaStR, switches
 from fastr_spark.errors import DataError
+from fastr_spark.formula.limits import BASIS_SIZE
 from fastr_spark.frames.level_joins import LevelJoins
 from fastr_spark.frames.scan import summary
 from fastr_spark.frames.tasks import reduce_in_tasks
@@ -117,4 +118,4 @@ def test_an_id_as_a_covariate_is_refused_by_its_first_names(spark, monkeypatch):
     monkeypatch.setattr(summary, "names_of", names_of)
     with pytest.raises(DataError, match="name has more than the limit of 1,000 categories"):
         FaStR(formula="y ~ name").fit(rows)
-    assert max(len(call.args[0].values) for call in names_of.call_args_list) == 1001
+    assert max(len(call.args[0].values) for call in names_of.call_args_list) == BASIS_SIZE + 1

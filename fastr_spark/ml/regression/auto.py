@@ -1,7 +1,8 @@
 """`auto`: trials of further terms on held-out rows, and then a fit to all rows.
 
-One random part of the rows chooses the terms. Another part and the last stretch of time, which
-have no say in that choice, give the scores that the summary reports.
+The trials leave out the last stretch of time, and two random parts of the earlier rows. One part
+chooses the terms. The other and the last stretch, which have no say in that choice, give the scores
+that the summary reports.
 """
 
 import math
@@ -22,11 +23,11 @@ from fastr_spark.log import logger
 from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.candidates import Candidate, candidates_for
-from fastr_spark.ml.regression.choice import Choice, choose
+from fastr_spark.ml.regression.choice import choose
 from fastr_spark.ml.regression.scores import Entrant, held_out_scores
 from fastr_spark.ml.requests import columns_in, labelled_request
 from fastr_spark.ml.training import fit_on_workers
-from fastr_spark.ml.trials import Fold, TrialRows
+from fastr_spark.ml.trials import TrialRows
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Baseline
 from fastr_spark.storage.fitted import Fitted
@@ -51,7 +52,8 @@ def fit_with_chosen_terms(
         candidates = candidates_for(
             panel, covariates, implicit=choices["implicit"], holidays=choices["holidays"]
         )
-        search = _Search(trials, panel, _with_draws(trials, _some_users(panel), covariates))
+        drawn = trials.stored(_with_draws(trials, _some_users(panel), covariates))
+        search = _Search(trials, panel, drawn)
         texts, scores = search.run(candidates)
         kept = _better_overall(scores)
         if kept == _PLAIN:
@@ -78,28 +80,19 @@ class _Search:
         is_choosing = is_drawn(F.col(_DRAW), _CHOOSING_SHARE)
         is_held_out = is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE)
         is_early = late.trains_on(self.panel.when) if late else F.lit(True)
-        training = self.rows.where(~is_held_out)
+        training = self.rows.where(is_early & ~is_held_out)
         fits = [self._trial(each.text, training) for each in candidates]
-        choice = choose(candidates, fits, self.rows.where(is_choosing & is_early))
+        choice = choose(candidates, fits, self.rows.where(is_early & is_choosing))
 
         texts = {_CHOSEN: choice.text, _PLAIN: candidates[0].start}
         plain = self._trial(texts[_PLAIN], training) if candidates[0].optional else fits[0]
-        reported = Fold(training, self.rows.where(is_held_out & ~is_choosing))
-        scores = self._at_random(choice, plain, reported)
-        return texts, scores + (self._at_the_end(texts, late) if late else [])
+        entrants = [Entrant(_CHOSEN, choice.fitted, choice.dropped), Entrant(_PLAIN, plain)]
+        parts = {_AT_RANDOM: is_early & is_held_out & ~is_choosing, _AT_THE_END: ~is_early}
+        request, keys = self.trials.request, self.panel.keys
+        return texts, held_out_scores(request, keys, entrants, training, self.rows, parts)
 
     def _trial(self, text: str, rows: DataFrame) -> Fitted:
         return self.trials.fit(rows, self.request(text))
-
-    def _at_random(self, choice: Choice, plain: Fitted, fold: Fold) -> list[Baseline]:
-        entrants = [Entrant(_CHOSEN, choice.fitted, choice.dropped), Entrant(_PLAIN, plain)]
-        return held_out_scores(self.trials.request, self.panel.keys, entrants, fold, _AT_RANDOM)
-
-    def _at_the_end(self, texts: dict[str, str], late: TimeSplit) -> list[Baseline]:
-        fold = Fold.in_time(self.rows, self.panel.when, late)
-        fits = {text: self._trial(text, fold.training) for text in dict.fromkeys(texts.values())}
-        entrants = [Entrant(name, fits[text]) for name, text in texts.items()]
-        return held_out_scores(self.trials.request, self.panel.keys, entrants, fold, _AT_THE_END)
 
 
 def _some_users(panel: Panel) -> DataFrame:

@@ -1,6 +1,6 @@
 """A model's error on held-out rows, beside that of rivals which take no skill."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -11,13 +11,12 @@ from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.request import Request
 from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN, damped_mean
-from fastr_spark.ml.trials import Fold
 from fastr_spark.model.estimates import Baseline, id_columns
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
 _OWN = "fastr_baseline_"
-_MEAN, _WEIGHT, _LABEL = (_OWN + name for name in ("mean", "weight", "label"))
+_MEAN, _WEIGHT, _LABEL, _PART = (_OWN + name for name in ("mean", "weight", "label", "part"))
 
 
 @dataclass(frozen=True)
@@ -29,13 +28,23 @@ class Entrant:
 
 
 def held_out_scores(
-    request: Request, keys: Sequence[str], entrants: Sequence[Entrant], fold: Fold, title: str
+    request: Request,
+    keys: Sequence[str],
+    entrants: Sequence[Entrant],
+    training: DataFrame,
+    rows: DataFrame,
+    parts: Mapping[str, Column],
 ) -> list[Baseline]:
-    """The RMSE of each entrant, and then of the rivals. `title` says what the fold holds out."""
-    training = _labelled(fold.training, request)
+    """The RMSE of each entrant, and then of the rivals, on each part that has any of the rows.
+
+    `parts` picks them out by their titles. The rivals learn from `training`, as the entrants did.
+    """
+    part = F.coalesce(*(F.when(is_in, title) for title, is_in in parts.items()))
+    held_out = rows.withColumn(_PART, part).dropna(subset=_PART)
+    training = _labelled(training, request)
     overall = F.lit(training.agg(_weighted(F.col(_LABEL))).collect()[0][0])
     training = training.withColumn(_MEAN, overall)
-    scored = _labelled(fold.held_out, request).withColumn(_MEAN, overall)
+    scored = _labelled(held_out, request).withColumn(_MEAN, overall)
     for key in reversed(keys):  # Items first, and then what they leave of each user's rows.
         training, scored = _with_level_means(key, training, scored)
     predictions = {}
@@ -45,9 +54,10 @@ def held_out_scores(
         predictions[entrant.name] = F.col(name)
     predictions |= {LEVEL_MEANS: F.col(_MEAN), OVERALL_MEAN: overall}
     errors = (F.sqrt(_weighted((each - F.col(_LABEL)) ** 2)) for each in predictions.values())
-    rows, *scores = scored.agg(F.count(F.lit(1)), *errors).collect()[0]
+    by_part = scored.groupBy(_PART).agg(F.count(F.lit(1)), *errors).collect()
     return [
-        Baseline(method, title, "rmse", score, rows)
+        Baseline(method, title, "rmse", score, count)
+        for title, count, *scores in sorted(by_part, key=lambda row: list(parts).index(row[0]))
         for method, score in zip(predictions, scores, strict=True)
         if score is not None
     ]
