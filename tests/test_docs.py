@@ -29,6 +29,7 @@ def as_a_user(arguments, folder):
     return done
 
 
+@pytest.mark.ci
 def test_the_readmes_example_prints_what_it_shows_and_no_warning(tmp_path):
     text = README.read_text()
     example = EXAMPLE.search(text)

@@ -2,13 +2,14 @@
 
 import json
 import sys
+import time
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
 from fastr_spark import FaStR, FaStRForecaster, FaStRModel, FaStRRecommender
-from fastr_spark.cluster import homes
+from fastr_spark.cluster import homes, launch
 from tests.truth import EQUATION_4, ratings
 
 HDFS, S3 = "/models", "s3a://lake/models"
@@ -61,6 +62,20 @@ def clicks(spark):
     say("clicks", alike=lists.selectExpr("avg(int((user - item) % 2 = 0))").first()[0])
 
 
+def train_slowly(task, group):
+    """So that a stage lasts until the test has killed its executor, however fast the machine."""
+    from fastr_spark.train.worker import train
+
+    report = group.report
+
+    def report_and_wait(progress):
+        report(progress)
+        time.sleep(0.4)
+
+    group.report = report and report_and_wait
+    return train(task, group)
+
+
 def main():
     spark = SparkSession.builder.getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
@@ -71,7 +86,8 @@ def main():
 
     # The test kills an executor in each of these, after a checkpoint.
     spark.conf.set("spark.fastr.checkpointSeconds", "4")
-    long = {"formula": EQUATION_4, "maxIter": 100, "tol": 0.0}
+    long = {"formula": EQUATION_4, "maxIter": 25, "tol": 0.0}
+    launch._train = train_slowly
     print("READY for a loss", file=sys.stderr, flush=True)
     regression("newton", rows, f"{HDFS}/newton", **long)
     homes._usual_homes = lambda spark: []

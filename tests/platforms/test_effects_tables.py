@@ -8,6 +8,8 @@ from tests.frames import contents
 from tests.shops import SHOPS
 
 LAYOUT = "PARTITIONED BY (fit_id) COMMENT 'the owner says' TBLPROPERTIES ('team' = 'pricing')"
+TWO = ["levels", "curves"]
+"""Each table takes Delta some seconds, so most tests write only these."""
 OLD_CURVES = "term string COMMENT 'which', x double, estimate double, note string, fit_id string"
 
 
@@ -34,7 +36,7 @@ def layout_of(table):
 def test_an_append_adds_columns_and_new_tables_join_the_format(spark, shops, output):
     curves = with_old_curves(spark, output)
     before = layout_of(curves)
-    shops.by_price.writeEffects(**output.keywords, mode="append")
+    shops.by_price.writeEffects(**output.keywords, mode="append", tables=TWO)
     assert layout_of(curves) == before
     found, new = curves.read(), shops.by_price.effects()["curves"]
     assert found.where("note = 'kept' AND x = 0.5 AND se IS NULL").count() == 1
@@ -49,7 +51,7 @@ def test_another_kind_of_axis_is_refused_whole_or_overwrites(spark, shops, outpu
         shops.by_day.writeEffects(**output.keywords, mode="append")
     assert contents(output.folder.parent) == files
 
-    shops.by_day.writeEffects(**output.keywords)
+    shops.by_day.writeEffects(**output.keywords, tables=TWO)
     assert layout_of(curves) == before
     new = shops.by_day.effects()["curves"]
     assert curves.read().select(new.columns).collect() == new.collect()
@@ -65,7 +67,7 @@ def test_a_delta_table_keeps_its_layout_and_location_under_new_types(
     detail = f"DESCRIBE DETAIL {curves.name}"
     kept = ["id", "location", "partitionColumns", "clusteringColumns", "properties"]
     before = spark.sql(detail).select(kept).collect()
-    shops.by_day.writeEffects(**output.keywords)
+    shops.by_day.writeEffects(**output.keywords, tables="curves")
     assert spark.sql(detail).select(kept).collect() == before
     assert dict(curves.read().dtypes)["x"] == "date"
 
@@ -73,7 +75,7 @@ def test_a_delta_table_keeps_its_layout_and_location_under_new_types(
 @pytest.mark.parametrize("format", ["delta", "iceberg"])
 def test_effects_are_read_back_through_their_format(shops, place, format):
     folder = place("folder", format).folder
-    shops.by_day.writeEffects(folder, format=format)
+    shops.by_day.writeEffects(folder, format=format, tables=TWO)
     shops.by_price.writeEffects(folder)
     tables = FaStRModel.readEffects(folder)
     assert list(tables) == list(EFFECTS_TABLES) and tables["levels"].count() == SHOPS
@@ -83,7 +85,7 @@ def test_effects_are_read_back_through_their_format(shops, place, format):
 @pytest.mark.parametrize("mode", ["overwrite", "append"])
 @pytest.mark.parametrize("where", ["delta-folder", "iceberg-table"])
 def test_when_the_last_table_fails_the_others_are_put_back(spark, shops, place, where, mode):
-    """`curves` changes its columns on the way, `levels` only its rows, and the others are new."""
+    """`curves` changes its columns on the way, `levels` only its rows, and `terms` is new."""
     format, kind = where.split("-")
     output = place(kind, format)
     curves, levels = with_old_curves(spark, output), output.effects("levels")
@@ -94,7 +96,7 @@ def test_when_the_last_table_fails_the_others_are_put_back(spark, shops, place, 
     before = [(each.rows(), each.read().dtypes) for each in (curves, levels)]
     model = shops.by_day if mode == "overwrite" else shops.by_price
     with pytest.raises(FaStRError, match="Cannot write .*history") as failure:
-        model.writeEffects(**output.keywords, mode=mode)
+        model.writeEffects(**output.keywords, mode=mode, tables=["terms", *TWO, "history"])
     assert "put back" not in str(failure.value)
     assert [(each.rows(), each.read().dtypes) for each in (curves, levels)] == before
     terms = output.effects("terms")

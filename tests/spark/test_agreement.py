@@ -67,7 +67,7 @@ def as_pandas(columns):
     return pa.table(columns).to_pandas(timestamp_as_object=True, types_mapper=exact.get)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.ci) for n in (1, 2))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_every_type_scores_alike_on_every_path(spark, mlflow, tmp_path, seed):
     """Over the seeds, each column is a category, a key and a number, where its type can be."""
     random, count = np.random.default_rng(seed), 900
@@ -116,6 +116,7 @@ def test_ids_of_another_number_type_match_by_their_exact_value(spark, tmp_path):
         local.predict(pd.DataFrame({"price": 2, "id": [2**60 + 1, None]}))
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("name", ["long", "day", "instant", "clock"])
 def test_recommended_items_keep_their_type_and_value(spark, tmp_path, name):
     items, random = VALUES[name], np.random.default_rng(0)
@@ -192,6 +193,7 @@ def test_cold_rows_can_be_dropped_and_the_estimators_params_reach_the_model(spar
     assert tuner.fit(frame).avgMetrics[0] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_tuner_is_saved_with_its_ranking_evaluator(spark, ratings_model, ratings_frame, tmp_path):
     evaluator = RankingEvaluator(3, "recall", ratings_frame.withColumn("odd", F.array("x")))
     tuned, path = CrossValidatorModel(ratings_model, [0.0]), str(tmp_path / "tuned")

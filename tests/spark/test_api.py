@@ -30,7 +30,7 @@ def test_two_spark_workers_fit_as_one_local_one_does(ratings_model, ratings_fram
     assert ratings_model.summary.scale == pytest.approx(0.3, rel=0.05)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_shorthand_under_adam_on_three_workers(ratings_frame, caplog):
     estimator = FaStR(labelCol="y", userCol="user", itemCol="item", timeCol="t", solver="adam")
     with (
@@ -187,7 +187,7 @@ def test_a_fit_too_large_for_memory_is_refused_before_staging(ratings_frame, mon
         FaStR(formula=EQUATION_4).fit(ratings_frame)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_warm_start_needs_a_third_of_the_sweeps(spark, tmp_path):
     data = simulate.movies(400, 100).pandas(50_000)[["row", "user", "item", "ts", "y"]]
     train, test = data[data["row"] % 10 > 0], to_spark(spark, data[data["row"] % 10 == 0])

@@ -80,6 +80,7 @@ def test_each_task_gets_its_own_files_whole(spark, far):
     assert found == [[tables[n]["x"].to_numpy().sum() for n in sorted(own)] for own in orders]
 
 
+@pytest.mark.ci
 def test_a_carried_fit_equals_a_mounted_one(ratings_model, ratings_frame, far, tmp_path):
     model = FaStR(formula=EQUATION_4, numWorkers=2, maxIter=15, workDir=f"{far}/work")
     model.fit(ratings_frame).save(f"{far}/model")
@@ -131,15 +132,13 @@ def updated_clicks(spark):
     ("use", "home"),
     [
         (grown_regression, "far"),
-        (with_series, "far"),
-        (updated_forecast, "held"),
         (updated_clicks, "held"),
         # `tests/clusters` has most of these on HDFS or S3.
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
-                *product([by_adam, updated_forecast, updated_clicks], ["far"]),
-                *product([by_adam, grown_regression, with_series], ["held"]),
+                *product([by_adam, with_series, updated_forecast, updated_clicks], ["far"]),
+                *product([by_adam, grown_regression, with_series, updated_forecast], ["held"]),
             ]
         ),
     ],
@@ -156,6 +155,7 @@ def test_every_kind_gives_what_it_gives_on_a_mount(spark, home, use, tmp_path, m
     assert list(found) == pytest.approx(list(expected), abs=1e-4)
 
 
+@pytest.mark.ci
 def test_held_tables_can_be_saved_and_are_freed(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(homes, "_usual_homes", lambda spark: [])
     before, stored = dict(held._PARTS), spark.sparkContext._jsc.getPersistentRDDs
@@ -170,7 +170,7 @@ def test_held_tables_can_be_saved_and_are_freed(spark, tmp_path, monkeypatch):
     assert before == held._PARTS and stored().size() <= blocks
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_long_fit_ends_its_stages_at_checkpoints_and_resumes_from_one(spark, far, monkeypatch):
     unbroken, rows = resumable_fit(spark, None)
     keep, kept = relay.keep, []
@@ -231,6 +231,7 @@ def test_an_elastic_cluster_fits_with_the_workers_that_came(spark, far, monkeypa
     assert counts == [3, 3] and caplog.text.count("Only 3 of 5 workers came") == 1
 
 
+@pytest.mark.ci
 def test_no_table_passes_through_the_driver_where_links_fail(
     ratings_model, spark, tmp_path, monkeypatch
 ):

@@ -181,7 +181,7 @@ def test_new_bases_survive_saving_and_have_their_tables(spark, tmp_path):
     assert "te(hours, exper, educ)" in model.report()
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_command_line_clusters_a_label_of_words_on_two_workers(spark, tmp_path):
     rows = WAGES.assign(member=np.where(WAGES["union"], "trade", "other"))
     rows.to_csv(tmp_path / "rows.csv", index=False)

@@ -116,6 +116,7 @@ def effect_at_rows(spark, model, name, rows):
 QUICK = (0, 1, 2, 3, 6, 9, 12, 15, 18)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("term", "family", "solver"),
     [
@@ -123,7 +124,6 @@ QUICK = (0, 1, 2, 3, 6, 9, 12, 15, 18)
         for n in range(len(TERMS))
     ],
 )
-@pytest.mark.ci
 def test_the_contract_holds_through_spark(spark, tmp_path, term, family, solver):
     data = make(term, family)
     to_spark(spark, pd.DataFrame(EDGES, columns=["from", "to"])).createOrReplaceTempView("chain")

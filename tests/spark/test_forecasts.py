@@ -96,7 +96,7 @@ def test_trend_season_and_level_are_tables_that_add_up_to_the_forecast(spark, sa
     assert 5 < row["low"] < row["prediction"] < row["high"] < 20
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_printed_formula_fits_as_a_formula(spark, saved):
     model, future = FaStRModel.load(saved), to_spark(spark, FUTURE)
     again = FaStR(formula=model.summary.formula).fit(to_spark(spark, PAST))
@@ -190,6 +190,7 @@ def test_tasks_give_what_the_driver_gives(spark, shops, monkeypatch):
     assert predictions(sampled, future) == pytest.approx(predictions(shops, future), rel=0.15)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("keys", [["shop"], []])
 def test_update_moves_the_origin_as_a_refit_would(spark, keys, tmp_path):
     rows = PAST[PAST["shop"] < ("s2" if keys else "s1")]
@@ -254,6 +255,7 @@ def test_columns_that_cannot_be_used_are_refused(spark, params, message):
         FaStR(**{"labelCol": "y", "timeCol": "day", "horizon": 3} | params).fit(rows)
 
 
+@pytest.mark.slow
 def test_the_command_line_forecasts(spark, saved, tmp_path):
     flags = ["--output", tmp_path / "out", "--format", "csv", "--chart", tmp_path / "fan.png"]
     assert (

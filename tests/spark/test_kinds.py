@@ -227,9 +227,9 @@ HIDDEN_BY_A_SMALL_FIT = ("maxRetries", "batchSize", "patience", "tol")
 
 
 def cell(sort, name):
-    """CI leaves out the cells that need a fit of their own, unless they switch the kind."""
+    """CI leaves out the cells that need a fit of their own."""
     limits, is_read_later = SORTS[sort], name in AFTER_A_FIT and name not in PAIRS
-    quick = (*limits.refused_params, *limits.switching_params, *HIDDEN_BY_A_SMALL_FIT)
+    quick = (*limits.refused_params, *HIDDEN_BY_A_SMALL_FIT)
     is_quick = is_read_later or name in quick
     return pytest.param(sort, name, marks=pytest.mark.ci if is_quick else pytest.mark.slow)
 

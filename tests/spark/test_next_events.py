@@ -40,6 +40,7 @@ def pairs(users):
     return pd.DataFrame({"user": users, "ts": LATER}).merge(items, how="cross")
 
 
+@pytest.mark.slow
 def test_one_worker_finds_what_two_do(spark, saved, tmp_path):
     fitted(spark, 1).save(tmp_path / "model")
     one, two = (LocalModel.load(e).predict(pairs(range(20))) for e in (tmp_path / "model", saved))
@@ -75,6 +76,7 @@ def test_contributions_add_up_and_the_tables_say_why(spark, saved):
     assert levels[RECENT].filter(like='["5",').idxmax() == '["5","6"]'
 
 
+@pytest.mark.ci
 def test_update_moves_a_known_users_list_as_a_visit_does(spark, saved, tmp_path):
     clicks = pd.DataFrame({"user": 0, "item": [30, 31], "brand": ["0", "1"]})
     clicks["ts"] = LATER - pd.to_timedelta([2, 1], "min")

@@ -104,6 +104,7 @@ def test_a_file_system_that_only_spark_reaches(ratings_model, ratings_frame, tmp
     )
 
 
+@pytest.mark.ci
 def test_a_pipeline_on_a_cluster_can_replace_its_own_folder(
     ratings_model, ratings_frame, tmp_path, monkeypatch
 ):
@@ -285,6 +286,7 @@ def test_tasks_that_share_a_gpu_meet_without_nccl(monkeypatch):
             assert (group.device, torch.distributed.get_backend(group.handle)) == ("cuda:0", "gloo")
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("barrier", [True, False])
 def test_workers_without_slots_give_up(spark, tmp_path, barrier):
     """Another job holds two of the three slots."""

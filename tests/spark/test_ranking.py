@@ -70,6 +70,7 @@ def test_ranking_metrics_are_those_of_scoring_every_item(spark, saved):
         model.evaluate(to_spark(spark, TEST))
 
 
+@pytest.mark.slow
 def test_a_folded_in_user_of_clicks_is_the_one_that_training_found(spark, saved, tmp_path):
     known = PAST[PAST["user"].between(20, 40)]
     twins = known.assign(user=known["user"] + 1000)
@@ -154,6 +155,7 @@ def test_the_evaluator_picks_the_model_with_factors(spark):
     assert 0.1 < worse < better
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("family", "formula"),
     [("gaussian", EQUATION_4), ("poisson", "y ~ s(t) + (1 + x | user) + fac(item)")],

@@ -72,6 +72,7 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
     assert read(VARIANTS[variant]) == ROWS
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "variant", ["clean", "decimal commas", "json lines", "code page", "title and padding"]
 )

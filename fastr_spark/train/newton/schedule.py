@@ -98,8 +98,8 @@ class Schedule:
             return last is not None and change < self.tol and self.waits_for_weights(distance)
         moved = float("inf") if last is None else abs(last - train_loss)
         if self._is_judged:
-            # The first closing sweep's loss may move only because the held-out rows have joined.
-            is_still = self.closing_sweeps == 1 or moved < self.stopping.least_gain
+            # On dense data, a closing sweep's loss moves mostly because held-out rows have joined.
+            is_still = moved < self.stopping.least_gain or (self.is_led and self.closing_sweeps == 1)
             return self.closing >= self.closing_sweeps and is_still
         # Twice in a row, since the loss may pass through a turning point.
         self.still_sweeps = self.still_sweeps + 1 if moved < self.tol else 0

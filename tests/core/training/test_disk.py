@@ -87,6 +87,7 @@ def task_of(name, folder):
     return make_task(rows, formula, folder, held_out=held_out, max_iter=2, **options)[0]
 
 
+@pytest.mark.ci
 @pytest.mark.skipif(sys.platform != "linux", reason="It looks into /proc.")
 @pytest.mark.parametrize("name", FITS)
 def test_the_check_is_within_a_factor_of_two_of_the_disk_used(name, scratch, tmp_path):

@@ -114,7 +114,7 @@ def test_level_curves_carry_the_level_when_no_fac_does():
     assert rmse(alone.predict(DATA), beside.predict(DATA)) < 0.005
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_product_penalty_straightens_the_pairs_curves(solver):
     def bends(options):
         formula = f"{EQUATION_4[:-1]}, penalty='product'{options})"

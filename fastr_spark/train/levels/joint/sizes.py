@@ -32,7 +32,8 @@ def joint_bytes(
     weights = sum(each.levels * each.width for each in blocks) / workers
     fronts = sum(each.levels * each.width**2 for each in blocks) / workers
     # The coupling by paths, the right-hand sides and their solutions; then each row's entries.
-    kept = 8 * (3 * weights * columns + 2 * fronts) + rows / workers * (12 * slots + 24)
+    matrices = 3 if len(blocks) > 1 else 2  # Crossed keys copy the inverses to the rows.
+    kept = 8 * (3 * weights * columns + matrices * fronts) + rows / workers * (12 * slots + 24)
     memory, disk = min(kept, switches.SCRATCH_BYTES), max(kept - switches.SCRATCH_BYTES, 0)
     if blocks:
         paths = max(each.levels for each in blocks) * path
