@@ -15,7 +15,9 @@ def texts(frame):
     return frame.dtypes, sorted(map(repr, frame.collect()))
 
 
-@pytest.fixture(scope="module", params=["2024-01-01", pytest.param("1850-01-01", marks=pytest.mark.ci)])
+@pytest.fixture(
+    scope="module", params=["2024-01-01", pytest.param("1850-01-01", marks=pytest.mark.ci)]
+)
 def dated(request, spark):
     """With text ids and a key of two columns."""
     rows = ratings(600, users=8, items=5)

@@ -99,7 +99,9 @@ class Schedule:
         moved = float("inf") if last is None else abs(last - train_loss)
         if self._is_judged:
             # On dense data, a closing sweep's loss moves mostly because held-out rows have joined.
-            is_still = moved < self.stopping.least_gain or (self.is_led and self.closing_sweeps == 1)
+            is_still = moved < self.stopping.least_gain or (
+                self.is_led and self.closing_sweeps == 1
+            )
             return self.closing >= self.closing_sweeps and is_still
         # Twice in a row, since the loss may pass through a turning point.
         self.still_sweeps = self.still_sweeps + 1 if moved < self.tol else 0
