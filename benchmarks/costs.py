@@ -1,6 +1,7 @@
 """The parts of `scale.py` that check that a cost follows the request, and not the model's size."""
 
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -32,8 +33,8 @@ def fit_and_write(name: str) -> dict[str, float]:
     return found
 
 
-def effects() -> None:
-    for users in (1_000_000, 3_000_000):
+def effects(sizes: Sequence[int] = (1_000_000, 3_000_000)) -> None:
+    for users in sizes:
         run = partial(in_new_process, fit_and_write, name=data(f"users-{users}"))
         runs = in_turns(f"Seconds for {users:,} users", {"ours": run})["ours"]
         ratio = (runs["all tables"] / runs["fit"]).median()
@@ -68,7 +69,7 @@ def requests() -> None:
 
 def sweeps(workers: int, formula: str | None) -> dict[str, float]:
     """Of the formula, or else of the shorthand. The first includes loading the kernels."""
-    spark, path = local_session(), OUTPUT / "crossed"
+    spark, path = local_session(workers), OUTPUT / "crossed"
     if not path.exists():
         rows = simulate.movies(users=40_000, items=8000).spark(spark, 4_000_000)
         rows.select("user", "item", "ts", "y").write.parquet(str(path))
@@ -87,6 +88,14 @@ def crossed() -> None:
     runs = in_turns("4 M rows of 40,000 users and 8,000 items", ways)
     ratio = (runs["crossed", "sweep"] / runs["shorthand", "sweep"]).median()
     verdict("a sweep of crossed keys over one of the shorthand", ratio, high=2)
+
+
+def eight_workers() -> None:
+    """On two cores, a sweep's time stands for the work of all workers together."""
+    ways = {str(n): partial(in_new_process, sweeps, workers=n, formula=CROSSED) for n in (8, 2)}
+    runs = in_turns("Crossed keys, by the number of workers", ways)
+    ratio = (runs["8", "sweep"] / runs["2", "sweep"]).median()
+    verdict("a sweep of crossed keys on 8 workers over one on 2", ratio, high=1.5)
 
 
 def refusing_an_id() -> dict[str, float]:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from benchmarks import contenders, inside
 from benchmarks.common import FIGURES, OUTPUT, in_new_process, in_turns, rscript, show, verdict
 from benchmarks.contenders import data
-from benchmarks.costs import crossed, effects, refusal, requests
+from benchmarks.costs import crossed, effects, eight_workers, refusal, requests
 from benchmarks.speed import ours, rivals, small, storage, submit
 
 TORCHREC = ["torchrec==1.8.0", "fbgemm-gpu-cpu==1.8.0"]
@@ -163,8 +163,8 @@ def workers() -> None:
 PARTS = {
     part.__name__: part
     for part in (
-        *(rivals, storage, effects, requests, crossed, refusal, small, submit, users),
-        *(growth, workers, myfm, curves, adam),
+        *(rivals, storage, effects, requests, crossed, eight_workers, refusal),
+        *(small, submit, users, growth, workers, myfm, curves, adam),
     )
 }
 
