@@ -4,7 +4,7 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 
 class FaStRError(ValueError):
@@ -32,6 +32,15 @@ class DataError(FaStRError):
 
 class DivergenceError(FaStRError):
     """Training left the range of useful numbers."""
+
+
+class DriftError(FaStRError):
+    """The rows are too unlike those of the model before, and `onDrift` is `error`."""
+
+    def __init__(self, message: str, drift: Sequence[Mapping[str, object]] = ()) -> None:
+        super().__init__(message)
+        self.drift = drift
+        """The lines of `summary.drift`."""
 
 
 class ClusterError(FaStRError):

@@ -137,6 +137,10 @@ TRIAL_ROWS = 500_000
 """Past this a forecast learns what series share, and sets its bands, on a sample of them. `auto`
 then tries its terms on a sample of the users."""
 
+DRIFT_ROWS = 50_000
+"""Past this the earlier model scores a sample of tonight's known rows, or of its new ones, for the
+gate. That many tell shuffled labels from sound ones even under a weak model."""
+
 FEW_SERIES = 2000
 """Under `newton`, more series get a coarser shared trend and no recent season, since each meets
 every shared weight."""

@@ -31,6 +31,7 @@ FIT_PARAMS: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(("weightCol", "offsetCol", "trialsCol", "validationIndicatorCol"), str),
     **dict.fromkeys(("solver", "handleInvalid", "weightType", "initialModel", "horizon"), str),
     **dict.fromkeys(("coldStartStrategy", "holidays", "standardErrors", "clusterCol"), str),
+    "onDrift": str,
     **dict.fromkeys(("keyCols", "covariateCols"), _names),
     **dict.fromkeys(("maxIter", "seed", "batchSize", "patience", "maxRetries"), int),
     **dict.fromkeys(("tol", "stepSize", "validationFraction"), float),
@@ -43,6 +44,7 @@ PREDICT_PARAMS = (
     "lowerCol",
     "upperCol",
     "parametersCol",
+    "fitIdCol",
     "coldStartStrategy",
 )
 _TABLE_HINT = "a folder, or table:NAME for a catalog table"
@@ -199,6 +201,12 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         parser.add_argument(
             "--tables", type=_names, help="the effects tables to write, such as terms,levels"
         )
+        parser.add_argument(
+            "--run-id", help="this run's name; appending it again replaces its rows"
+        )
+        parser.add_argument("--keep", type=int, metavar="N", help="keep only the last N fits")
+    _add_param(parsers["update"], "onDrift")
+    _add_param(forecast, "fitIdCol")
     _add_input(recommend, "the users")
     _add_output(recommend, "--output")
     evaluate, similar = parsers["evaluate"], parsers["similar"]
@@ -247,8 +255,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args = top.parse_args(argv)
     if getattr(args, "input_version", None) is not None and not args.input:
         raise FaStRError("--input-version needs --input.")
-    if getattr(args, "tables", None) and not args.output:
-        raise FaStRError("--tables needs --effects.")
+    for name in ("tables", "run_id", "keep"):
+        if getattr(args, name, None) is not None and not args.output:
+            raise FaStRError(f"--{name.replace('_', '-')} needs --effects.")
     if (
         args.summary
         and args.command == "fit"

@@ -25,13 +25,16 @@ from fastr_spark.ml.forecasting.backtest import backtest
 from fastr_spark.ml.model import FaStRModel
 from fastr_spark.model.families.matching import takes_two_levels
 from fastr_spark.reporting.effects import chosen_tables
+from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring.ranking.keys import item_block
 from fastr_spark.storage import models
 from fastr_spark.storage.locations import Location
 from fastr_spark.storage.workspace import release
 from fastr_spark.tables.reading import Input
+from fastr_spark.tables.runs import Run
+from fastr_spark.tables.steps import Write
 from fastr_spark.tables.target import Target
-from fastr_spark.tables.writing import Destination, Write
+from fastr_spark.tables.writing import Destination
 
 
 def output_table(target: str | None) -> str | None:
@@ -84,9 +87,9 @@ class Commands:
     @cached_property
     def _destination(self) -> Destination:
         args, table = self.args, output_table(self.args.output)
-        return Destination(
-            self.spark, None if table else args.output, table, args.mode, args.format
-        )
+        run = Run(getattr(args, "run_id", None), getattr(args, "keep", None))
+        path = None if table else args.output
+        return Destination(self.spark, path, table, args.mode, args.format, run)
 
     def _target(self) -> Target:
         """Call it after the inputs are read, and also before any long work."""
@@ -111,8 +114,7 @@ class Commands:
         return str(self.args.output)
 
     def _effects_write(self, model: FaStRModel) -> Write:
-        targets = self._effects_targets()
-        return self._destination.effects(targets, model._effects(list(targets)))
+        return model._effects_write(self._destination, self._effects_targets())
 
     def _write_effects(self, write: Write) -> list[str]:
         write.run()
@@ -170,6 +172,7 @@ class Commands:
     def forecast(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)
         model.setParams(quantileProbabilities=args.quantiles)
+        model.setParams(fitIdCol=args.fitIdCol or model._value("fitIdCol"))
         uses = uses_in_model(model._fitted, with_label=False)
         future = self._read_if_given("input", uses)
         written = self._write(
@@ -184,7 +187,12 @@ class Commands:
 
     def fit(self) -> dict[str, Any]:
         args, (estimator, uses) = self.args, self._estimator()
-        models.check_target(locate(self.spark, args.model), overwrite=True)
+        place = locate(self.spark, args.model)
+        models.check_target(place, overwrite=True)
+        follows_itself = args.initialModel and locate(self.spark, args.initialModel) == place
+        if follows_itself and not (place / models.MANIFEST).is_published():
+            logger.info("There is no model at %s yet, so this fit starts afresh.", args.model)
+            estimator.setParams(initialModel=None)
         rows = self._read("input", uses)
         if args.output:
             self._effects_targets()
@@ -209,6 +217,7 @@ class Commands:
             "aic": summary.aic,
             "formula": summary.formula,
             "family": summary.family,
+            "drift": summary.drift.to_dict("records"),
         }
         history = [asdict(each) for each in model._fitted.estimates.history]
         return facts | {"resumed_from": summary.resumedFrom, "history": history, "effects": effects}
@@ -242,23 +251,27 @@ class Commands:
         return {"metrics": metrics, "unseen_shares": self._unseen(model, rows)}
 
     def fold_in(self) -> dict[str, Any]:
-        return self._grow(FaStRModel.foldIn)
+        return {"levels": self._grow(FaStRModel.foldIn).levels}
 
     def update(self) -> dict[str, Any]:
-        return self._grow(FaStRModel.update)
+        summary = self._grow(FaStRModel.update, onDrift=self.args.onDrift)
+        facts = {"fit_id": summary.fitId, "levels": summary.levels, "warnings": summary.warnings}
+        return facts | {"drift": summary.drift.to_dict("records")}
 
-    def _grow(self, learn: Callable[[FaStRModel, DataFrame], FaStRModel]) -> dict[str, Any]:
+    def _grow(self, learn: Callable[[FaStRModel, DataFrame], FaStRModel], **flags: Any) -> Summary:
+        """The `flags` that are set hold for this command, and are not saved with the model."""
         args, model = self.args, FaStRModel.load(self.args.model)
         rows = self._read("input", uses_in_model(model._fitted, with_label=True))
-        stored_work_dir = model._value("workDir")
-        grown = learn(model.setParams(workDir=self.work_dir), rows)
-        grown.setParams(workDir=stored_work_dir)
+        passing = {name: value for name, value in flags.items() if value}
+        passing["workDir"] = self.work_dir
+        stored = {name: model._given().get(name) for name in passing}
+        grown = learn(model.setParams(**passing), rows).setParams(**stored)
         try:
             grown.write().overwrite().save(args.output or args.model)
         finally:
             if grown._fitted is not model._fitted:
                 release(grown._fitted.folder.parent)
-        return {"levels": grown.summary.levels}
+        return grown.summary
 
     def similar(self) -> dict[str, Any]:
         args, model = self.args, FaStRModel.load(self.args.model)

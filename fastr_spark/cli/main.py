@@ -9,7 +9,7 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -24,6 +24,7 @@ from fastr_spark.errors import (
     ClusterError,
     ConvergenceWarning,
     DivergenceError,
+    DriftError,
     FaStRError,
     FitWarning,
     StorageError,
@@ -41,6 +42,7 @@ EXIT_CODES: dict[type[BaseException], int] = {
     StorageError: 4,
     OSError: 4,
     DivergenceError: 5,
+    DriftError: 6,
     FaStRError: 2,
     KeyboardInterrupt: 130,
 }
@@ -50,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     started, args, code = time.time(), None, 0
     summary: dict[str, Any] = {"command": argv[0] if argv else None, "status": "ok"}
+    summary["started_at"] = started
     places: dict[str, Location] = {}
     try:
         args = arguments.parse(argv)
@@ -65,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             message += " (--verbose shows more)"
         print(f"error: {message}", file=sys.stderr)
         summary |= {"status": "failed", "error": {"type": type(error).__name__, "message": message}}
-    summary |= {"exit_code": code, "started_at": started, "seconds": time.time() - started}
+        if isinstance(error, DriftError):
+            summary["drift"] = list(error.drift)
+    summary |= {"exit_code": code, "seconds": time.time() - started}
     path = args.summary if args else arguments.early_value(argv, "--summary")
     model = arguments.early_value(argv, "--model")
     if path and (args or not model or Location.of(path).parent != Location.of(model)):
@@ -96,6 +101,8 @@ def _run(args: Namespace, summary: dict[str, Any], places: dict[str, Location]) 
     if threading.current_thread() is threading.main_thread():
         # A scheduler's request to stop then cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if args.summary and Location.of(args.summary).is_local:  # Spark takes a while to start.
+        _mark_as_running(Location.of(args.summary), summary)
     with (
         warnings.catch_warnings(),
         session(getattr(args, "workers", None), _uses_tables(args), args.verbose) as spark,
@@ -109,6 +116,7 @@ def _run(args: Namespace, summary: dict[str, Any], places: dict[str, Location]) 
             )
         if args.summary:
             places["summary"] = locate(spark, args.summary)
+            _mark_as_running(places["summary"], summary)
         work_dir = args.work_dir or _beside_the_output(spark, args)
         with ExitStack() as cleanup:
             if work_dir:
@@ -122,6 +130,14 @@ def _run(args: Namespace, summary: dict[str, Any], places: dict[str, Location]) 
 
             commands = Commands(spark, args, work_dir, scratch, summary)
             summary |= getattr(commands, args.command.replace("-", "_"))()
+
+
+def _mark_as_running(place: Location, summary: dict[str, Any]) -> None:
+    """A process that is killed outright must not leave the last run's "ok" behind."""
+    with suppress(OSError):  # The last write says what is wrong with the place.
+        if place.is_published():
+            running = summary | {"status": "running", "exit_code": None}
+            place.publish(json.dumps(running, indent=1) + "\n")
 
 
 def _beside_the_output(spark: SparkSession, args: Namespace) -> str | None:

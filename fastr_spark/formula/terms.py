@@ -33,7 +33,7 @@ SEASONS = {
 class Expression:
     """A `column`, `number` or `text` with its `value`, or a function of other expressions.
 
-    Fitting fills in the `value` of `STATISTICS`, and what kind of column was `fitted`.
+    Fitting fills in the `value` of `STATISTICS` and `HOLIDAY`, and the kind of column `fitted`.
     """
 
     function: str

@@ -13,6 +13,7 @@ from fastr_spark.errors import DataError
 from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.frames import files
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.census import time_axis
 from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.repeats import NOTABLE_SHARE, Repeats, find_repeats
 from fastr_spark.frames.scan.rows import Rows
@@ -21,6 +22,7 @@ from fastr_spark.frames.scan.summary import summarise
 from fastr_spark.frames.scan.values import find_points, find_values
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import needing_points, needing_values, variables_by_use
+from fastr_spark.model.census import Census
 from fastr_spark.model.columns.cautions import (
     label_cautions,
     lookalike_caution,
@@ -49,6 +51,7 @@ class Findings:
     cautions: tuple[str, ...]
     level_counts: dict[Key, pa.Table]
     """Of the keys with few levels."""
+    census: Census
 
 
 def uses_of(request: Request, kinds: Mapping[str, str]) -> tuple[list[Variable], list[Variable]]:
@@ -68,6 +71,7 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
         numbers=numbers,
         categories=categories,
         most_levels=most if files.is_small(scan.spark, _BYTES_A_LEVEL * most) else 0,
+        axis=time_axis(request, kinds),
     )
     with np.errstate(all="ignore"):
         summary = scan.reduce(summarise_part, add)
@@ -128,6 +132,7 @@ def examine(scan: Scan, request: Request, kinds: Mapping[str, str]) -> Findings:
         mean_repeats if roles.weight and request.weight_type == "precision" else None,
         tuple(cautions),
         {key: each.tables[0] for key, each in summary.levels.items() if each.tables},
+        summary.census,
     )
 
 

@@ -13,13 +13,16 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import parquet
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from fastr_spark import switches
+from fastr_spark.errors import StorageError
 from fastr_spark.frames import held
 from fastr_spark.frames.plain import is_plain, is_readable, spark_schema, to_plain
+from fastr_spark.frames.readers import note_reader
 from fastr_spark.frames.sessions import setting
 from fastr_spark.storage.cells import write_plainly
 from fastr_spark.storage.fitted import Fitted
@@ -57,7 +60,9 @@ def read(
     if held.is_held(folder):
         return held.read(folder, spark.createDataFrame([], schema).schema)
     places = [folder / name for name in names] or [folder]
-    return spark.read.schema(schema).parquet(*(each.spark_pattern for each in places))
+    # A session that skips lost files would score their levels as unseen.
+    reader = spark.read.options(ignoreMissingFiles=False, ignoreCorruptFiles=False)
+    return reader.schema(schema).parquet(*(each.spark_pattern for each in places))
 
 
 def put(spark: SparkSession, table: pa.Table, folder: Location, number: int = 0) -> None:
@@ -151,7 +156,16 @@ def has_plain_ids(fitted: Fitted, name: str) -> bool:
 def level_table(spark: SparkSession, fitted: Fitted, name: str) -> DataFrame:
     """The ids in their plain form, and the columns that the module `estimates` names."""
     schema = stored_schema(fitted, name)
-    table = read(spark, fitted.folder / name, schema)
+    try:
+        table = read(spark, fitted.folder / name, schema)
+    except AnalysisException as error:
+        if (fitted.folder / name).exists():
+            raise
+        raise StorageError(
+            f"The model's tables in {fitted.folder} are gone. If later fits have replaced the "
+            "saved model, load it again, or use model.newest()."
+        ) from error
+    note_reader(table, fitted.folder)
     if has_plain_ids(fitted, name):
         return table
     return table.select(*(to_plain(F.col(each.name), each).alias(each.name) for each in schema))

@@ -23,8 +23,10 @@ from fastr_spark.frames.scan.writing import ROWS, write_rows
 from fastr_spark.frames.series import check_serial, find_series
 from fastr_spark.frames.snapshot import Snapshot
 from fastr_spark.model.binding import bind, least_widths
-from fastr_spark.model.columns import expressions
+from fastr_spark.model.census import Census
+from fastr_spark.model.columns import expressions, holidays
 from fastr_spark.model.columns.cautions import column_cautions, lookalike_caution
+from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.estimates import Errors, id_columns
 from fastr_spark.model.layout import ModelSpec, check_widths
 from fastr_spark.storage.locations import Location
@@ -108,6 +110,7 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
         scan = in_series(scan, request.series, derived, folder / "series")
     series = find_series(scan, request, profile)
     spec = replace(spec, weight_unit=findings.weight_unit, series=series)
+    spec = replace(spec, times=_time_columns(findings.census, snapshot))
     has_curves = any(each.term.keys and each.term.smooth for each in spec.effects)
     is_measured = spec.response.additive and spec.response.family.has_likelihood
     if is_measured and not request.roles.offset and (has_curves or request.along):
@@ -117,11 +120,27 @@ def prepare(snapshot: Snapshot, request: Request, slots: int, folder: Location) 
         *findings.cautions,
         *column_cautions(spec, profile),
         *_id_cautions(spec, indexes),
+        *_holiday_cautions(spec, findings.census, snapshot),
     )
     findings = replace(findings, profile=profile, level_counts={})
     return Prepared(
         request, scan, findings, indexes, spec, tuple(dict.fromkeys(cautions)), clusters
     )
+
+
+def _time_columns(census: Census, snapshot: Snapshot) -> tuple[str, ...]:
+    named = census.axis.column if census.axis and census.axis.is_certain else None
+    return tuple(n for n, kind in snapshot.kinds.items() if kind in TIME_KINDS or n == named)
+
+
+def _holiday_cautions(spec: ModelSpec, census: Census, snapshot: Snapshot) -> list[str]:
+    cautions = []
+    for holiday in filter(None, map(holidays.holiday_in, spec.derived.values())):
+        name = holiday.columns[0]
+        if times := census.numbers.get(name):
+            kind = snapshot.kinds[name]
+            cautions += holidays.about_missing_years(holiday, kind, times.low, times.high)
+    return cautions
 
 
 def _with_clusters(request: Request, count: int) -> Request:

@@ -34,6 +34,8 @@ class Request:
     """Further columns in which a null costs the row."""
     optional: tuple[str, ...] = ()
     """Further columns, which may have nulls."""
+    time: str | None = None
+    """The column of `timeCol`."""
 
     @property
     def series(self) -> Serial | None:

@@ -1,9 +1,9 @@
-"""The one course of a fit: a workspace, checks, a snapshot, `prepare`, an engine, and `Fitted`."""
+"""The one course of a fit: a workspace, checks, a snapshot, the gate, `prepare`, and an engine."""
 
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 
 from pyspark.sql import DataFrame, SparkSession
@@ -13,9 +13,11 @@ from fastr_spark.cluster.homes import workspace_in
 from fastr_spark.cluster.memory import Room
 from fastr_spark.frames.preparation import Prepared, check_schema, prepare
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.soundness import log_dropped
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.model.estimates import Estimates
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.storage.fitted import FitInfo, Fitted
@@ -67,7 +69,8 @@ class Groundwork:
             table_schemas=table_schemas,
         )
         estimates = replace(estimates, cautions=(*prepared.cautions, *estimates.cautions))
-        return Fitted(spec, estimates, prepared.request.roles, info, self.workspace.tables)
+        fitted = Fitted(spec, estimates, prepared.request.roles, info, self.workspace.tables)
+        return fitted.with_census(prepared.findings.census)
 
 
 class Engine(ABC):
@@ -86,14 +89,21 @@ class Engine(ABC):
     def run(self, ground: Groundwork) -> Fitted: ...
 
 
-def fit_by(engine: Engine, rows: DataFrame, request: Request, *, work_dir: str | None) -> Fitted:
+def fit_by(
+    engine: Engine,
+    rows: DataFrame,
+    request: Request,
+    *,
+    work_dir: str | None,
+    gate: Gate | None = None,
+) -> Fitted:
     spark, watch = rows.sparkSession, Stopwatch()
     check_schema(rows, request)
     use_own_python(spark)
     with watch.timing("check"):
         cluster = preflight.describe(spark, engine.slots_needed)
         workspace = workspace_in(spark, work_dir)
-    with workspace:
+    with workspace, ExitStack() as stack:
         staging = workspace.staging
 
         def described() -> preflight.Cluster:
@@ -107,8 +117,14 @@ def fit_by(engine: Engine, rows: DataFrame, request: Request, *, work_dir: str |
         with watch.timing("index"):
             snapshot = Snapshot.take(rows, request.columns, staging / "input")
             slots = described().slots if cluster.elastic else cluster.slots
+        if gate:
+            with watch.timing("drift"):
+                scan = Scan(snapshot, request.time_zone, slots)
+                stack.enter_context(gate.passed(scan, request, is_update=False))
+        with watch.timing("index"):
             prepared = prepare(snapshot, request, slots, staging)
         if not engine.is_quiet:
             log_dropped(prepared.findings.dropped)
         ground = Groundwork(spark, workspace, described(), rooms, snapshot, prepared, watch)
-        return engine.run(ground)
+        fitted = engine.run(ground)
+        return gate.recorded_in(fitted) if gate else fitted

@@ -47,7 +47,9 @@ class BaseEstimator(Estimator[FaStRModel], ParamSet, DefaultParamsWritable):
     def _fit(self, dataset: DataFrame) -> FaStRModel:
         check_is_spark(dataset, "fit")
         kind, choices = self._kind(), self._choices()
-        fitted = kind.fit(choices, dataset, _opened(choices["initialModel"]))
+        initial = _opened(choices["initialModel"])
+        gate = kind.gate(initial, choices) if initial else None
+        fitted = kind.fit(choices, dataset, gate)
         unused = map(kind.limits(fitted).caution, sorted(choices.changed))
         fitted = fitted.with_cautions(filter(None, unused))
         _report(fitted.estimates, max_iter=choices["maxIter"])
@@ -139,12 +141,14 @@ class FaStR(BaseEstimator, FaStRParams, DefaultParamsReadable["FaStR"]):
         validationFraction: float | None = None,
         validationIndicatorCol: str | None = None,
         initialModel: FaStRModel | Path | None = None,
+        onDrift: str = "warn",
         numWorkers: int | None = None,
         workDir: Path | None = None,
         maxRetries: int = 2,
         excludeTerms: Names | None = None,
         coldStartStrategy: str = "nan",
         predictionCol: str = "prediction",
+        fitIdCol: str | None = None,
         linkPredictionCol: str | None = None,
         seCol: str | None = None,
         lowerCol: str | None = None,

@@ -9,6 +9,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from fastr_spark.errors import FaStRError
 from fastr_spark.frames.request import Request
+from fastr_spark.ml.drift.agreement import Agreement, LabelAgreement
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.fold_in import add_new_levels
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.scoring.residuals import residuals
@@ -69,6 +71,11 @@ class Limits:
 class Kind(ABC):
     """A kind owns its Params' meaning, its fit and its ways to learn from new rows."""
 
+    agreement: Agreement = LabelAgreement()
+
+    def gate(self, earlier: Fitted, choices: Choices) -> Gate:
+        return Gate(earlier, self.agreement, choices["onDrift"])
+
     @abstractmethod
     def limits(self, fitted: Fitted) -> Limits: ...
 
@@ -77,8 +84,8 @@ class Kind(ABC):
         """What the Params ask for. Without `rows`, the columns are as the user spelt them."""
 
     @abstractmethod
-    def fit(self, choices: Choices, rows: DataFrame, initial: Fitted | None) -> Fitted:
-        """It warns of nothing. What the user should hear is in the result's cautions."""
+    def fit(self, choices: Choices, rows: DataFrame, gate: Gate | None) -> Fitted:
+        """`gate` has the initial model. What the user should hear is in the result's cautions."""
 
     def fold_in(self, fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
         return add_new_levels(fitted, rows, choices)

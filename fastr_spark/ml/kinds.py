@@ -14,6 +14,7 @@ AFTER_A_FIT = frozenset(
         *("predictionCol", "linkPredictionCol", "seCol", "lowerCol", "upperCol", "parametersCol"),
         *("quantilesCol", "quantileProbabilities", "confidenceLevel", "excludeTerms"),
         *("coldStartStrategy", "userCol", "itemCol", "timeCol", "handleInvalid", "workDir"),
+        *("onDrift", "fitIdCol"),
     }
 )
 """The Params that a fitted model still reads."""

@@ -34,7 +34,9 @@ from fastr_spark.scoring.ranking.top_k import Ranking
 from fastr_spark.scoring.simulation import simulate
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.tables.reading import read_effects
-from fastr_spark.tables.target import Content
+from fastr_spark.tables.runs import Run
+from fastr_spark.tables.steps import Write
+from fastr_spark.tables.target import Content, Target
 from fastr_spark.tables.writing import Destination
 
 if TYPE_CHECKING:
@@ -57,6 +59,9 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         super().__init__()
         self._fitted = fitted
         self._has_warned = False
+        self._path: str | None = None
+        """Where it was loaded from."""
+        self._successor: FaStRModel | None = None
 
     @classmethod
     def _of(cls, fitted: Fitted, uid: str, params: Mapping[str, Any]) -> "FaStRModel":
@@ -102,6 +107,9 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         self._begin("transform", dataset)
+        if dataset.isStreaming:  # It may well outlast the saved model's folder.
+            spark, work_dir = dataset.sparkSession, self._value("workDir")
+            self._fitted = persistence.with_own_tables(spark, self._fitted, work_dir)
         if under_mlflow.is_matched_by_position():
             scored = under_mlflow.in_the_same_order(partial(self._scored, drops=False), dataset)
         else:
@@ -120,6 +128,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             probabilities=self._value("quantileProbabilities"),
             exclude=self._value("excludeTerms") or (),
             drops_nulls=drops,
+            fit_id_column=self._value("fitIdCol"),
         )
 
     def _look_ahead(self, dataset: DataFrame) -> None:
@@ -240,15 +249,19 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def effects(self) -> dict[str, DataFrame]:
         """Give the estimated effects as Spark DataFrames, which are computed only when used.
 
-        The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors` and
-        `history`.
+        The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors`,
+        `history` and `fits`.
         """
         return {name: each.rows for name, each in self._effects(chosen_tables(None)).items()}
 
-    def _effects(self, names: Sequence[str]) -> dict[str, Content]:
+    def _effects(self, names: Sequence[str], run_id: str | None = None) -> dict[str, Content]:
         spark = current_session()
         further_levels = self._kind.further_levels(spark, self._fitted)
-        return Effects(self._fitted, spark).tables(names, further_levels)
+        return Effects(self._fitted, spark, run_id).tables(names, further_levels)
+
+    def _effects_write(self, destination: Destination, targets: Mapping[str, Target]) -> Write:
+        tables = self._effects(list(targets), destination.run.id)
+        return destination.effects(self._fitted.info.fit_id, targets, tables)
 
     def curves(
         self, term: str, levels: DataFrame | None = None, parameter: str = MEAN
@@ -283,6 +296,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         mode: str = "overwrite",
         format: str | None = None,
         tables: Sequence[str] | None = None,
+        runId: str | None = None,
+        keep: int | None = None,
     ) -> list[str]:
         """Write the tables of `effects`, and return their names.
 
@@ -296,13 +311,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
                 keeps its format, partitions and properties.
             tables: The names of the tables to write, such as `["levels", "curve_summary"]`. The
                 default is all. The others are left as they are.
+            runId: The scheduler's name for this run, which the rows get as `run_id`. Appending it
+                again replaces its earlier rows.
+            keep: After an append, the tables keep only so many of the latest fits.
         """
         if (path is None) == (table is None):
             raise FaStRError("writeEffects takes either path= or table=.")
         folder = None if path is None else os.fspath(path)
-        destination = Destination(current_session(), folder, table, mode, format)
-        names = chosen_tables(tables)
-        write = destination.effects(destination.effects_targets(names), self._effects(names))
+        destination = Destination(current_session(), folder, table, mode, format, Run(runId, keep))
+        write = self._effects_write(destination, destination.effects_targets(chosen_tables(tables)))
         write.run()
         return write.titles
 
@@ -392,7 +409,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
     def update(self, rows: DataFrame) -> "FaStRModel":
         """Return a forecast or a model of clicks that has also learned from these newer rows.
 
-        Known levels move and new ones are added. What all levels share stays as it is.
+        Known levels move and new ones are added. What all levels share stays as it is. The rows
+        are first checked for drift, as `onDrift` says.
         """
         self._begin("update", rows)
         return self._succeeded_by(self._kind.update(self._fitted, rows, self._choices()))
@@ -434,6 +452,20 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         time = self._value("timeCol")
         return report(self._fitted, spark, dataset, time=time, excluded=excluded, opening=opening)
 
+    def newest(self) -> "FaStRModel":
+        """Return the model that is now saved where this one was loaded from.
+
+        It has the Params that were set on this one, such as `fitIdCol`. While no other fit has been
+        saved there, a call only reads one small file. So a stream can call it for each batch.
+        """
+        if self._path is None:
+            raise FaStRError("newest is for a model that FaStRModel.load has opened.")
+        latest = self._successor or self
+        if persistence.has_been_replaced(self._path, latest._fitted):
+            latest = self._successor = FaStRModel.load(self._path)
+        own = {name: value for name, value in self._given().items() if name in AFTER_A_FIT}
+        return latest.setParams(**own)
+
     def write(self) -> MLWriter:
         """Return a writer, as in `model.write().overwrite().save(path)`."""
         return _Writer(self)
@@ -467,4 +499,6 @@ class _Writer(MLWriter):
 class _Reader(MLReader[FaStRModel]):
     def load(self, path: _Path) -> FaStRModel:
         fitted, face = persistence.load(os.fspath(path))
-        return FaStRModel._of(fitted, face.uid, face.params)
+        model = FaStRModel._of(fitted, face.uid, face.params)
+        model._path = os.fspath(path)
+        return model

@@ -3,7 +3,7 @@
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +23,7 @@ from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.soundness import log_dropped, soundness_of
 from fastr_spark.frames.sessions import use_own_python
 from fastr_spark.frames.snapshot import Snapshot
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.columns.staging import Outcome, Reader, Roles, staged_values
@@ -52,17 +53,21 @@ class NewRows:
 
     @classmethod
     @contextmanager
-    def taken(cls, fitted: Fitted, rows: DataFrame, choices: Choices) -> Iterator["NewRows"]:
+    def taken(
+        cls, fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate | None = None
+    ) -> Iterator["NewRows"]:
+        """An update's rows pass its `gate` first."""
         request = _request_for(fitted, rows, refuses_missing=choices["handleInvalid"] == "error")
         use_own_python(rows.sparkSession)
         with workspace_in(rows.sparkSession, choices["workDir"]) as workspace:
             snapshot = Snapshot.take(rows, request.columns, workspace.staging / "input")
             scan, count = Scan(snapshot, request.time_zone, slots=1), 0
-            if scan.rows:
-                soundness = soundness_of(scan, request)
-                log_dropped(soundness.enforce(request))
-                count = soundness.usable
-            yield cls(scan, request, count, workspace)
+            with gate.passed(scan, request, is_update=True) if gate else nullcontext():
+                if scan.rows:
+                    soundness = soundness_of(scan, request)
+                    log_dropped(soundness.enforce(request))
+                    count = soundness.usable
+                yield cls(scan, request, count, workspace)
 
     @property
     def roles(self) -> Roles:

@@ -42,6 +42,19 @@ class CommonParams(ParamSet):
         one_of("skip", "error"),
         "skip",
     )
+    initialModel = declared(
+        "initialModel",
+        "An earlier model, or the path of a saved one. The rows are checked against it for drift. "
+        "The fit then starts from its weights, unless it is a forecast by the filters.",
+        _model_or_path,
+    )
+    onDrift = declared(
+        "onDrift",
+        "What happens if the rows are too unlike those of initialModel, or of the model that they "
+        "update: 'warn', 'error' or 'ignore'.",
+        one_of("warn", "error", "ignore"),
+        "warn",
+    )
     numWorkers = declared(
         "numWorkers",
         "The number of training processes. If unset, it follows the estimated work, up to the "
@@ -72,6 +85,7 @@ class CommonParams(ParamSet):
         "The output column for the predicted mean of the label.",
         default="prediction",
     )
+    fitIdCol = declared("fitIdCol", "An output column for the fit_id of the model.")
 
 
 class PairParams(ParamSet):
@@ -122,11 +136,6 @@ class WorkerParams(ParamSet):
     validationIndicatorCol = declared(
         "validationIndicatorCol",
         "A boolean column that is true for the rows to hold out and never train on.",
-    )
-    initialModel = declared(
-        "initialModel",
-        "An earlier model, or the path of a saved one, whose weights the fit starts from.",
-        _model_or_path,
     )
     maxRetries = declared(
         "maxRetries",

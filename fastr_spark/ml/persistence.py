@@ -15,12 +15,13 @@ from fastr_spark.frames import files
 from fastr_spark.frames.hadoop import locate
 from fastr_spark.frames.sessions import current_session, existing_session, is_local
 from fastr_spark.ml.under_mlflow import send_carried_code
-from fastr_spark.storage import models
+from fastr_spark.storage import leases, models
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.tables.failures import SPARK_ERRORS
 
 _Copy = TypeVar("_Copy")
+_SMALL_BYTES = 1 << 26
 # Where a Pipeline or a tuner keeps a model within its own folder.
 _NESTED = re.compile(r"(/stages/\d+_[^/]+|/bestModel|/subModels(/fold\d+)?/\d+|/evaluator)+$")
 
@@ -48,11 +49,43 @@ def load(path: str) -> tuple[Fitted, Face]:
     fitted, face = models.load(place)
     # Overwriting a Pipeline deletes its folder before asking the stages to save. And MLflow lets
     # its own store be read only during this call.
-    if fitted.spec.stored_tables and _NESTED.search(place.path):
-        spark = current_session()
-        copy = partial(files.with_tables_in, spark, fitted)
-        fitted = own_copy(spark, place, face.params.get("workDir"), copy) or fitted
+    if _NESTED.search(place.path):
+        return with_own_tables(current_session(), fitted, face.params.get("workDir")), face
+    if spark is not None and is_local(spark) and place.is_local:
+        return _linked(spark, fitted), face
     return fitted, face
+
+
+def has_been_replaced(path: str, fitted: Fitted) -> bool:
+    return models.saved_fit_id(locate(existing_session(), path)) not in (None, fitted.info.fit_id)
+
+
+def with_own_tables(spark: SparkSession, fitted: Fitted, work_dir: str | None) -> Fitted:
+    """A loaded model that outlives its folder, if any place takes a copy of its tables."""
+    if not fitted.spec.stored_tables or leases.is_temporary(fitted.folder):
+        return fitted
+    copy = partial(files.with_tables_in, spark, fitted)
+    return own_copy(spark, fitted.folder.parent, work_dir, copy) or fitted
+
+
+def _linked(spark: SparkSession, fitted: Fitted) -> Fitted:
+    """The same, but only where it costs next to nothing: by hard links, or for small tables."""
+    sizes = {
+        f"{table}/{name}": size
+        for table in fitted.spec.stored_tables
+        for name, size in (fitted.folder / table).parquet_files().items()
+    }
+    if not sizes:
+        return fitted
+    with suppress(OSError, FaStRError), workspace_in(spark, None) as workspace:
+        for name in sizes:
+            file, target = fitted.folder / name, workspace.tables / name
+            if sum(sizes.values()) <= _SMALL_BYTES:
+                file.copy_to(target)
+            elif not file.link_to(target):
+                raise OSError(f"{file} is on another disk.")
+        return replace(fitted, folder=workspace.tables)
+    return fitted
 
 
 def own_copy(

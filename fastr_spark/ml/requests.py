@@ -83,6 +83,7 @@ def read_request(
         weight_type=choices["weightType"] if "weightType" in choices.given else None,
         cluster=(Variable(cluster),) if cluster else (),
         select=choices["select"],
+        time=choices["timeCol"] and spelling(choices["timeCol"]),
     )
 
 

@@ -16,6 +16,7 @@ from fastr_spark.frames.tasks import Written
 from fastr_spark.log import logger
 from fastr_spark.ml import warm_start
 from fastr_spark.ml.course import Engine, Groundwork, fit_by
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.retries import Attempts
 from fastr_spark.model.estimates import Estimates, Progress, shard_schema
@@ -39,16 +40,17 @@ _SETTINGS_TEXT = (
 
 
 def fit_on_workers(
-    rows: DataFrame, request: Request, choices: Choices, initial: Fitted | None
+    rows: DataFrame, request: Request, choices: Choices, gate: Gate | None
 ) -> Fitted:
+    initial = gate.earlier if gate else None
     if initial and initial.estimates.solver not in METHODS:
         solver = initial.estimates.solver
         logger.warning("The fit starts afresh, since initialModel was fitted by the %s.", solver)
         initial = None
     if initial:
-        warm_start.check_initial(rows, request, initial)
+        warm_start.check_family(request, initial)
     engine = Workers(choices["numWorkers"], retries=choices["maxRetries"], initial=initial)
-    return fit_by(engine, rows, request, work_dir=choices["workDir"])
+    return fit_by(engine, rows, request, work_dir=choices["workDir"], gate=gate)
 
 
 @dataclass
@@ -90,6 +92,8 @@ class Workers(Engine):
     def _in_initial_units(self, ground: Groundwork) -> Groundwork:
         """It drops an `initial` model that would lead the fit astray."""
         spec = ground.prepared.spec
+        if self.initial:
+            warm_start.check_keys(ground.snapshot.frame, ground.prepared.request, self.initial)
         if self.initial and (reason := warm_start.why_cold(spec, self.initial.spec)):
             logger.warning("The fit starts afresh rather than from initialModel: %s.", reason)
             self.initial = None

@@ -54,7 +54,7 @@ def _alike(shift: float, unit: float, old_shift: float, old_unit: float, most: f
     return 1 / most < unit / old_unit < most and abs(shift - old_shift) <= max(unit, old_unit)
 
 
-def check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
+def check_family(request: Request, initial: Fitted) -> None:
     before = initial.spec.response
     if (before.family_name, before.link) != (request.family.family.name, request.family.link):
         raise FaStRError(
@@ -62,6 +62,9 @@ def check_initial(frame: DataFrame, request: Request, initial: Fitted) -> None:
             f"this fit has {request.family.family.name} with {request.family.link}. "
             "They must be the same."
         )
+
+
+def check_keys(frame: DataFrame, request: Request, initial: Fitted) -> None:
     source = SparkColumns(frame, request.time_zone, request.formula.derived).without_rows()
     for index in initial.spec.indexes:
         if index.key in request.formula.keys:

@@ -109,6 +109,16 @@ class Baseline:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """One thing in which a fit's rows were compared with those of the model before it."""
+
+    measure: str
+    before: float
+    now: float
+    flagged: bool
+
+
+@dataclass(frozen=True)
 class Estimates:
     solver: str
     converged: bool
@@ -131,6 +141,7 @@ class Estimates:
     """Those that family clicks chose."""
     baselines: tuple[Baseline, ...] = ()
     errors: Errors = Errors()
+    drift: tuple[Drift, ...] = ()
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

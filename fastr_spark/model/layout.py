@@ -157,6 +157,8 @@ class ModelSpec:
     label_range: tuple[float, float] | None = None
     """The least and greatest training label, where they can bound a prediction."""
     memory: Memory | None = None
+    times: tuple[str, ...] = ()
+    """The columns whose grids keep their points from night to night. Formats 1 to 3 have none."""
 
     @cached_property
     def pair(self) -> tuple[Block, Block]:

@@ -9,6 +9,8 @@ import numpy as np
 from fastr_spark.formula.terms import INTERCEPT, Term
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear
+from fastr_spark.model.bases.broken_line import BrokenLine
+from fastr_spark.model.bases.steady_grid import steadied
 from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.estimates import WEIGHTS, Estimates
@@ -46,6 +48,10 @@ class Grid:
         """(points, L)."""
         if term.smooth:
             points = basis.grid()
+            # The filters' lines are shown at their knots.
+            for axis in () if isinstance(basis, BrokenLine) else basis.axes:
+                if _runs_in_time(axis, spec):
+                    points[axis.name] = steadied(points[axis.name], axis)
             self.matrix = basis.dense(points)
             self.axes = [Axis(each, each.unstage(points[each.name])) for each in basis.axes]
 
@@ -92,6 +98,11 @@ class Grid:
     def of_sampled_pairs(self, estimates: Estimates) -> Array:
         """(pairs, points): the curves of the observed pairs that training sampled."""
         return self.unit * estimates.arrays[f"pairs/{self.effect.term.label}"] @ self.matrix.T
+
+
+def _runs_in_time(axis: Input, spec: ModelSpec) -> bool:
+    is_plain = not (axis.wraps or axis.variable.helper or axis.levels)
+    return is_plain and axis.variable.column in spec.times
 
 
 def of_levels(

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,8 @@ from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack_column
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
-from fastr_spark.tables.names import EFFECTS_TABLES
+from fastr_spark.tables.names import EFFECTS_TABLES, FITS
+from fastr_spark.tables.runs import RUN_ID
 from fastr_spark.tables.target import Content
 
 _TERM = "parameter string, term string"
@@ -54,6 +55,7 @@ _SCHEMAS = {
     "curves array<array<double>>",
     "history": "iteration int, train_loss double, validation_loss double, "
     "seconds double, rows_per_second double",
+    FITS: "formula string, rows long, loss double, converged boolean, warnings array<string>",
 }
 _SPARK_TYPES = {"number": "double", "region": "string"}
 
@@ -72,8 +74,9 @@ def chosen_tables(names: str | Sequence[str] | None) -> list[str]:
 
 
 class Effects:
-    def __init__(self, fitted: Fitted, spark: SparkSession) -> None:
+    def __init__(self, fitted: Fitted, spark: SparkSession, run_id: str | None = None) -> None:
         self.fitted, self.spark, self.spec = fitted, spark, fitted.spec
+        self.run_id = run_id
         self.grids = {
             effect: Grid(self.spec, effect) for effect in self.spec.effects if effect.term.penalised
         }
@@ -111,7 +114,7 @@ class Effects:
             return [], [
                 self._factors(g, side) for g in grids if g not in linear for side in g.sides
             ]
-        return [self._local(self._small_tables()[name], _SCHEMAS[name])], []
+        return [self._local(self._small_tables[name], _SCHEMAS[name])], []
 
     def _content(self, name: str, rest: list[DataFrame], of_levels: list[LevelRows]) -> Content:
         def write_parquet(folder: Location) -> bool:
@@ -123,8 +126,9 @@ class Effects:
         rows = self._table(name, [*rest, *(each.frame() for each in of_levels)])
         return Content(rows, write_parquet if of_levels else None)
 
+    @cached_property
     def _small_tables(self) -> dict[str, list[tuple[Any, ...]]]:
-        estimates = self.fitted.estimates
+        estimates, info = self.fitted.estimates, self.fitted.info
         terms: list[tuple[Any, ...]] = []
         for effect in self.spec.effects:
             term, found = effect.term, estimates.terms[effect.term.label]
@@ -144,6 +148,9 @@ class Effects:
             "coefficients": [astuple(each) for each in coefficients(self.spec, estimates)]
             + weights,
             "history": [astuple(each) for each in estimates.history],
+            FITS: [
+                (info.formula, info.rows, estimates.loss, estimates.converged, estimates.cautions)
+            ],
         }
 
     def _table(self, name: str, parts: Sequence[DataFrame]) -> DataFrame:
@@ -158,6 +165,8 @@ class Effects:
             "fit_id": F.lit(info.fit_id),
             "fitted_at": F.timestamp_seconds(F.lit(int(info.fitted_at))),
         }
+        if self.run_id or name == FITS:
+            stamp[RUN_ID] = F.lit(self.run_id).cast("string")
         return frame.select(*own.columns).withColumns(stamp)
 
     def _local(self, rows: Sequence[tuple[Any, ...]], schema: str) -> DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fastr_spark.formula.terms import MEAN, SECOND, key_text
-from fastr_spark.model.estimates import Baseline
+from fastr_spark.model.estimates import Baseline, Drift
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.parts import recollection_of
@@ -169,6 +169,16 @@ class Summary:
         """The held-out scores of what `auto`, `horizon` or clicks chose, and of its rivals."""
         columns = [field.name for field in fields(Baseline)]
         return pd.DataFrame(map(asdict, self._fitted.estimates.baselines), columns=columns)
+
+    @property
+    def drift(self) -> pd.DataFrame:
+        """What was compared with `initialModel`, or with the model before an `update`.
+
+        Each `measure` has its value `before` and `now`, and is `flagged` if they lie too far apart.
+        """
+        columns = [field.name for field in fields(Drift)]
+        table = pd.DataFrame(map(asdict, self._fitted.estimates.drift), columns=columns)
+        return table.astype({"before": float, "now": float, "flagged": bool})
 
     @property
     def history(self) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from types import FunctionType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.plans import Plan
 from fastr_spark.frames.tasks import Batches, reduce_in_tasks
 from fastr_spark.model.arrays import OFFSET, Array
+from fastr_spark.model.census import TIMELINE
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
@@ -35,13 +36,14 @@ Extras: TypeAlias = Mapping[str, Column | Reader]
 """What a computation needs beside its predictor: Spark's columns, or numbers from the rows."""
 _Compute = Callable[[Predictor, Mapping[str, Any]], Mapping[str, Any]]
 _Unpack = Callable[[Mapping[str, pd.Series], int], tuple[Predictor, dict[str, Any]]]
+_Result = TypeVar("_Result")
 _BYTES_A_TASK = 1 << 27
 """Of files, by Spark's default."""
 
 
 def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
     """Without the arrays that scoring does not read, since each task gets a copy."""
-    unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE]
+    unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE, TIMELINE]
     if not with_errors:
         unused += ["covariance", "conditional"]
     arrays = {n: a for n, a in fitted.estimates.arrays.items() if not n.startswith(tuple(unused))}
@@ -176,16 +178,27 @@ class Scorer:
         with_inputs: bool = True,
     ) -> dict[int, Array]:
         """The same, for each of some groups."""
+        return dict(self.reduced(compute, _added, extras, with_inputs=with_inputs) or {})
+
+    def reduced(
+        self,
+        compute: Callable[[Predictor, Mapping[str, Any]], _Result],
+        merge: Callable[[_Result, _Result], _Result],
+        extras: Extras,
+        *,
+        with_inputs: bool = True,
+    ) -> _Result | None:
+        """What `compute` gives for all batches, merged into one. It is None without rows."""
         arguments, unpack = self.arguments(extras, with_inputs)
 
-        def totals(task: int, batches: Batches) -> Iterator[Mapping[int, Array]]:
+        def results(task: int, batches: Batches) -> Iterator[_Result]:
             for batch in filter(len, batches):
                 given = batch.to_pandas(date_as_object=True)
                 yield compute(*unpack(given, len(given)))
 
         rows = self.joined.select(*(each.alias(name) for name, each in arguments.items()))
         tasks = Plan.of(self.joins.request).known_bytes / _BYTES_A_TASK
-        return dict(reduce_in_tasks(rows, totals, _added, tasks=tasks) or {})
+        return reduce_in_tasks(rows, results, merge, tasks=tasks)
 
     def apply(
         self,

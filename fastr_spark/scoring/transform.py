@@ -27,6 +27,7 @@ def transform(
     probabilities: Sequence[float] = (),
     exclude: Sequence[str] = (),
     drops_nulls: bool = False,
+    fit_id_column: str | None = None,
 ) -> DataFrame:
     """`wanted` names the column for each of `OUTPUTS` that is asked for."""
     outputs = Outputs(
@@ -42,7 +43,10 @@ def transform(
         *(columns[n].alias(name) for n, name in outputs.parameters.items())
     )
     columns["quantiles"] = F.array(*(columns[name] for name in outputs.quantiles))
-    return scorer.finish(scored, {name: columns[kind] for kind, name in wanted.items()})
+    added = {name: columns[kind] for kind, name in wanted.items()}
+    if fit_id_column:
+        added[fit_id_column] = F.lit(fitted.info.fit_id)
+    return scorer.finish(scored, added)
 
 
 def contributions(

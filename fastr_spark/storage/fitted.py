@@ -2,20 +2,22 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fastr_spark.errors import FaStRError, suggestion
 from fastr_spark.formula.syntax import parse_expression
-from fastr_spark.formula.terms import INTERCEPT, MEAN, Term
+from fastr_spark.formula.terms import INTERCEPT, MEAN, Term, columns_of
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.binding import read_formula
+from fastr_spark.model.census import TIMELINE, Census
 from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Effect, ModelSpec
 from fastr_spark.model.parts import recollection_of
+from fastr_spark.storage.leases import Lease, lease_on
 from fastr_spark.storage.locations import Location
 
 
@@ -39,6 +41,8 @@ class FitInfo:
     seconds: dict[str, float]
     """By stage of the fit."""
     table_schemas: dict[str, str]
+    census: Census | None = None
+    """Without its timeline, which is among the arrays. Formats 1 to 3 have none."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,29 @@ class Fitted:
     info: FitInfo
     folder: Location
     """Holds one folder for each level table."""
+    lease: Lease = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lease", lease_on(self.folder))
+
+    @property
+    def census(self) -> Census:
+        """For a model that stored none, what follows from its other counts."""
+        info = self.info
+        if info.census:
+            return replace(info.census, timeline=self.estimates.arrays[TIMELINE])
+        used = [each.variable.column for e in self.spec.effects for each in e.basis.inputs]
+        used += [each.column for index in self.spec.indexes for each in index.key]
+        nulls = dict.fromkeys(columns_of([self.roles.label, *used], self.spec.derived), 0)
+        rows = info.rows + max(info.dropped.values(), default=0)
+        return Census(rows, info.rows, nulls | info.dropped)
+
+    def with_census(self, census: Census) -> "Fitted":
+        estimates = replace(
+            self.estimates, arrays=self.estimates.arrays | {TIMELINE: census.timeline}
+        )
+        info = replace(self.info, census=replace(census, timeline=census.timeline[:0]))
+        return replace(self, estimates=estimates, info=info)
 
     def with_cautions(self, cautions: Iterable[str]) -> "Fitted":
         """Also those that it has, and each once."""

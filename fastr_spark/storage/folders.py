@@ -13,11 +13,14 @@ import sys
 import uuid
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from types import MappingProxyType
 
 from fastr_spark.storage.locations import Location
 
 _Listing = dict[str, list[str]]
 _CURRENT_FOLDER, _EXCHANGE = -100, 2
+# A killed write of an earlier release is found by a tag of the seven tables that it had.
+_TAGGED_NAMES = 7
 
 
 def replace_folders(
@@ -26,11 +29,12 @@ def replace_folders(
     *,
     appended: Collection[str],
     among: Sequence[str] = (),
+    dropped: Mapping[str, Collection[str]] = MappingProxyType({}),
 ) -> None:
     """Fill `root/name` by each writer, which gets a new folder. One process may write at a time.
 
-    The folders named in `appended` keep their old files too. `among` names the set of folders that
-    are read together, if these are only some of them.
+    The folders named in `appended` keep their old files too, but for the `dropped` ones. `among`
+    names the set of folders that are read together, if these are only some of them.
     """
     names, among = list(writers), among or list(writers)
     remove_strays(root, among)
@@ -46,9 +50,11 @@ def replace_folders(
         for name, write in writers.items():
             write(draft / name)
         new = _listing(draft, names)
+        old = _listing(root, appended)
+        kept = {name: set(files) - set(dropped.get(name, ())) for name, files in old.items()}
         if root.is_local and _can_exchange(draft):
-            for name, files in _listing(root, appended).items():
-                for file in set(files) - set(new[name]):
+            for name, files in kept.items():
+                for file in files - set(new[name]):
                     (root / name / file).copy_to(draft / name / file)
             if as_one and _is_exchangeable(root, names):
                 _put(draft.path, root.path)
@@ -56,7 +62,7 @@ def replace_folders(
                 for name in names:
                     _put((draft / name).path, (root / name).path)
         else:
-            _move_files(draft, root, new, appended, among)
+            _move_files(draft, root, new, kept, among)
     finally:
         draft.remove()
 
@@ -75,11 +81,12 @@ def whole_files(root: Location, names: Sequence[str]) -> _Listing:
     raise OSError(f"{root} keeps changing.")
 
 
-def _tag(root: Location, names: Iterable[str]) -> str:
-    return hashlib.sha256(repr((root.name, sorted(names))).encode()).hexdigest()[:8]
+def _tag(root: Location, names: Sequence[str]) -> str:
+    tagged = sorted(names[:_TAGGED_NAMES])
+    return hashlib.sha256(repr((root.name, tagged)).encode()).hexdigest()[:8]
 
 
-def _note(root: Location, names: Iterable[str]) -> Location:
+def _note(root: Location, names: Sequence[str]) -> Location:
     return root / f"_replacing-{_tag(root, names)}.json"
 
 
@@ -91,7 +98,11 @@ def _listing(root: Location, names: Iterable[str]) -> _Listing:
 
 
 def _move_files(
-    draft: Location, root: Location, new: _Listing, appended: Collection[str], among: Sequence[str]
+    draft: Location,
+    root: Location,
+    new: _Listing,
+    kept: Mapping[str, set[str]],
+    among: Sequence[str],
 ) -> None:
     old, note = _listing(root, new), _note(root, among)
     added = {name: sorted(set(new[name]) - set(old[name])) for name in new}
@@ -99,7 +110,7 @@ def _move_files(
     for name, files in added.items():
         for file in files:
             (draft / name / file).move_to(root / name / file)
-    gone = {n: [] if n in appended else sorted(set(old[n]) - set(new[n])) for n in new}
+    gone = {n: sorted(set(old[n]) - set(new[n]) - kept.get(n, set())) for n in new}
     whole = {name: sorted({*old[name], *new[name]} - set(gone[name])) for name in new}
     note.publish(json.dumps({"whole": whole, "stray": gone}))
     remove_strays(root, among)

@@ -8,6 +8,7 @@ import json
 import re
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -15,8 +16,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from fastr_spark.errors import StorageError, last_line
+from fastr_spark.errors import StorageError, last_line, warn
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns import holidays
 from fastr_spark.storage import schema
 from fastr_spark.storage.fitted import Face, Fitted
 from fastr_spark.storage.locations import Location
@@ -105,6 +107,13 @@ def _current_data(path: Location) -> str | None:
         return None
 
 
+def saved_fit_id(path: Location) -> str | None:
+    """None unless a whole model is there."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return str((path / MANIFEST).read_json()["info"]["fit_id"])
+    return None
+
+
 def _write_data(spark: TableWriter, fitted: Fitted, data: Location) -> dict[str, int]:
     arrays = fitted.estimates.arrays
     columns = {
@@ -166,6 +175,8 @@ def load(path: Location) -> tuple[Fitted, Face]:
             f"The model at {path} is damaged. Cannot read {reading}: {error}. Restore it from a "
             "copy, or fit it again."
         ) from error
+    for caution in holidays.about_lost_names(spec.inputs, spec.derived):
+        warn(caution)
     return Fitted(spec, estimates, roles, info, data), face
 
 

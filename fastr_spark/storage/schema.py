@@ -11,7 +11,9 @@ from fastr_spark.formula import terms
 from fastr_spark.model import estimates, layout, series
 from fastr_spark.model.bands import Bands
 from fastr_spark.model.bases import BASES
+from fastr_spark.model.census import Census, TimeAxis
 from fastr_spark.model.columns.inputs import Input
+from fastr_spark.model.columns.profile import Spread
 from fastr_spark.model.columns.staging import Roles
 from fastr_spark.model.families import response
 from fastr_spark.model.memory import Memory
@@ -21,7 +23,10 @@ FORMAT_VERSION = 4
 SCHEMA: dict[type, str] = {
     Face: "Face uid params",
     Roles: "Roles label weight offset trials validation",
-    FitInfo: "FitInfo fit_id fitted_at formula rows dropped workers seconds table_schemas",
+    FitInfo: "FitInfo fit_id fitted_at formula rows dropped workers seconds table_schemas census",
+    Census: "Census rows usable nulls numbers label_size axis",
+    TimeAxis: "TimeAxis column kind is_certain",
+    Spread: "Spread low high weight mean squares",
     terms.Variable: "Variable column helper computed",
     terms.Expression: "Expression function arguments value fitted",
     terms.Margin: "Margin variable size spline period text degree knots ends",
@@ -33,7 +38,7 @@ SCHEMA: dict[type, str] = {
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes",
     layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
-    "series label_range memory",
+    "series label_range memory times",
     Memory: "Memory names time",
     series.Series: "Series time key kinds step months serial horizon",
     series.Horizon: "Horizon steps stretch=variance_factor growth times correlations bands "
@@ -48,7 +53,8 @@ SCHEMA: dict[type, str] = {
     "conditional marginal explained",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
     "resumed_from aliased cautions correlations statistics autocorrelation settings baselines "
-    "errors",
+    "errors drift",
+    estimates.Drift: "Drift measure before now flagged",
     estimates.Errors: "Errors kind dispersion cluster clusters",
     estimates.Baseline: "Baseline method held_out metric score rows",
 } | {kind: kind.stored for kind in BASES}

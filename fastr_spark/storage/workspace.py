@@ -2,7 +2,7 @@
 
 fit-ID/owner.json   the process that needs the folder; written again every hour
 fit-ID/staging/     copied input, level index, staged rows; gone when the fit ends
-fit-ID/tables/      the fitted level tables; gone when this Python process ends
+fit-ID/tables/      the fitted level tables; gone when nothing reads them, or this process ends
 checkpoint-PRINT/   gone when a fit with this fingerprint succeeds
 """
 
@@ -15,6 +15,7 @@ import socket
 import threading
 import time
 import uuid
+import weakref
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -22,11 +23,12 @@ from typing import Any
 import psutil
 
 from fastr_spark.model.estimates import Progress
+from fastr_spark.storage import leases
 from fastr_spark.storage.locations import Location
 
 _RUN = re.compile(r"fit-[0-9a-f]{32}")
 _FINGERPRINT = "fingerprint"
-_OWNER = "owner.json"
+_OWNER, _TABLES = "owner.json", "tables"
 _HEARTBEAT_SECONDS = 3600
 _NOTE_SECONDS = 30
 """Off a mount, where writing a file can take longer than a sweep."""
@@ -39,7 +41,8 @@ class Workspace:
         self.id = uuid.uuid4().hex
         self.root, self.is_resumable = root, is_resumable
         self.folder = self.root / f"fit-{self.id}"
-        self.staging, self.tables = self.folder / "staging", self.folder / "tables"
+        self.staging, self.tables = self.folder / "staging", self.folder / _TABLES
+        self._lease = leases.lease_on(self.tables)
         self.progress = self.staging / "progress"
         self.checkpoints: Location | None = None
         self._next_note = 0.0
@@ -49,6 +52,8 @@ class Workspace:
         with suppress(OSError):  # The first real write says what is wrong with the folder.
             self.folder.create_private_folder()
             _OWNED.add(self.folder)
+            weakref.finalize(self._lease, _OWNED.remove_if_never_read, self.folder).atexit = False
+            _OWNED.remove_unneeded()
             for name in filter(_RUN.fullmatch, self.root.children()):
                 if _is_abandoned(self.root / name):
                     (self.root / name).remove()
@@ -100,12 +105,13 @@ class _Owned:
 
     def __init__(self) -> None:
         self.folders: dict[Location, int] = {}
-        self.lock, self.beating = threading.Lock(), False
+        self.lock, self.beating = threading.RLock(), False
         atexit.register(self.remove_all)
 
     def add(self, folder: Location) -> None:
         with self.lock:
             self.folders[folder] = os.getpid()
+            leases.watch(folder / _TABLES)
             if not self.beating:
                 self.beating = True
                 threading.Thread(target=self._beat, daemon=True).start()
@@ -115,10 +121,22 @@ class _Owned:
         while True:
             time.sleep(_HEARTBEAT_SECONDS)
             with self.lock:
-                for folder in self.folders:
+                for folder in list(self.folders):
                     with suppress(OSError):
                         if folder.exists():
                             (folder / _OWNER).publish(json.dumps(_this_process()))
+
+    def remove_if_never_read(self, folder: Location) -> None:
+        """The garbage collector calls this at any moment, so it must not talk to Spark."""
+        is_own = self.folders.get(folder) == os.getpid()
+        tables = folder / _TABLES
+        if is_own and folder.is_local and not (leases.was_read(tables) or leases.has_model(tables)):
+            release(folder)
+
+    def remove_unneeded(self) -> None:
+        for folder, process in list(self.folders.items()):
+            if process == os.getpid() and not leases.is_needed(folder / _TABLES):
+                release(folder)
 
     def remove_all(self) -> None:
         for folder, process in list(self.folders.items()):
@@ -135,6 +153,7 @@ def release(folder: Location) -> None:
     """Remove a fit's folder, tables and all."""
     with _OWNED.lock:
         _OWNED.folders.pop(folder, None)
+    leases.forget(folder / _TABLES)
     folder.remove()
 
 
@@ -159,8 +178,8 @@ def _is_abandoned(folder: Location) -> bool:
     with suppress(OSError):
         found = folder.children() | (folder / "staging").children()
         # Object stores keep no time for folders, so those without an owner go by a table's files.
-        found |= (folder / "tables" / "key0").children()
+        found |= (folder / _TABLES / "key0").children()
         times = [info.mtime.timestamp() for info in found.values() if info.mtime]
-        ours = found.keys() & {_OWNER, "staging", "tables"}
+        ours = found.keys() & {_OWNER, "staging", _TABLES}
         return bool(ours and times) and time.time() - max(times) > _ABANDONED_SECONDS
     return False

@@ -36,8 +36,6 @@ def _names_in(kind: T.DataType) -> Iterator[str]:
 
 
 class DeltaTable(VersionedTable):
-    name: str
-    """As SQL names it."""
     path: str | None = None
     """Set for a folder, whose rows then go by their path and need no SQL."""
 

@@ -20,9 +20,6 @@ from fastr_spark.tables.target import Change, VersionedTable
 
 
 class IcebergTable(VersionedTable):
-    name: str
-    """As SQL names it."""
-
     @classmethod
     def in_catalog(cls, spark: SparkSession, name: str, described: Description) -> "IcebergTable":
         table = cls(

@@ -58,14 +58,16 @@ def change_of_effects(target: Target, rows: DataFrame, *, overwrites: bool) -> C
             "overwrite them.",
         )
     gaps = [field.name for field in found.lacking] if target.fills_gaps else []
-    added = [T.StructField(field.name, field.dataType) for field in found.extra]
+    added = [T.StructField(each.name, each.dataType, True, each.metadata) for each in found.extra]
     return Change(in_columns(rows, [*columns, *added], leave_out=gaps), overwrites, added)
 
 
 def _reshaping(rows: DataFrame, columns: T.StructType, found: Differences) -> Change:
     comments = {field.name.lower(): field.metadata for field in columns}
     ours = [
-        T.StructField(field.name, field.dataType, metadata=comments.get(field.name.lower()))
+        T.StructField(
+            field.name, field.dataType, True, comments.get(field.name.lower()) or field.metadata
+        )
         for field in rows.schema
     ]
     owners = [field for field in found.lacking if field.name not in _OF_SOME_MODELS]

@@ -6,10 +6,12 @@ from fastr_spark.errors import FaStRError
 
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 
+FITS = "fits"
 EFFECTS_TABLES = (
     *("terms", "coefficients", "levels", "curves"),
-    *("curve_summary", "factors", "history"),
+    *("curve_summary", "factors", "history", FITS),
 )
+"""In the order in which they are written."""
 
 
 def is_table_name(text: str) -> bool:

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from fastr_spark.errors import StorageError
 from fastr_spark.storage.folders import replace_folders
 from fastr_spark.storage.locations import Location
 from fastr_spark.tables import delta, text
+from fastr_spark.tables.plain_removal import Removal
+from fastr_spark.tables.runs import RUN_ID
 from fastr_spark.tables.target import Change, Target
 
 _SPARK_FILE = re.compile(
@@ -111,12 +115,23 @@ class PlainFolder(Target):
 
 def replace_together(changes: Mapping[PlainFolder, Change], among: Sequence[str]) -> None:
     """Writes folders that lie side by side, so that a reader finds all the new rows or none."""
-    writers = {
-        folder.location.name: partial(folder.write_into, change)
-        for folder, change in changes.items()
-    }
+    writers, dropped = {}, {}
+    for folder, change in changes.items():
+        name = folder.location.name
+        conditions = [f"({each})" for each in (change.removes_first, change.removes_last) if each]
+        if conditions and not change.overwrites:
+            held = folder.read()
+            if RUN_ID in change.rows.columns and RUN_ID not in held.columns:
+                held = held.withColumn(RUN_ID, F.lit(None).cast("string"))
+            removal = Removal.of(held, " OR ".join(conditions))
+            dropped[name] = [file.name for file in removal.with_checksums]
+            if removal.rest:
+                rows = change.rows.unionByName(removal.rest, allowMissingColumns=True)
+                change = replace(change, rows=rows, write_parquet=None)
+        writers[name] = partial(folder.write_into, change)
     appended = [folder.location.name for folder, change in changes.items() if not change.overwrites]
-    replace_folders(next(iter(changes)).location.parent, writers, appended=appended, among=among)
+    root = next(iter(changes)).location.parent
+    replace_folders(root, writers, appended=appended, among=among, dropped=dropped)
 
 
 def _is_sparks(child: fs.FileInfo) -> bool:

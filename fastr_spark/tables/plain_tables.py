@@ -1,6 +1,7 @@
 """Catalog tables that keep no versions, such as those in Parquet, and tables that are new."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 from pyspark import StorageLevel
@@ -17,6 +18,7 @@ from fastr_spark.tables.columns import definitions
 from fastr_spark.tables.failures import ADD_ICEBERG, SPARK_ERRORS, require_format
 from fastr_spark.tables.managers import manager_of
 from fastr_spark.tables.names import literal, name_parts, quoted, shown
+from fastr_spark.tables.plain_removal import Removal
 from fastr_spark.tables.target import Change, Table, Undo
 from fastr_spark.tables.text import SEPARATORS, flattened
 
@@ -77,6 +79,20 @@ class PlainTable(Table):
                 self._drop_other_partitions(rows)
         finally:
             rows.unpersist()
+
+    def remove(self, condition: str) -> None:
+        """By its files. An overwrite with the other rows would put all of them at risk."""
+        if self.format not in _OF_FILES:
+            return super().remove(condition)
+        self.spark.catalog.refreshTable(self.name)
+        removal = Removal.of(self.read(), condition)
+        if removal.rest:
+            self.write(Change(removal.rest, overwrites=False))
+        for file in removal.with_checksums:
+            file.remove()
+            if file.exists():
+                raise OSError(f"Cannot remove {file}.")
+        self.spark.catalog.refreshTable(self.name)
 
     def _insert(self, change: Change, rows: DataFrame) -> None:
         if change.reshapes:
@@ -173,8 +189,8 @@ class NewTable(Table):
                 return None if folder.exists() else folder
         return None
 
-    def write_undoably(self, change: Change) -> Undo:
-        self.write(change)
+    def undoably(self, step: Callable[[], None]) -> Undo:
+        step()
         return self._drop
 
     def _drop(self) -> None:

@@ -86,7 +86,8 @@ def read_effects(spark: SparkSession, path: str) -> dict[str, DataFrame]:
     at all."""
     root, tables = locate(spark, path), {}
     listed = whole_files(root, EFFECTS_TABLES)
-    for name in EFFECTS_TABLES:
+    # `fits` is opened first, so that the others have all that it lists.
+    for name in reversed(EFFECTS_TABLES):
         with explained(f"read {root / name}"):
             if table := versioned_folder(spark, root / name, "read"):
                 tables[name] = table.read()
@@ -94,7 +95,7 @@ def read_effects(spark: SparkSession, path: str) -> dict[str, DataFrame]:
                 tables[name] = _read_parts(spark, root / name, listed[name])
     if not tables:
         raise StorageError(f"{root} holds no effects table in Parquet, ORC, Delta or Iceberg.")
-    return tables
+    return dict(reversed(tables.items()))
 
 
 def _read_parts(spark: SparkSession, folder: Location, files: Sequence[str]) -> DataFrame:

@@ -9,6 +9,7 @@ from pyspark.sql import types as T
 
 from fastr_spark.errors import StorageError
 from fastr_spark.storage.locations import Location
+from fastr_spark.tables.catalog import run_sql
 
 Undo = Callable[[], None]
 ParquetWriter = Callable[[Location], bool]
@@ -34,6 +35,10 @@ class Change:
     reshapes: bool = False
     """Whether an overwrite gives the table the columns of `rows`, in place of its own."""
     write_parquet: ParquetWriter | None = None
+    removes_first: str | None = None
+    """In SQL: the earlier rows that no reader could tell from the new ones."""
+    removes_last: str | None = None
+    """Those that go once all tables have their new rows."""
 
 
 class Target(ABC):
@@ -90,14 +95,22 @@ class Table(Target):
     def write(self, change: Change) -> None:
         """Creates the table, or changes its rows."""
 
-    def write_undoably(self, change: Change) -> Undo | None:
-        """Also returns what would undo the write, if anything can."""
-        self.write(change)
+    def remove(self, condition: str) -> None:
+        """Takes out the rows for which the SQL holds."""
+        raise StorageError(f"Cannot take rows out of {self.title}, which is in {self.format}.")
+
+    def undoably(self, step: Callable[[], None]) -> Undo | None:
+        """Takes a step that changes the table, and returns what would undo it, if anything can."""
+        step()
         return None
 
 
 class VersionedTable(Table):
     """Delta or Iceberg. A write is one commit, so a reader finds all of it or none."""
+
+    name: str
+    """As SQL names it."""
+    _own_version: int | None = None
 
     @abstractmethod
     def read(self, version: int | None = None) -> DataFrame:
@@ -111,18 +124,22 @@ class VersionedTable(Table):
     def restore(self, version: int | None, columns: T.StructType) -> None:
         """Gives the table the rows and the columns that it had at that version."""
 
-    def write_undoably(self, change: Change) -> Undo:
+    def remove(self, condition: str) -> None:
+        run_sql(self.spark, f"DELETE FROM {self.name} WHERE {condition}")
+
+    def undoably(self, step: Callable[[], None]) -> Undo:
         if not self.exists:
             assert self.location, "A table that is new to the catalog is a `NewTable`."
-            self.write(change)
+            step()
             return self.location.remove
         before, columns = self.version(), self.read().schema
-        self.write(change)
-        after = self.version()
+        step()
+        self._own_version = self.version()
 
         def undo() -> None:
-            if self.version() != after:
+            if self.version() != self._own_version:
                 raise StorageError(f"Somebody else has written to {self.title} since.")
             self.restore(before, columns)
+            self._own_version = self.version()
 
         return undo

@@ -5,7 +5,7 @@ back as they were.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -14,13 +14,14 @@ from fastr_spark.frames.hadoop import locate
 from fastr_spark.log import logger
 from fastr_spark.storage.folders import remove_strays
 from fastr_spark.storage.locations import Location
+from fastr_spark.tables.comments import commented
 from fastr_spark.tables.failures import explained
 from fastr_spark.tables.finding import folder_target, table_target
 from fastr_spark.tables.matching import change_of_effects, change_of_rows
-from fastr_spark.tables.names import EFFECTS_TABLES, quoted_table, shown
-from fastr_spark.tables.plain_folders import PlainFolder, replace_together
-from fastr_spark.tables.plain_tables import PlainTable
-from fastr_spark.tables.target import Change, Content, Table, Target, Undo, VersionedTable
+from fastr_spark.tables.names import EFFECTS_TABLES, FITS, quoted_table, shown
+from fastr_spark.tables.runs import Run
+from fastr_spark.tables.steps import Write
+from fastr_spark.tables.target import Change, Content, Target, VersionedTable
 
 MODES = ("overwrite", "append", "error")
 _Check = Callable[[Target], None]
@@ -35,6 +36,8 @@ class Destination:
     table: str | None
     mode: str
     format: str | None
+    run: Run = field(default_factory=Run)
+    """For effects."""
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -74,26 +77,35 @@ class Destination:
             self._check(target, check)
             with explained(f"write {target.title}"):
                 _check_is_effects(target)
+        if self.mode == "append":
+            self.run.check(targets)
         return targets
 
-    def rows(self, target: Target, rows: DataFrame) -> "Write":
+    def rows(self, target: Target, rows: DataFrame) -> Write:
         """The write of a user's rows, with their columns checked."""
         with explained(f"write {target.title}"):
             change = change_of_rows(target, rows, overwrites=self._overwrites)
-        return self._write({target: change})
+        self._tell_of_other_formats({target: change})
+        return Write({target: change}, among=(), fits=None)
 
-    def effects(self, targets: Mapping[str, Target], tables: Mapping[str, Content]) -> "Write":
-        """The write of effects tables, with the columns of all checked."""
+    def effects(
+        self, fit_id: str, targets: Mapping[str, Target], tables: Mapping[str, Content]
+    ) -> Write:
+        """The write of one fit's effects tables, with the columns of all checked."""
         changes = {}
         for name, target in targets.items():
+            rows = commented(tables[name].rows) if self.table else tables[name].rows
             with explained(f"write {target.title}"):
-                change = change_of_effects(target, tables[name].rows, overwrites=self._overwrites)
-            if change.rows.dtypes == tables[name].rows.dtypes:
-                change = replace(change, write_parquet=tables[name].write_parquet)
-            changes[target] = change
-        return self._write(changes, EFFECTS_TABLES)
+                changes[name] = change_of_effects(target, rows, overwrites=self._overwrites)
+            if changes[name].rows.dtypes == rows.dtypes:
+                changes[name] = replace(changes[name], write_parquet=tables[name].write_parquet)
+        if self.mode == "append":
+            changes = self.run.with_removals(fit_id, targets, changes)
+        by_target = {targets[name]: change for name, change in changes.items()}
+        self._tell_of_other_formats(by_target)
+        return Write(by_target, EFFECTS_TABLES, targets.get(FITS))
 
-    def _write(self, changes: Mapping[Target, Change], among: Sequence[str] = ()) -> "Write":
+    def _tell_of_other_formats(self, changes: Mapping[Target, Change]) -> None:
         wanted = "csv" if self.format == "tsv" and self.table else self.format
         others = [target for target in changes if wanted not in (None, target.format)]
         if kept := [target for target in others if target.exists]:
@@ -102,7 +114,6 @@ class Destination:
                 kept[0].title,
                 kept[0].format,
             )
-        return Write(changes, among)
 
     @property
     def _overwrites(self) -> bool:
@@ -139,54 +150,3 @@ def _check_is_effects(target: Target) -> None:
             f"{target.title} has no column fit_id, so it is not an effects table and is left "
             "alone. Choose another place for the effects."
         )
-
-
-class Write:
-    """Changes that have passed their checks."""
-
-    def __init__(self, changes: Mapping[Target, Change], among: Sequence[str]) -> None:
-        """`replace_folders` explains `among`."""
-        self._among = among
-        self.titles = [target.title for target in changes]
-        self._folders = {t: c for t, c in changes.items() if isinstance(t, PlainFolder)}
-        tables = [(t, c) for t, c in changes.items() if isinstance(t, Table)]
-        # What cannot be undone goes last.
-        self._tables = sorted(tables, key=lambda pair: isinstance(pair[0], PlainTable))
-
-    def run(self) -> None:
-        written: dict[str, Undo | None] = {}
-        try:
-            for table, change in self._tables:
-                with explained(f"write {table.title}"):
-                    if len(self.titles) == 1:
-                        table.write(change)
-                    else:
-                        written[table.title] = table.write_undoably(change)
-            if self._folders:
-                self._replace_folders()
-        except Exception as error:
-            changed = [title for title, undo in written.items() if not _undone(undo)]
-            if not changed:
-                raise
-            raise StorageError(
-                f"{error} These tables have the new rows, and could not be put back: "
-                f"{', '.join(changed)}."
-            ) from error
-
-    def _replace_folders(self) -> None:
-        first = next(iter(self._folders))
-        place = first.location if len(self.titles) == 1 else first.location.parent
-        with explained(f"write {place}"):
-            replace_together(self._folders, self._among)
-
-
-def _undone(undo: Undo | None) -> bool:
-    if undo is None:
-        return False
-    try:
-        with explained("undo a write"):
-            undo()
-    except FaStRError as error:
-        logger.warning("%s", error)
-        return False
-    return True

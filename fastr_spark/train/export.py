@@ -17,13 +17,14 @@ from fastr_spark.model.memory import EVENT, ITEM
 from fastr_spark.storage.cells import pack, write_plainly
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.factors.pair_sample import PairSample
-from fastr_spark.train.factors.rotation import canonical_rotations
+from fastr_spark.train.factors.rotation import reported_rotations
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.likelihood import Tally
 from fastr_spark.train.parallel.design import pass_chunks
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.solver import Inference, Solver
+from fastr_spark.train.task import WarmStart
 
 _FILE_BYTES = 1 << 25
 
@@ -136,7 +137,9 @@ def correlations(solver: Solver) -> tuple[tuple[str, str, float], ...]:
     return tuple(found)
 
 
-def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str, Array]:
+def model_arrays(
+    solver: Solver, unseen_features: dict[str, Array], warm: WarmStart | None
+) -> dict[str, Array]:
     state = solver.state
     arrays = {columns.WEIGHTS: state.replicated[state.spans[GLOBAL]].copy()}
     if len(aliases := solver.problem.survey.columns.aliases):
@@ -155,6 +158,6 @@ def model_arrays(solver: Solver, unseen_features: dict[str, Array]) -> dict[str,
             arrays[f"means/{effect.term.label}"] = solver.problem.survey.means[smooth]
     for sides in state.spec.sides.values():
         if len(sides) > 1:
-            for side, rotation in zip(sides, canonical_rotations(state, sides), strict=True):
+            for side, rotation in zip(sides, reported_rotations(state, sides, warm), strict=True):
                 arrays[f"rotation/{side.name}"] = rotation
     return arrays

@@ -1,8 +1,9 @@
 """Where the weights start: at random or leading factors, or at an earlier model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pyarrow as pa
 from pyarrow import parquet
 
 from fastr_spark.model.arrays import Array
@@ -10,7 +11,7 @@ from fastr_spark.model.bases.transfer import transfer_matrix
 from fastr_spark.model.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
 from fastr_spark.model.layout import GLOBAL, Block, Side
 from fastr_spark.model.level_noise import level_noise
-from fastr_spark.storage.cells import unpack
+from fastr_spark.storage.cells import unpack_column
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.parallel.tables import Table
 from fastr_spark.train.priors.gaussian import Priors, all_sides
@@ -94,13 +95,18 @@ def _load_table(
     factors /= np.maximum(factors.sum(axis=0), 1e-30)
     if table.factor_variances.size:
         table.factor_variances[:] = np.diag(priors[block.name].covariance())[block.linear_width :]
-    for file in warm.files[block.name][state.group.rank] if block.name in warm.files else ():
+    for slots, batch in earlier_rows(state, warm, block.name):
+        table.weights[slots] += unpack_column(batch[WEIGHTS], old.width) @ transfer
+        if table.factor_variances.size and warm.estimates.has_errors:
+            variances = unpack_column(batch[FACTOR_VARIANCES], old.factor_width)
+            table.factor_variances[slots] = variances @ factors
+
+
+def earlier_rows(
+    state: AdditiveModel, warm: WarmStart, name: str
+) -> Iterator[tuple[Array, pa.RecordBatch]]:
+    """The earlier model's rows for this rank's levels of a table, with those levels' slots."""
+    for file in warm.files[name][state.group.rank] if name in warm.files else ():
         with file.open() as stream:
             for batch in parquet.ParquetFile(stream).iter_batches():
-                slots = batch.column(CODE).to_numpy() // state.group.size
-                table.weights[slots] += (
-                    unpack(batch.column(WEIGHTS).to_pylist(), old.width) @ transfer
-                )
-                if table.factor_variances.size and warm.estimates.has_errors:
-                    stored = batch.column(FACTOR_VARIANCES).to_pylist()
-                    table.factor_variances[slots] = unpack(stored, old.factor_width) @ factors
+                yield batch[CODE].to_numpy() // state.group.size, batch

@@ -93,7 +93,9 @@ def train(task: Task, group: Group) -> Estimates | Marker:
                 *statistics.cautions(),
                 *(each[-1] for each in sizes.misfits(inference.edf)),
             ),
-            arrays=export.model_arrays(solver, unseen_features) | inference.arrays | pairs,
+            arrays=export.model_arrays(solver, unseen_features, task.warm_start)
+            | inference.arrays
+            | pairs,
         )
 
 

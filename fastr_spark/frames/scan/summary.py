@@ -11,56 +11,19 @@ import pyarrow as pa
 from fastr_spark.formula import limits
 from fastr_spark.formula.terms import Key, Variable
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.census import census_of
 from fastr_spark.frames.scan.counts import LevelCounts
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import Part
 from fastr_spark.frames.scan.rows import Rows, rows_of
 from fastr_spark.frames.scan.soundness import Soundness
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.census import Census, TimeAxis
 from fastr_spark.model.columns.categories import names_of
 from fastr_spark.model.columns.plain import Plain, kept
-from fastr_spark.model.columns.profile import Moments
+from fastr_spark.model.columns.profile import Spread
 
 _KEPT_HASHES = 1 << 14
-
-
-@dataclass(frozen=True)
-class Spread:
-    """`squares` are summed around the mean, which keeps the variance exact for large values."""
-
-    low: float = np.inf
-    high: float = -np.inf
-    weight: float = 0.0
-    mean: float = 0.0
-    squares: float = 0.0
-
-    @classmethod
-    def of(cls, values: Array, weights: Array, rows: Array) -> "Spread":
-        known = rows & ~np.isnan(values)
-        values, weights = kept(values, known), kept(weights, known)
-        if not len(values):
-            return cls()
-        low, high, weight = values.min(), values.max(), weights.sum()
-        if low == high:
-            return cls(low, high, weight, low)
-        mean = (weights * values).sum() / weight
-        return cls(low, high, weight, mean, (weights * (values - mean) ** 2).sum())
-
-    def __add__(self, other: "Spread") -> "Spread":
-        if not (self.weight and other.weight):
-            return self if self.weight else other
-        weight, away = self.weight + other.weight, other.mean - self.mean
-        share = other.weight / weight
-        squares = self.squares + other.squares + away * away * self.weight * share
-        ends = min(self.low, other.low), max(self.high, other.high)
-        return Spread(*ends, weight, self.mean + away * share, squares)
-
-    @property
-    def moments(self) -> Moments:
-        if not self.weight:
-            return Moments(0.0, 0.0, 0.0, 0.0)
-        sd = np.sqrt(self.squares / self.weight)
-        return Moments(*map(float, (self.low, self.high, self.mean, sd)))
 
 
 @dataclass(frozen=True)
@@ -97,6 +60,7 @@ class Summary:
     least_hashes: Array
     """Of the usable rows, distinct and rising."""
     levels: Mapping[Key, LevelCounts]
+    census: Census
 
     def __add__(self, other: "Summary") -> "Summary":
         def pairs(name: str) -> Iterable[tuple[Any, Any]]:
@@ -111,6 +75,7 @@ class Summary:
             [a + b for a, b in pairs("categories")],
             np.union1d(self.least_hashes, other.least_hashes)[:_KEPT_HASHES],
             {key: each + other.levels[key] for key, each in self.levels.items()},
+            self.census + other.census,
         )
 
     @property
@@ -127,6 +92,7 @@ def summarise(
     numbers: Sequence[Variable],
     categories: Sequence[Variable],
     most_levels: int,
+    axis: TimeAxis | None,
 ) -> Summary:
     """A key's levels are counted while they are no more than `most_levels`."""
     counted = dict.fromkeys(request.keys.values(), most_levels)
@@ -157,6 +123,7 @@ def summarise(
                 key: LevelCounts.of(rows.usable_ids(key) if most else [], most)
                 for key, most in counted.items()
             },
+            census_of(rows, axis),
         )
 
     def merge(one: Summary, other: Summary) -> Summary:

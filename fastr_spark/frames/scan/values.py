@@ -15,10 +15,9 @@ from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.hashing import xxhash64
 from fastr_spark.frames.scan.parts import Part, Scan
 from fastr_spark.frames.scan.rows import Rows, rows_of
-from fastr_spark.frames.scan.summary import Spread
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.expressions import evaluate
-from fastr_spark.model.columns.profile import Moments, Values
+from fastr_spark.model.columns.profile import Moments, Spread, Values
 
 _MOST_POINTS = 5_000
 

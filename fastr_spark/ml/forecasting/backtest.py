@@ -80,7 +80,8 @@ class _Backtest:
     def sums(self, split: TimeSplit) -> pd.DataFrame:
         """Of one fold's errors, for each of the `groups`."""
         fold, points = Fold.in_time(self.panel.rows, self.panel.when, split), self._points(split)
-        model = self.estimator.fit(fold.training)
+        # A fold has fewer rows than an initial model had, which is no drift.
+        model = self.estimator.copy().setParams(onDrift="ignore").fit(fold.training)
         model.setParams(predictionCol=_MEAN, quantilesCol=_BAND, quantileProbabilities=[0.05, 0.95])
         scored = model.transform(fold.held_out).select(*points, _MEAN, _BAND)
         scored = scored.dropna(subset=[_MEAN, "label"])

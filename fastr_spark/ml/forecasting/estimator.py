@@ -8,6 +8,7 @@ from fastr_spark.errors import FaStRError
 from fastr_spark.ml.estimator import BaseEstimator
 from fastr_spark.ml.forecasting.params import ForecastParams
 from fastr_spark.ml.kind import Kind
+from fastr_spark.ml.model import FaStRModel
 from fastr_spark.ml.param_sets import Names, Path, keywords_as_params
 
 
@@ -41,11 +42,14 @@ class FaStRForecaster(BaseEstimator, ForecastParams, DefaultParamsReadable["FaSt
         offsetCol: str | None = None,
         trialsCol: str | None = None,
         handleInvalid: str = "skip",
+        initialModel: FaStRModel | Path | None = None,
+        onDrift: str = "warn",
         numWorkers: int | None = None,
         workDir: Path | None = None,
         excludeTerms: Names | None = None,
         coldStartStrategy: str = "nan",
         predictionCol: str = "prediction",
+        fitIdCol: str | None = None,
         linkPredictionCol: str | None = None,
         seCol: str | None = None,
         lowerCol: str | None = None,

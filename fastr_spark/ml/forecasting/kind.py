@@ -13,6 +13,7 @@ from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
 from fastr_spark.ml.course import fit_by
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.forecasting.filters import FILTERS, TiedRows
 from fastr_spark.ml.forecasting.formula.fit import fit_formula
 from fastr_spark.ml.forecasting.future import covariates, future_rows, series_of, warn_of_unused
@@ -52,10 +53,10 @@ class Forecasting(Kind):
         BY_FORMULA.check_params(choices)
         return request
 
-    def fit(self, choices: Choices, rows: DataFrame, initial: Fitted | None) -> Fitted:
+    def fit(self, choices: Choices, rows: DataFrame, gate: Gate | None) -> Fitted:
         request = self.request(choices, rows.sparkSession, rows)
         if choices.changed.intersection(BY_FILTERS.switching_params):
-            return fit_formula(rows, request, choices, initial)
+            return fit_formula(rows, request, choices, gate)
         from fastr_spark.ml.forecasting.filters.fit import Filters  # It loads numba.
 
         engine = Filters(
@@ -65,23 +66,21 @@ class Forecasting(Kind):
             workers=choices["numWorkers"],
         )
         try:
-            return fit_by(engine, rows, request, work_dir=choices["workDir"])
+            return fit_by(engine, rows, request, work_dir=choices["workDir"], gate=gate)
         except TiedRows as error:
             problem = str(error)
         logger.warning("%s Fitting a formula instead of the filters.", problem)
-        fitted = fit_formula(rows, request, choices, initial)
+        fitted = fit_formula(rows, request, choices, gate)
         return fitted.with_cautions([f"{problem} {_AFTER_TIES}"])
 
     def update(self, fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
-        from fastr_spark.ml.forecasting.filters.update import update_series  # It loads numba.
-
-        return update_series(fitted, rows, choices)
+        return _updated(fitted, rows, choices, self.gate(fitted, choices))
 
     def fold_in(self, fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
         useful = _of_new_series(fitted, rows)
         if not _is_by_filters(fitted):
             return super().fold_in(fitted, rows, choices)
-        return fitted if useful.isEmpty() else self.update(fitted, useful, choices)
+        return fitted if useful.isEmpty() else _updated(fitted, useful, choices, gate=None)
 
     def residuals(
         self, fitted: Fitted, rows: DataFrame, type: str, excluded: frozenset[str]
@@ -142,6 +141,12 @@ class Forecasting(Kind):
         if covariates(fitted, excluded):
             return {}
         return {"Forecast": self.forecast_chart(spark, fitted, future=None, excluded=excluded)}
+
+
+def _updated(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate | None) -> Fitted:
+    from fastr_spark.ml.forecasting.filters.update import update_series  # It loads numba.
+
+    return update_series(fitted, rows, choices, gate)
 
 
 def _is_by_filters(fitted: Fitted) -> bool:

@@ -40,7 +40,6 @@ BY_FILTERS = Limits(
         **dict.fromkeys(_OF_WORKERS, "they run once, on no workers and with no random draws"),
         "validationFraction": "they check themselves on the last stretches of time, and then learn "
         "from all rows",
-        "initialModel": "they always start afresh. To go on from an earlier model, use its update",
         "select": "they have no penalised smooths",
         "weightType": "they take no weights",
     },

@@ -44,11 +44,13 @@ class FaStRRecommender(BaseEstimator, RecommenderParams, DefaultParamsReadable["
         validationFraction: float | None = None,
         validationIndicatorCol: str | None = None,
         initialModel: FaStRModel | Path | None = None,
+        onDrift: str = "warn",
         numWorkers: int | None = None,
         workDir: Path | None = None,
         maxRetries: int = 2,
         excludeTerms: Names | None = None,
         coldStartStrategy: str = "nan",
         predictionCol: str = "prediction",
+        fitIdCol: str | None = None,
     ) -> None:
         super().__init__()

@@ -9,10 +9,12 @@ from fastr_spark.formula.parser import shorthand_for_clicks
 from fastr_spark.formula.terms import Variable, columns_of
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.request import Request, check_inference
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.kind import NO_HORIZON, Kind, Limits
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.recommending.new_events import fold_in_events, update_events
 from fastr_spark.ml.recommending.remembered import remembered_levels
+from fastr_spark.ml.recommending.tastes import TasteAgreement
 from fastr_spark.ml.requests import own_formula, read_request, user_and_item
 from fastr_spark.ml.training import fit_on_workers
 from fastr_spark.model.click_layout import check_terms
@@ -62,6 +64,8 @@ LIMITS = Limits(
 
 
 class Recommending(Kind):
+    agreement = TasteAgreement()
+
     def limits(self, fitted: Fitted) -> Limits:
         return LIMITS
 
@@ -80,16 +84,14 @@ class Recommending(Kind):
         settings = replace(request.settings, solver=ALTERNATING_SQUARES, chooses_rank=not own)
         return replace(request, settings=settings)
 
-    def fit(self, choices: Choices, rows: DataFrame, initial: Fitted | None) -> Fitted:
-        return fit_on_workers(
-            rows, self.request(choices, rows.sparkSession, rows), choices, initial
-        )
+    def fit(self, choices: Choices, rows: DataFrame, gate: Gate | None) -> Fitted:
+        return fit_on_workers(rows, self.request(choices, rows.sparkSession, rows), choices, gate)
 
     def fold_in(self, fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
         return fold_in_events(fitted, rows, choices)
 
     def update(self, fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
-        return update_events(fitted, rows, choices)
+        return update_events(fitted, rows, choices, self.gate(fitted, choices))
 
     def chosen_pairs(self, fitted: Fitted, rows: DataFrame) -> DataFrame:
         """The events. Rows that come without their strength are all taken for such."""

@@ -12,6 +12,7 @@ from fastr_spark.errors import warn
 from fastr_spark.frames import files
 from fastr_spark.frames.columns import SparkColumns
 from fastr_spark.frames.level_joins import ID_BYTES
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.new_rows import NEW, NewRows, with_more_levels
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model import memory
@@ -43,10 +44,10 @@ def fold_in_events(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
         return _learn_both_keys(own, new, only_new_levels=True)
 
 
-def update_events(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
-    with NewRows.taken(fitted, rows, choices) as new:
+def update_events(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate) -> Fitted:
+    with NewRows.taken(fitted, rows, choices, gate) as new:
         moved = _moved_on(new.own_copy(fitted), new.frame)
-        return _learn_both_keys(moved, new, only_new_levels=False)
+        return gate.recorded_in(_learn_both_keys(moved, new, only_new_levels=False))
 
 
 def _learn_both_keys(fitted: Fitted, new: NewRows, *, only_new_levels: bool) -> Fitted:

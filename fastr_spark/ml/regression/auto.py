@@ -20,6 +20,7 @@ from fastr_spark.frames.scan.repeats import find_repeats
 from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN
 from fastr_spark.holdout.splits import TimeSplit, is_drawn, last_share
 from fastr_spark.log import logger
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.candidates import Candidate, candidates_for
@@ -41,7 +42,7 @@ _DRAW = "fastr_draw"
 
 
 def fit_with_chosen_terms(
-    rows: DataFrame, request: Request, choices: Choices, initial: Fitted | None
+    rows: DataFrame, request: Request, choices: Choices, gate: Gate | None
 ) -> Fitted:
     """`request` is that of the plain shorthand."""
     keys = columns_in(rows, choices, "userCol", "itemCol")
@@ -58,7 +59,7 @@ def fit_with_chosen_terms(
         kept = _better_overall(scores)
         if kept == _PLAIN:
             logger.info("Those terms did harm on the last stretch of time. Chose %s", texts[kept])
-        fitted = fit_on_workers(trials.rows, search.request(texts[kept]), choices, initial)
+        fitted = fit_on_workers(trials.rows, search.request(texts[kept]), choices, gate)
     fitted = replace(fitted, estimates=replace(fitted.estimates, baselines=tuple(scores)))
     return fitted.with_cautions(_behind_a_rival(scores, kept))
 

@@ -5,6 +5,7 @@ from pyspark.sql import DataFrame, SparkSession
 from fastr_spark.errors import FaStRError
 from fastr_spark.formula.parser import shorthand
 from fastr_spark.frames.request import Request, refuse_robust_errors
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.kind import NO_HORIZON, NO_UPDATE, Kind, Limits
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.auto import fit_with_chosen_terms
@@ -32,10 +33,10 @@ class Regression(Kind):
             refuse_robust_errors(request, "auto, which is for predicting. Write a formula instead")
         return request
 
-    def fit(self, choices: Choices, rows: DataFrame, initial: Fitted | None) -> Fitted:
+    def fit(self, choices: Choices, rows: DataFrame, gate: Gate | None) -> Fitted:
         request = self.request(choices, rows.sparkSession, rows)
         fit = fit_with_chosen_terms if choices["auto"] else fit_on_workers
-        return fit(rows, request, choices, initial)
+        return fit(rows, request, choices, gate)
 
 
 def _shorthand(choices: Choices) -> str:

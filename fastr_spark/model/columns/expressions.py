@@ -23,7 +23,7 @@ from fastr_spark.formula.terms import (
 )
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns import categories
-from fastr_spark.model.columns.holidays import holiday_names
+from fastr_spark.model.columns.holidays import holiday_names, with_calendar
 from fastr_spark.model.columns.inputs import TIME_KINDS
 from fastr_spark.model.columns.plain import Plain
 
@@ -116,13 +116,13 @@ def levels(expression: Expression, source: Operands) -> Plain:
     if expression.function == "column":
         return source.category(Variable(str(expression.value)), expression.fitted)
     if expression.function == HOLIDAY:
-        time, place, span = (each.value for each in expression.arguments)
+        time = expression.arguments[0].value
         if source.kind(str(time)) not in (*TIME_KINDS, "null"):
             raise DataError(
                 f"holiday() needs a date or timestamp, and {time!r} is neither. Cast it."
             )
         days = source.number(Variable(str(time)), "date")
-        return Plain("string", holiday_names(days, str(place), int(span or 1)))
+        return Plain("string", holiday_names(days, expression))
     numbers = Plain("float", pa.array(evaluate(expression, source)))
     return numbers.as_kind("float", source.time_zone)
 
@@ -162,6 +162,8 @@ def fitted(
     found = replace(expression, arguments=arguments)
     if found.function == "column":
         return replace(found, fitted=kind(str(found.value)))
+    if found.function == HOLIDAY:
+        return with_calendar(found)
     if found.function in STATISTICS:
         return replace(found, value=statistic(found))
     return found

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from fastr_spark.errors import DataError, suggestion
-from fastr_spark.formula.terms import HOLIDAY, Expression, Key, Variable
+from fastr_spark.formula.terms import Expression, Key, Variable
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns import categories, clocks, expressions, holidays
 from fastr_spark.model.columns.inputs import CALENDAR_NAMES, NUMBER_KINDS, TIME_KINDS, Input
@@ -149,10 +149,11 @@ class Source:
         if each.levels is None:
             return each.stage(self.number(each.variable, each.kind))
         values = self.category(each.variable, each.kind)
-        found = categories.positions(values, each.levels, self.time_zone)
-        expression = self.derived.get(each.variable.column)
-        if expression and any(inner.function == HOLIDAY for inner in expression.arguments):
-            # A holiday that the fit never saw is an ordinary day.
-            ordinary = each.levels.index(holidays.NONE) if holidays.NONE in each.levels else -1
-            return np.where((found < 0) & ~values.missing, ordinary, found)
-        return found
+        holiday = holidays.holiday_in(self.derived.get(each.variable.column))
+        if holiday is None:
+            return categories.positions(values, each.levels, self.time_zone)
+        names = [name or "" for name in holidays.todays_names(each.levels, holiday)]
+        found = categories.positions(values, names, self.time_zone)
+        # A holiday that the fit never saw is an ordinary day.
+        ordinary = names.index(holidays.NONE) if holidays.NONE in names else -1
+        return np.where((found < 0) & ~values.missing, ordinary, found)

@@ -52,7 +52,7 @@ class LocalModel:
         Output Params such as `seCol="se"` or `quantilesCol="range"` add more.
         """
         known = {f"{kind}Col" for kind in OUTPUTS}
-        known |= {"confidenceLevel", "quantileProbabilities", "coldStartStrategy"}
+        known |= {"confidenceLevel", "quantileProbabilities", "coldStartStrategy", "fitIdCol"}
         if unknown := params.keys() - known:
             raise FaStRError(f"transform takes {', '.join(sorted(known))}; not {unknown.pop()}.")
         params = {"predictionCol": "prediction"} | self._params | params
@@ -69,6 +69,8 @@ class LocalModel:
         parameters = pd.DataFrame({name: found[n] for n, name in outputs.parameters.items()})
         found["parameters"] = parameters.to_dict("records")
         found["quantiles"] = np.transpose([found[name] for name in outputs.quantiles]).tolist()
+        if params.get("fitIdCol"):
+            wanted["fitId"], found["fitId"] = params["fitIdCol"], self._fitted.info.fit_id
         scored = rows.assign(**{name: found[kind] for kind, name in wanted.items()})
         return scored[~np.isnan(found["prediction"])] if strategy == "drop" else scored
 

@@ -3,11 +3,55 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.bases.transfer import transfer_matrix
+from fastr_spark.model.estimates import WEIGHTS
 from fastr_spark.model.layout import Side
+from fastr_spark.storage.cells import unpack_column
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.module import AdditiveModel
+from fastr_spark.train.starting import earlier_rows
+from fastr_spark.train.task import WarmStart
+
+
+def reported_rotations(
+    state: AdditiveModel, sides: list[Side], warm: WarmStart | None
+) -> list[Array]:
+    """The canonical ones, turned to face those of the earlier model if it has the term too.
+
+    Dimensions of like size have no stable order or sign of their own. So the turn is the one that
+    moves the levels of both models least (Procrustes).
+    """
+    rotations, term = canonical_rotations(state, sides), sides[0].term
+    earlier = warm.spec.sides.get(term.label) if warm else None
+    if not (warm and earlier) or earlier[0].term.dim != term.dim:
+        return rotations
+    pairs = zip(sides, earlier, rotations, strict=True)
+    products = [rotation.T @ _products(state, side, old, warm) for side, old, rotation in pairs]
+    if not np.any(products):
+        return rotations
+    if len(sides) == 2:
+        left, _, right = np.linalg.svd(sum(products))
+        return [each @ left @ right for each in rotations]
+    old_places, places = linear_sum_assignment(np.abs(products).sum(axis=0).T, maximize=True)
+    signs = [np.where(each[places, old_places] < 0, -1.0, 1.0) for each in products[:-1]]
+    signs.append(np.prod(signs, axis=0))
+    return [each[:, places] * own for each, own in zip(rotations, signs, strict=True)]
+
+
+def _products(state: AdditiveModel, side: Side, old: Side, warm: WarmStart) -> Array:
+    """(dim, dim): of the stored factors with the earlier model's reported ones, over all levels."""
+    dim, table = side.term.dim, state.tables[side.block]
+    along_l = transfer_matrix(old.effect.basis, side.effect.basis)
+    transfer = np.kron(along_l, warm.estimates.arrays[f"rotation/{old.name}"])
+    total = np.zeros((dim, dim))
+    for slots, batch in earlier_rows(state, warm, side.block):
+        before = unpack_column(batch[WEIGHTS], warm.spec.tables[old.block].width)[:, old.columns]
+        now = table.weights[slots, side.columns].reshape(-1, dim)
+        total += now.T @ (before @ transfer).reshape(-1, dim)
+    return state.group.sum(total)
 
 
 def canonical_rotations(state: AdditiveModel, sides: list[Side]) -> list[Array]:

@@ -31,6 +31,7 @@ from fastr_spark.ml.forecasting.filters.tables import Layout, level_table
 from fastr_spark.ml.forecasting.horizon import holidays_of, plan_times, unchecked_bands
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.columns.holidays import about_missing_years, holiday_in
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.model.series import NEW_SERIES_ARRAY, TIMETABLE, Horizon, Series
@@ -116,6 +117,8 @@ class Filters(Engine):
         for text in holidays:
             effect, base = terms.holiday_effect(text, base, timetable)
             covariates.append(effect)
+        for holiday in filter(None, map(holiday_in, base.derived.values())):
+            cautions += about_missing_years(holiday, time.kind, *timetable.times[[0, -1]])
         levels = {series.key[part : part + 1]: len(each) for part, each in found.groups.items()}
         if series.key:
             levels[series.key] = found.series

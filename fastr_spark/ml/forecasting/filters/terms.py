@@ -47,7 +47,11 @@ def holiday_effect(text: str, base: ModelSpec, timetable: Timetable) -> tuple[Ef
     """For the term `text`, and `base` with its expression."""
     assert base.series is not None
     formula, time = read_formula(f"~ {text}"), base.series.time
-    term, base = formula.terms[1], replace(base, derived=base.derived | formula.derived)
+    derived = {
+        name: replace(each, arguments=(holidays.with_calendar(each.arguments[0]),))
+        for name, each in formula.derived.items()
+    }
+    term, base = formula.terms[1], replace(base, derived=base.derived | derived)
     variable = term.shape.margins[0].variable
     source = source_at(time, timetable.times, base.time_zone, base.derived)
     names = sorted({holidays.NONE, *source.category(variable).values.to_pylist()})

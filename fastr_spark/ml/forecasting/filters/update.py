@@ -13,6 +13,7 @@ from fastr_spark.frames import files
 from fastr_spark.frames.plain import plain_type
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import write_rows
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.forecasting.filters import terms
 from fastr_spark.ml.forecasting.filters.fit import fit_buckets
 from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets, bucket_count, series_columns
@@ -40,9 +41,9 @@ _SIGNED = (
 )
 
 
-def update_series(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
+def update_series(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate | None) -> Fitted:
     """A row at a time that its series has already takes the place of the earlier one."""
-    with NewRows.taken(fitted, rows, choices) as new:
+    with NewRows.taken(fitted, rows, choices, gate) as new:
         if not new.scan.rows:
             raise DataError("The data is empty: there are no rows to learn from.")
         buckets = _buckets(fitted, new)
@@ -67,7 +68,8 @@ def update_series(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
         fitted_at=time.time(),
         rows=fitted.info.rows + new.count,
     )
-    return Fitted(moved, estimates, fitted.roles, info, folder).with_cautions(cautions)
+    updated = Fitted(moved, estimates, fitted.roles, info, folder).with_cautions(cautions)
+    return gate.recorded_in(updated) if gate else updated
 
 
 def _bands_of(fitted: Fitted) -> Bands:

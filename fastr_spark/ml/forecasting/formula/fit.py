@@ -10,6 +10,7 @@ from fastr_spark.formula.syntax import quote
 from fastr_spark.frames.request import Request
 from fastr_spark.holdout.splits import is_drawn, last_stretches
 from fastr_spark.log import logger
+from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.forecasting.formula.bands import calibrated, with_horizon
 from fastr_spark.ml.forecasting.formula.terms import formula_for, spreads_with_its_mean
 from fastr_spark.ml.forecasting.horizon import holidays_of, timetable_of, unchecked_bands
@@ -28,9 +29,7 @@ from fastr_spark.storage.fitted import Fitted
 _FOLDS, _LEAST_STEPS = 2, 6
 
 
-def fit_formula(
-    rows: DataFrame, request: Request, choices: Choices, initial: Fitted | None
-) -> Fitted:
+def fit_formula(rows: DataFrame, request: Request, choices: Choices, gate: Gate | None) -> Fitted:
     with TrialRows.taken(rows, request, choices) as trials:
         along = series_in(trials.rows, request, choices)
         panel = trials.panel([each.column for each in along.key], along.time.column)
@@ -43,7 +42,7 @@ def fit_formula(
             request, along=along, validation_fraction=request.validation_fraction or 0.0
         )
         checked = _checked_horizon(trials, panel, request, timetable)
-        fitted = fit_on_workers(trials.rows, request, choices, initial)
+        fitted = fit_on_workers(trials.rows, request, choices, gate)
         arrays = fitted.estimates.arrays | {HISTORY: history_in_rows(fitted, trials.rows)}
 
     steps = len(timetable.future) // 2
