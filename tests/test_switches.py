@@ -132,6 +132,7 @@ WITH_SPARK = {
 IN_OTHER_TESTS = {
     "EXCESS_ROWS": "core/training/test_balance.py",
     "LEADING_START_ROWS": "core/training/test_large_fits.py",
+    "DRIFT_ROWS": "spark/test_drift.py",
     "DRIVER_RESULTS": "spark/test_requests.py",
     "FEW_ROWS": "spark/test_requests.py",
     "KEPT_ITEM_BYTES": "spark/test_requests.py",

@@ -58,8 +58,13 @@ resources:
               - --item=item
               - --time=ts
               - --model=${var.volume}/model
+              - --initial-model=${var.volume}/model
+              - --on-drift=error
               - --effects=table:${var.effects}
               - --mode=append
+              # A retry, or a second run on the same day, replaces that day's rows.
+              - --run-id={{job.start_time.iso_date}}
+              - --keep=30
               - --summary=${var.volume}/last-run.json
 
 targets:

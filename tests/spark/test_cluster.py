@@ -5,12 +5,14 @@ import os
 import shutil
 import signal
 import sys
+import threading
 import time
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pyspark
 import pytest
 
@@ -54,6 +56,29 @@ def test_an_exception_on_one_rank_reaches_the_user(spark, tmp_path):
         )
         == 3
     )
+
+
+def test_workers_end_after_ctrl_c(spark, tmp_path):
+    def endless(group):
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        while True:
+            time.sleep(group.sum(0.05))
+
+    def press():
+        wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 2, 120)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    # As in a notebook, where PySpark's own handler does not cancel the jobs.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=press, daemon=True).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_on_workers(spark, 2, Location.of(tmp_path / "endless"), endless)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    workers = [int(each.stem) for each in tmp_path.glob("*.pid")]
+    wait_until(lambda: not any(map(psutil.pid_exists, workers)), 30)
+    assert run_on_workers(spark, 2, Location.of(tmp_path / "next"), lambda g: g.sum(1.0)) == 2
 
 
 def test_each_failed_check_says_how_to_mend_it(spark, tmp_path, monkeypatch):

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastr_spark import FaStR, FaStRError, FaStRForecaster, FaStRModel, FaStRRecommender, FitWarning
+from fastr_spark import (
+    FaStR,
+    FaStRError,
+    FaStRForecaster,
+    FaStRModel,
+    FaStRRecommender,
+    FitWarning,
+    switches,
+)
 from fastr_spark.ml.training import Workers
 from tests.frames import command, contents, to_spark
 
@@ -66,6 +74,12 @@ def test_a_ruin_is_stopped_before_training(spark, last_night, monkeypatch, measu
     only_today = pd.concat([PAST, RUINS[measure](TODAY)])
     in_new_rows = "new rows" if measure == "rows" else f"{measure} in the new rows"
     assert in_new_rows in flagged(lambda: tonight(spark, last_night, only_today))
+
+
+def test_a_sample_of_many_rows_keeps_enough_of_the_new_ones(spark, last_night, monkeypatch):
+    monkeypatch.setattr(switches, "DRIFT_ROWS", 2 * len(TODAY))
+    rows = pd.concat([PAST, shuffled(TODAY)])
+    assert flagged(lambda: tonight(spark, last_night, rows)) == {"slope in the new rows"}
 
 
 def test_what_is_compared_equals_the_rows_own_figures(spark, last_night, tmp_path):

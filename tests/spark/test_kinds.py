@@ -90,6 +90,10 @@ def calls(model, rows, sort, folder):
     def levels(other):
         return sum(other.summary.levels.values())
 
+    def reloaded():
+        model.save(folder / "model")
+        return FaStRModel.load(folder / "model")
+
     return {
         "transform": lambda: model.transform(rows).where("prediction is not null").count(),
         "forecast": lambda: model.forecast().where("q95 > prediction").count(),
@@ -115,6 +119,7 @@ def calls(model, rows, sort, folder):
         "update": lambda: levels(model.update(new_shop)) > levels(model),
         "plot": lambda: model.plot(CURVES[sort]).axes,
         "report": lambda: "<img" in model.report(),
+        "newest": lambda: reloaded().newest().summary.fitId == model.summary.fitId,
     }
 
 
@@ -166,6 +171,7 @@ OTHER_VALUES = {
     "maxRetries": 5,
     "handleInvalid": "error",
     "coldStartStrategy": "drop",
+    "onDrift": "error",
     "confidenceLevel": 0.5,
     "quantileProbabilities": (0.1, 0.9),
     **{name: "out" for name in AFTER_A_FIT if name.endswith("Col") and name not in PAIRS},
@@ -229,7 +235,7 @@ HIDDEN_BY_A_SMALL_FIT = ("maxRetries", "batchSize", "patience", "tol")
 def cell(sort, name):
     """CI leaves out the cells that need a fit of their own."""
     limits, is_read_later = SORTS[sort], name in AFTER_A_FIT and name not in PAIRS
-    quick = (*limits.refused_params, *HIDDEN_BY_A_SMALL_FIT)
+    quick = (*limits.refused_params, *HIDDEN_BY_A_SMALL_FIT, "onDrift")
     is_quick = is_read_later or name in quick
     return pytest.param(sort, name, marks=pytest.mark.ci if is_quick else pytest.mark.slow)
 
@@ -248,6 +254,10 @@ def test_any_other_param_matters_or_is_refused(fitted, rows, tmp_path, monkeypat
         gaps = rows.selectExpr("shop", "day", "y", "if(x > 0.1, item, null) as item")
         with pytest.raises(FaStRError, match="null"):
             FaStR(**PARAMS[sort] | change).fit(gaps)
+    elif name in ("onDrift", "initialModel"):
+        gated = PARAMS[sort] | {"initialModel": fitted(sort), "onDrift": "error"}
+        with pytest.raises(FaStRError, match="drift"):
+            FaStR(**gated).fit(rows.where("x < 0.4"))
     elif name == "workDir":
         model = FaStR(**PARAMS[sort] | change).fit(rows)
         assert str(tmp_path) in str(model._fitted.folder)
