@@ -148,6 +148,10 @@ every shared weight."""
 SUMMARY_LEVELS = 200_000
 """Past this the quantiles of `curve_summary` are those of an even sample of the levels."""
 
+COUPLING_NUMBERS = 1 << 24
+"""Up to here a key stores how each level's effects depend on each global weight, for the errors of
+averages. Past it, a level is taken to have average values of the other columns."""
+
 DENSE_CATEGORIES = 100
 """An attribute with more takes turns with the other features, since solving for all of them at
 once costs the cube of their number."""

@@ -114,6 +114,8 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
         "backtest": "measure forecast errors over rolling origins",
         "evaluate": "score a model on labelled rows",
         "averages": "average a model's predictions, or a column's effect on them",
+        "avg-curves": "average a model's predictions as a column runs over its grid",
+        "changes": "test how far each level's curve moved",
         "effects": "write a model's effects tables",
         "recommend": "list the best items for users",
         "similar": "list the nearest levels by their factors",
@@ -188,7 +190,26 @@ def _commands(top: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser
     change.add_argument("--comparison", metavar="COLUMN", help="the effect of one unit or category")
     change.add_argument("--slope", metavar="COLUMN", help="the derivative by this column")
     averages.add_argument("--by", type=_names, help="average within the groups of these columns")
-    _add_input(parsers["report"], "labelled rows, for checks of the residuals", required=False)
+    curves, changes = parsers["avg-curves"], parsers["changes"]
+    _add_input(curves, "the rows to average over")
+    curves.add_argument("--variable", required=True, metavar="COLUMN", help="the curves' axis")
+    curves.add_argument("--by", type=_names, help="give a curve for each group of these columns")
+    changes.add_argument("--term", required=True, help="such as 'vc(s(day), by=store)'")
+    for end, usual in (("start", "first"), ("end", "last")):
+        changes.add_argument(
+            f"--{end}", help=f"a number or an ISO date; each level's {usual} by default"
+        )
+    for parser in (curves, changes):
+        _add_output(parser, "--output")
+    parsers["report"].add_argument(
+        "--highlight",
+        action="append",
+        metavar="LEVEL",
+        help="a level to draw in colour; may be repeated",
+    )
+    _add_input(
+        parsers["report"], "labelled rows, best held out, to score and check", required=False
+    )
     for parser in (predict, forecast):
         parser.add_argument(
             "--quantiles",

@@ -163,6 +163,16 @@ class Commands:
         lines, written = self._show(table)
         return {"averages": lines, "output": written}
 
+    def avg_curves(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        uses = dict.fromkeys(args.by or (), "key") | uses_in_model(model._fitted, with_label=False)
+        rows = self._read("input", uses)
+        return {"output": self._write(model.avgCurves(rows, args.variable, args.by))}
+
+    def changes(self) -> dict[str, Any]:
+        args, model = self.args, FaStRModel.load(self.args.model)
+        return {"output": self._write(model.changes(args.term, args.start, args.end))}
+
     def _show(self, table: pd.DataFrame) -> tuple[Any, str | None]:
         """Print and write a small table. Returns its lines for the summary, and where it went."""
         print(table.to_string(index=False))
@@ -308,7 +318,7 @@ class Commands:
             raise FaStRError(f"--output names the HTML file, but {page} is a folder.")
         model = FaStRModel.load(self.args.model)
         rows = self._read_if_given("input", uses_in_model(model._fitted, with_label=True))
-        page.publish(model.report(rows))
+        page.publish(model.report(rows, self.args.highlight))
         logger.info("Wrote %s", page)
         return {"output": str(page)}
 

@@ -13,7 +13,13 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from fastr_spark.errors import ClusterError
-from fastr_spark.frames.sessions import is_classic, is_on_databricks, is_submitted, use_own_python
+from fastr_spark.frames.sessions import (
+    existing_session,
+    is_classic,
+    is_on_databricks,
+    is_submitted,
+    use_own_python,
+)
 
 
 def spark_session() -> SparkSession:
@@ -29,7 +35,7 @@ def spark_session() -> SparkSession:
 @contextmanager
 def session(workers: int | None, uses_tables: bool, verbose: bool) -> Iterator[SparkSession]:
     """Stops the session at the end, unless somebody else owns it."""
-    if (active := SparkSession.getActiveSession()) is not None:
+    if (active := existing_session()) is not None:
         use_own_python(active)
         yield active
         return

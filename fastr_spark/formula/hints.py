@@ -27,7 +27,6 @@ OPTIONS = {
 }
 SPLINES = {
     "mrf": "Write mrf(region, graph=).",
-    "sz": 'Write s(x) + s(x, f, bs="fs").',
     "ad": 'Write bs="ps" with a larger k.',
     **dict.fromkeys(("gp", "ds", "so", "sos"), 'Write bs="tp".'),
 }

@@ -155,6 +155,13 @@ class _Reader(CallReader):
                 self.add(self.term(node, parameter), node)
         for term, node in absorbed:
             self.add(term, node)
+        for term in (each for each in self.terms.values() if each.zero_sum):
+            if not any(each.is_common_to(term) for each in self.terms.values()):
+                self.fail(
+                    f'bs="sz" gives what the levels share to s({term.shape.margins[0]}). Add that '
+                    'term, or write bs="fs".',
+                    equation.right,
+                )
 
     def fixed_effects(self, right: Node, parameter: str) -> list[tuple[Term, Node]]:
         """Those after fixest's bar, where `a^b` is one for each pair."""

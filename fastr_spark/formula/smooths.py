@@ -25,6 +25,7 @@ from fastr_spark.formula.variables import FACTORS, Data, VariableReader
 _PENALTY = ("df", "lam")
 _SPLINE = ("k", "bs", "period", "by", "fx", "m", "select", *_PENALTY)
 _CURVES = (*SMOOTHS, SEASON, TREND)
+_LEVEL_CURVES = ("fs", "sz")
 _TREND_KNOTS, _MOST_STEPS_A_SEASON = 20, 24
 CALLS: dict[str, tuple[Sequence[int], tuple[str, ...]]] = {
     "s": ((1, 2), _SPLINE),
@@ -84,10 +85,12 @@ class CallReader(VariableReader):
                 "three. For more, add up ti() of pairs.",
                 node,
             )
-        self.check_call(node, *CALLS[node.text])
+        counts, options = CALLS[node.text]
+        # With id=, mgcv's levels share one smoothness, as ours always do.
+        self.check_call(node, counts, (*options, "id") if self.code(node) == "sz" else options)
         order = node.options.get("m")
         # For level curves, mgcv's m=1 only keeps them apart from the global smooth.
-        known = ("1", "2") if self.code(node) == "fs" else ("2",)
+        known = ("1", "2") if self.code(node) in _LEVEL_CURVES else ("2",)
         if order and not all(str(each) in known for each in order.listed):
             self.fail(f"This m= is not supported. {hints.OPTIONS['m']}", order)
 
@@ -113,7 +116,7 @@ class CallReader(VariableReader):
     def smooth(self, node: Node, parameter: str) -> Term:
         if self.code(node) == "re":
             return self.random_effect(node, parameter)
-        if self.code(node) == "fs":
+        if self.code(node) in _LEVEL_CURVES:
             return self.level_curves(node, parameter)
         name, shape = self.shape(node)
         if "by" in node.options:
@@ -147,8 +150,9 @@ class CallReader(VariableReader):
         return level_term(parameter, self.distinct(keys, as_keys=True), slope)
 
     def level_curves(self, node: Node, parameter: str) -> Term:
+        code = self.code(node)
         if len(node.items) != 2 or "by" in node.options:
-            self.fail('bs="fs" takes a number and a key, as in s(t, g, bs="fs").', node)
+            self.fail(f'bs="{code}" takes a number and a key, as in s(t, g, bs="{code}").', node)
         keys, numbers = self.keys_and_numbers(node.items)
         axis, key = (
             (numbers[0], keys[0])
@@ -159,7 +163,8 @@ class CallReader(VariableReader):
         )
         options = {name: value for name, value in node.options.items() if name == "k"}
         name, shape = self.shape(replace(node, items=(axis,), options=options))
-        return Term(parameter, f"vc({name}, by={self.key(key)})", shape, ((self.key(key),),))
+        by = self.key(key)
+        return Term(parameter, f"vc({name}, by={by})", shape, ((by,),), zero_sum=code == "sz")
 
     def shape(self, node: Node) -> tuple[str, Shape]:
         """A smooth's normalised text and its shape."""
@@ -236,7 +241,7 @@ class CallReader(VariableReader):
         code = node.text.lower()
         if code in hints.SPLINES:
             self.fail(f'bs="{code}" is not supported. {hints.SPLINES[code]}', node)
-        if code in ("re", "fs"):
+        if code in ("re", *_LEVEL_CURVES):
             self.fail(
                 f'bs="{code}" works in a plain s() alone. Otherwise write vc(..., by=).', node
             )

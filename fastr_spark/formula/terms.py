@@ -166,6 +166,8 @@ class Term:
     unlisted: bool = False
     """An intercept that the summary leaves out: fixed effects take its place, or it stands for a
     parameter that has no formula."""
+    zero_sum: bool = False
+    """Level curves that sum to zero over the levels, `bs="sz"`."""
 
     @property
     def label(self) -> str:
@@ -192,6 +194,12 @@ class Term:
     def numbers(self) -> set[Variable]:
         """The variables that it is a function of, without its keys and multipliers."""
         return {margin.variable for margin in self.shape.margins}
+
+    def is_common_to(self, curves: "Term") -> bool:
+        """Whether it is a global smooth of the very variables that those level curves have."""
+        is_plain = self.shape.kind in ("s", "te") and not (self.shape.by or self.shape.times)
+        is_alike = (self.parameter, self.numbers) == (curves.parameter, curves.numbers)
+        return is_plain and is_alike and not self.keys
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,11 @@ def stored_schema(fitted: Fitted, name: str) -> StructType:
     return StructType.fromJson(json.loads(fitted.info.table_schemas[name]))
 
 
+def has_cell(fitted: Fitted, name: str, cell: str) -> bool:
+    """The tables of earlier formats, and those of the filters, lack some."""
+    return cell in stored_schema(fitted, name).names
+
+
 def has_plain_ids(fitted: Fitted, name: str) -> bool:
     """Before format 3, a table kept times and collated text as such."""
     return all(is_plain(each) for each in stored_schema(fitted, name) if is_readable(each))

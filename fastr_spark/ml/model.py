@@ -17,11 +17,13 @@ from fastr_spark.ml.kind import Kind, Limits
 from fastr_spark.ml.kinds import AFTER_A_FIT, FaStRParams, pick_kind
 from fastr_spark.ml.ranking_evaluator import SCORED_BY
 from fastr_spark.model.parts import noise_of
-from fastr_spark.reporting.averages import averages
+from fastr_spark.reporting.averages.contrasts import AS_THEY_ARE, Contrast, contrasts_of
+from fastr_spark.reporting.averages.curves import average_curves
+from fastr_spark.reporting.averages.tables import averages
+from fastr_spark.reporting.changes import changes
 from fastr_spark.reporting.comparison import comparison
-from fastr_spark.reporting.contrasts import AS_THEY_ARE, Contrast, contrasts_of
 from fastr_spark.reporting.diagnostics import Findings, check
-from fastr_spark.reporting.effects import Effects, chosen_tables
+from fastr_spark.reporting.effects import Effects, EffectsTables, chosen_tables, level_texts
 from fastr_spark.reporting.summary import Summary
 from fastr_spark.scoring import evaluation
 from fastr_spark.scoring import transform as scoring
@@ -226,6 +228,16 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         contrasts = contrasts_of(self._fitted, rows, variable, self._excluded(), is_slope=True)
         return self._averages(rows, contrasts, by)
 
+    def avgCurves(self, rows: DataFrame, variable: str, by: _By = None) -> DataFrame:
+        """Average the predictions of these rows as the column `variable` runs over its grid.
+
+        The Spark table has the columns `by`, and `x`, `estimate`, `se`, `lower`, `upper` and the
+        number of rows `n`. `by` may name any columns, such as both keys for a pair's whole curve.
+        """
+        self._begin("avgCurves", rows)
+        level = self._value("confidenceLevel")
+        return average_curves(self._fitted, rows, variable, by, level, self._excluded())
+
     def _averages(self, rows: DataFrame, contrasts: Sequence[Contrast], by: _By) -> "pd.DataFrame":
         level = self._value("confidenceLevel")
         return averages(self._fitted, rows, contrasts, by, level, self._excluded())
@@ -250,9 +262,9 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """Give the estimated effects as Spark DataFrames, which are computed only when used.
 
         The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors`,
-        `history` and `fits`.
+        `history` and `fits`. It gives `factor_curves` too if you ask for that by name.
         """
-        return {name: each.rows for name, each in self._effects(chosen_tables(None)).items()}
+        return EffectsTables(self._effects)
 
     def _effects(self, names: Sequence[str], run_id: str | None = None) -> dict[str, Content]:
         spark = current_session()
@@ -278,6 +290,26 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             self._fitted, current_session() if levels is None else levels.sparkSession
         )
         return effects.curves_of(self._fitted.effects(term, parameter), levels)
+
+    def changes(
+        self, term: str, start: Any = None, end: Any = None, parameter: str = MEAN
+    ) -> DataFrame:
+        """Give how far each level's curve moved from `start` to `end`, and how sure that is.
+
+        The Spark table has `level`, `start`, `end`, `estimate`, `se`, `lower`, `upper` and `p`.
+        Among the levels whose `q` is below 0.05, about 5% at most are expected to be false finds.
+
+        Args:
+            term: The term as the summary prints it, such as `vc(s(day), by=store)`.
+            start: A number, a date or a time. The default is each level's first training value.
+            end: The same. The default is each level's last training value.
+            parameter: The parameter whose formula has the term, such as `scale`.
+        """
+        self._begin("changes")
+        effects, level = self._fitted.effects(term, parameter), self._value("confidenceLevel")
+        return changes(
+            current_session(), self._fitted, effects, start=start, end=end, confidence=level
+        )
 
     def difference(self, term: str, a: Any, b: Any, parameter: str = MEAN) -> DataFrame:
         """Give the curve of level `a` less that of level `b`, with its band, as rows of
@@ -310,7 +342,7 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
                 Parquet for a folder, and the session's for the catalog. A table that is there
                 keeps its format, partitions and properties.
             tables: The names of the tables to write, such as `["levels", "curve_summary"]`. The
-                default is all. The others are left as they are.
+                default is all but `factor_curves`. The others are left as they are.
             runId: The scheduler's name for this run, which the rows get as `run_id`. Appending it
                 again replaces its earlier rows.
             keep: After an append, the tables keep only so many of the latest fits.
@@ -422,12 +454,17 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         return FaStRModel._of(fitted, self.uid, self._given())
 
     def plot(
-        self, term: str = "history", parameter: str = MEAN, future: DataFrame | None = None
+        self,
+        term: str = "history",
+        parameter: str = MEAN,
+        future: DataFrame | None = None,
+        highlight: Any = None,
     ) -> "Figure":
         """Draw a term, the `"history"` of the loss, or the `"forecast"`, as a matplotlib figure.
 
         Name a term as the summary prints it. `parameter` says whose formula has the term, and
-        `future` is as in `forecast`. At most 200 curves or 2,000 points are drawn.
+        `future` is as in `forecast`. At most 200 curves or 2,000 points are drawn. `highlight`
+        lists levels to draw in colour, with their names.
         """
         from fastr_spark.reporting.plots import plot
 
@@ -436,12 +473,14 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
             return self._kind.forecast_chart(
                 current_session(), self._fitted, future, self._excluded()
             )
-        return plot(self._fitted, current_session(), term, parameter)
+        return plot(self._fitted, current_session(), term, parameter, level_texts(highlight))
 
-    def report(self, dataset: DataFrame | None = None) -> str:
-        """Return one self-contained HTML page, with the summary and a plot of each term.
+    def report(self, dataset: DataFrame | None = None, highlight: Any = None) -> str:
+        """Return one self-contained HTML page, which opens with the accuracy and with who moved.
 
-        Given labelled rows, it also has the findings of `check` and plots of the residuals.
+        It has a plot of each term, and the summary. Given labelled rows, which are best held out,
+        it also has their errors, the findings of `check` and plots of the residuals. `highlight`
+        is as in `plot`.
         """
         from fastr_spark.reporting.report import report
 
@@ -450,7 +489,15 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         spark, excluded = current_session(), self._excluded()
         opening = self._kind.opening_figures(spark, self._fitted, excluded)
         time = self._value("timeCol")
-        return report(self._fitted, spark, dataset, time=time, excluded=excluded, opening=opening)
+        return report(
+            self._fitted,
+            spark,
+            dataset,
+            time=time,
+            excluded=excluded,
+            opening=opening,
+            highlight=level_texts(highlight),
+        )
 
     def newest(self) -> "FaStRModel":
         """Return the model that is now saved where this one was loaded from.

@@ -19,6 +19,8 @@ class Levels:
     unseen: Array
     factor_variances: Array = field(default_factory=lambda: np.zeros((0, 0)))
     covariances: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    ranges: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    couplings: Array = field(default_factory=lambda: np.zeros((0, 0)))
     codes: Array = field(default_factory=lambda: np.zeros(0, np.int32))
     memory: Sequence[bytes | None] = ()
 

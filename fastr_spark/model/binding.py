@@ -7,7 +7,7 @@ from functools import reduce
 from fastr_spark.errors import DataError
 from fastr_spark.formula import limits
 from fastr_spark.formula.parser import parse_formula
-from fastr_spark.formula.terms import MEAN, Formula, Margin, Term, Variable, key_text
+from fastr_spark.formula.terms import MEAN, TREND, Formula, Margin, Term, Variable, key_text
 from fastr_spark.formula.variables import Data
 from fastr_spark.model import bases
 from fastr_spark.model.bases.markov import bind_field
@@ -32,6 +32,9 @@ from fastr_spark.model.memory import Memory
 _REMOTE = 20
 _BY_VALUES = ("poly", "bs", "ns")
 _MOST_OWN_SMOOTHS = 100
+# All of a level's covariances take up to twice the room of those that meet in a row, if it has
+# few weights. With more, they are kept only while the levels are few.
+_FEW_WEIGHTS, _MANY_WEIGHTS, _MANY_COVARIANCES = 24, 128, 1 << 23
 
 
 def read_formula(
@@ -121,7 +124,11 @@ def bind(
         described = [each.variable for each in formula.attributes if each.key == key]
         attributes = tuple(_attribute(variable, formula, profile) for variable in described)
         kinds = tuple(profile.kinds[variable.column] for variable in key)
-        indexes.append(KeyIndex(key, kinds, profile.levels[key], attributes))
+        levels = profile.levels[key]
+        width = sum(each.width for each in effects if each.term.keys == (key,))
+        is_affordable = width <= _MANY_WEIGHTS and levels * width**2 <= 2 * _MANY_COVARIANCES
+        keeps_all_pairs = width <= _FEW_WEIGHTS or (is_affordable and not _has_trend(formula))
+        indexes.append(KeyIndex(key, kinds, levels, attributes, keeps_all_pairs))
     if formula.terms[0].held:
         response = response.without_intercept()
     spec = ModelSpec(effects, tuple(indexes), response, time_zone, derived=formula.derived)
@@ -129,6 +136,11 @@ def bind(
         return spec
     names, time = {e.kind: str(e) for e in formula.remembering}, formula.remembering[0].time
     return replace(spec, memory=Memory(names, profile.over_range(time) if time else None))
+
+
+def _has_trend(formula: Formula) -> bool:
+    """Such a formula is a forecast's, whose many trial fits must stay quick."""
+    return any(each.spline == TREND for term in formula.terms for each in term.shape.margins)
 
 
 def _effects(term: Term, formula: Formula, profile: Profile) -> list[Effect]:

@@ -8,13 +8,17 @@ import pyarrow as pa
 
 from fastr_spark.model.arrays import Array
 
-# Columns of a level table. The last three are little-endian float32 bytes.
+# Columns of a level table. From `WEIGHTS` on they are little-endian float32 bytes.
 CODE = "code"
 COUNT = "n"
 WEIGHTS = "weights"
 FACTOR_VARIANCES = "factor_variances"
 COVARIANCES = "covariances"
 """Over `Block.pairs`: first given all other weights, then allowing for the global ones."""
+RANGES = "ranges"
+"""For each of `Block.ranged`: the least staged value of the level's rows, and the greatest."""
+COUPLINGS = "couplings"
+"""What the errors of averages need beside the covariances. The module `averaging` lays it out."""
 ALIASES = "aliases"
 """Among the arrays: the moves of the global weights that no training row would notice."""
 MEMORY = "memory"
@@ -23,7 +27,8 @@ MEMORY = "memory"
 
 def shard_schema(further_cells: Sequence[str] = ()) -> pa.Schema:
     """The columns of a level table before it has the ids."""
-    cells = dict.fromkeys([WEIGHTS, FACTOR_VARIANCES, COVARIANCES, *further_cells], pa.binary())
+    names = [WEIGHTS, FACTOR_VARIANCES, COVARIANCES, RANGES, COUPLINGS, *further_cells]
+    cells = dict.fromkeys(names, pa.binary())
     return pa.schema({CODE: pa.int32(), COUNT: pa.float64(), **cells})
 
 
@@ -45,7 +50,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Test:
-    """Of a smooth being zero. `statistic / df` is about F, or chi-squared over `df`."""
+    """Of a smooth being zero. `statistic` and `df` are as mgcv's, and `p` is a score test's."""
 
     statistic: float
     df: float
@@ -142,6 +147,8 @@ class Estimates:
     baselines: tuple[Baseline, ...] = ()
     errors: Errors = Errors()
     drift: tuple[Drift, ...] = ()
+    held_out_rmse: float | None = None
+    """On the rows that the fit held out to know when to stop."""
     arrays: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
     """`docs/model-format.md` lists them."""
 

@@ -40,6 +40,8 @@ class KeyIndex:
     kinds: tuple[str, ...]
     levels: int
     attributes: tuple[Basis, ...] = ()
+    keeps_all_pairs: bool = False
+    """Whether a level keeps the covariances between far-apart points of its curves too."""
 
 
 @dataclass(frozen=True)
@@ -122,13 +124,15 @@ class Block:
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
-        """The pairs of linear weights that can meet in a row: the covariances worth keeping."""
+        """The pairs of linear weights whose covariances are kept: at least those that can meet in
+        a row."""
         meet = np.zeros((self.linear_width, self.linear_width), bool)
         linear = [side for side in self.sides if not side.term.factorized]
         for one in linear:
             for other in linear:
                 meet[one.columns, other.columns] = one.term.parameter == other.term.parameter
-            meet[one.columns, one.columns] = one.effect.basis.overlap()
+            if not (self.index and self.index.keeps_all_pairs):
+                meet[one.columns, one.columns] = one.effect.basis.overlap()
         first, second = np.nonzero(np.triu(meet))
         return first, second
 
@@ -139,6 +143,21 @@ class Block:
         positions = np.full((self.linear_width, self.linear_width), -1)
         positions[first, second] = positions[second, first] = np.arange(len(first))
         return positions
+
+    @property
+    def has_all_pairs(self) -> bool:
+        kept = self.pair_positions >= 0
+        return all(kept[side.columns, side.columns].all() for side in self.sides)
+
+    def matrices(self, pairs: Array) -> Array:
+        """(..., linear width, linear width), from numbers (..., pairs). The others are 0."""
+        return pairs[..., self.pair_positions] * (self.pair_positions >= 0)
+
+    @cached_property
+    def ranged(self) -> list[Input]:
+        """The axes of its curves. Each level keeps its first and last training value of each."""
+        axes = (axis for side in self.sides if side.term.smooth for axis in side.effect.basis.axes)
+        return list(dict.fromkeys(axis for axis in axes if axis.levels is None))
 
 
 GLOBAL = "global"

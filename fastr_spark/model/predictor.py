@@ -122,15 +122,25 @@ class Predictor(Batch):
             return value[0] * (
                 0 if effect.term.keys else self.estimates.arrays[WEIGHTS][sides[0].start]
             )
+        total: Array = term_values(index, value, effect.term.dim, self._sides(effect, index))
+        total = total.astype(np.float64)
+        total[self._undefined(effect)] = np.nan
+        return total * self.recollection.weight_of(self, effect)
+
+    def coefficients(self, effect: Effect) -> Array:
+        """(slots, rows): what multiplies each of the term's non-zero functions."""
+        index = self._basis(effect.basis)[0]
+        return np.asarray(term_coefficients(index, effect.term.dim, self._sides(effect, index)))
+
+    def _sides(self, effect: Effect, index: Array) -> list[tuple[Any, ...]]:
+        """As `weights_at` reads them."""
+        sides = self.spec.sides[effect.term.label]
         placed: list[tuple[Any, ...]]
         if sides[0].block == GLOBAL:
             placed = [(self.estimates.arrays[WEIGHTS], np.array(sides[0].start))]
         else:
             placed = [self._placed(self.weights[side.block], side.start) for side in sides]
-        placed = [(*each, effect.basis.adjacent == effect.basis.slots) for each in placed]
-        total: Array = term_values(index, value, effect.term.dim, placed).astype(np.float64)
-        total[self._undefined(effect)] = np.nan
-        return total * self.recollection.weight_of(self, effect)
+        return [(*each, effect.basis.adjacent == len(index)) for each in placed]
 
     @property
     def constants(self) -> dict[str, Array]:
@@ -287,13 +297,30 @@ class Predictor(Batch):
         errors = np.sqrt(self._product_variances(sides).sum(axis=0))
         return (errors * np.abs(self._basis(sides[0].effect.basis)[1])).sum(axis=0) ** 2
 
+    def factor_errors(self, own: Side) -> Array:
+        """(dim, slots, rows): how far the term moves with one standard error of each factor."""
+        effect = own.effect
+        moves = self._basis(effect.basis)[1] * np.sqrt(self._factor_variances(own))
+        for side in self.spec.sides[own.term.label]:
+            if side != own:
+                moves = moves * self._gather(self.weights[side.block], side.start, effect)
+        return moves
+
+    def joint_factor_errors(self, sides: list[Side]) -> Array:
+        """(slots, rows): the part of the term's error that needs all its sides to err."""
+        variances = reduce(mul, map(self._factor_variances, sides)).sum(axis=0)
+        return np.asarray(np.sqrt(variances) * np.abs(self._basis(sides[0].effect.basis)[1]))
+
+    def _factor_variances(self, side: Side) -> Array:
+        start = self.spec.variance_columns(side).start
+        return self._gather(self.levels[side.block].factor_variances, start, side.effect)
+
     def _product_variances(self, sides: list[Side]) -> Array:
         """(dim, slots, rows), of the product of these sides' factors."""
         effect, squares, moments = sides[0].effect, np.ones(()), np.ones(())
         for side in sides:
-            start = self.spec.variance_columns(side).start
             square = self._gather(self.weights[side.block], side.start, effect) ** 2
-            variance = self._gather(self.levels[side.block].factor_variances, start, effect)
+            variance = self._factor_variances(side)
             squares, moments = squares * square, moments * (square + variance)
         return np.maximum(moments - squares, 0)
 

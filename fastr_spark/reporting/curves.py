@@ -15,6 +15,7 @@ from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.estimates import WEIGHTS, Estimates
 from fastr_spark.model.layout import Block, Effect, ModelSpec, Side
+from fastr_spark.model.ranges import in_range
 
 Z_95 = 1.959963984540054
 
@@ -46,6 +47,8 @@ class Grid:
         self.axes: list[Axis] = []
         self.matrix = np.full((1, 1), 1 / basis.divisor)
         """(points, L)."""
+        self.staged: dict[Input, Array] = {}
+        """Each axis's values."""
         if term.smooth:
             points = basis.grid()
             # The filters' lines are shown at their knots.
@@ -53,6 +56,7 @@ class Grid:
                 if _runs_in_time(axis, spec):
                     points[axis.name] = steadied(points[axis.name], axis)
             self.matrix = basis.dense(points)
+            self.staged = {each: points[each.name] for each in basis.axes}
             self.axes = [Axis(each, each.unstage(points[each.name])) for each in basis.axes]
 
     @property
@@ -73,6 +77,18 @@ class Grid:
         block, columns = self.block, self.sides[0].columns
         marginal = None if covariances is None else covariances[:, len(block.pairs[0]) :]
         return of_levels(block, columns, self.unit * self.matrix, weights, marginal)
+
+    def in_range_of_global(self, estimates: Estimates) -> Array:
+        """(points,): 1 or 0, and NaN where that is not known. A category's smooth has its range."""
+        term, axes = self.effect.term, list(self.effect.basis.axes)
+        if term.level is None:
+            return np.ones(len(self.matrix))
+        ranges = estimates.arrays.get(f"ranges/{term.label}", np.full(2 * len(axes), np.nan))
+        return in_range(ranges[None], axes, self.staged)[0]
+
+    def in_range_of_levels(self, block: Block, ranges: Array) -> Array:
+        """(levels, points), from their cells."""
+        return in_range(ranges, block.ranged, self.staged) * np.ones(len(self.matrix))
 
     def latent(self, side: Side, weights: Array, rotation: Array) -> Array:
         """(levels, dim, points), in the reported frame. For `fz`, products give the term."""

@@ -29,6 +29,7 @@ _OVERDISPERSED, _CORRELATED, _CONCURVED = 1.15, 0.15, 0.85
 _MORE_ZEROS, _SHARE_OF_ZEROS = 0.05, 0.002
 LONG_TAIL = 1.3
 """Labels that vary so many times as much as the fitted distribution are not of its family."""
+_SKEWED, _HEAVY_TAILED = 0.75, 2.0
 _MOST_AXES, _MOST_KEYS = 3, 3
 _ROWS_A_RUN = 100_000
 
@@ -89,6 +90,7 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None, excluded: frozense
                     repeats @ zeros,
                     repeats @ (zeros * (1 - zeros)),
                 ],
+                _powers(predictor, given),
                 own.sums,
             ]
         )
@@ -96,11 +98,13 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None, excluded: frozense
     totals = scorer.summed(sums, labelled(scorer))
     if not np.size(totals) or not totals[0]:
         raise DataError("There are no rows with both a label and a prediction to check.")
-    sizes.sums[:] = totals[7:]
+    sizes.sums[:] = totals[12:]
     edf = {label: each.edf for label, each in terms.items() if each.edf is not None}
     found = Findings(Finding("basis size", *each) for each in sizes.misfits(edf))
     found += _overdispersion(fitted, totals[:4], sum(edf.values()))
     found += _extra_zeros(fitted, totals[0], totals[3:7]) + _long_tail(fitted)
+    if {each.check for each in found} <= {"basis size"}:  # Else the cause has been named.
+        found += _bent_residuals(fitted, totals[7:12])
     found += _autocorrelation(scorer, time, int(totals[0]))
     for label, each in terms.items():
         if (each.concurvity or 0) > _CONCURVED and (each.edf or 0) > 0.5:
@@ -111,6 +115,35 @@ def check(fitted: Fitted, frame: DataFrame, time: str | None, excluded: frozense
             )
             found.append(Finding("concurvity", label, each.concurvity or 0, message))
     return found
+
+
+def _powers(predictor: Predictor, given: Mapping[str, Any]) -> Array:
+    """The sums of the quantile residuals' powers from 0 to 4."""
+    z = residual("quantile", predictor, given)
+    return np.vander(z[np.isfinite(z)], 5, increasing=True).sum(axis=0)
+
+
+def _bent_residuals(fitted: Fitted, powers: Array) -> list[Finding]:
+    """What bends a QQ plot: skew, or heavy tails."""
+    rows, family = powers[0], fitted.spec.response.family
+    _, mean, second, third, fourth = powers / max(rows, 1)
+    variance = second - mean**2
+    if not (family.has_likelihood and variance > 1e-12):
+        return []
+    skew = (third - 3 * mean * second + 2 * mean**3) / variance**1.5
+    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2 - 3
+    if abs(skew) > max(_SKEWED, (1 + _SURE) * (6 / rows) ** 0.5):
+        value, shape = skew, f"a long {'upper' if skew > 0 else 'lower'} tail, with a skew"
+    elif kurtosis > max(_HEAVY_TAILED, 2 * _SURE * (24 / rows) ** 0.5):
+        value, shape = kurtosis, "heavy tails, with an excess kurtosis"
+    else:
+        return []
+    cure = "Try family 'student_t', or the label's log." if family.shifts else "Try another family."
+    message = (
+        f"Bent QQ plot: the residuals have {shape} of {value:.1f} where 0 is expected. Predicted "
+        f"means still hold, but quantiles do not, and a few rows can bend a curve. {cure}"
+    )
+    return [Finding("bent QQ plot", None, float(value), message)]
 
 
 def _overdispersion(fitted: Fitted, totals: Array, used: float) -> list[Finding]:

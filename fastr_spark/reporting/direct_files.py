@@ -19,7 +19,7 @@ from fastr_spark.frames.sessions import setting
 from fastr_spark.frames.tasks import Batches, Tables, regrouped, write_in_tasks
 from fastr_spark.model.arrays import Array
 from fastr_spark.reporting.curves import band
-from fastr_spark.reporting.level_rows import LEVEL_COLUMNS, LevelRows, as_column
+from fastr_spark.reporting.level_rows import IN_RANGE, LEVEL_COLUMNS, LevelRows, as_column
 from fastr_spark.storage.locations import Location
 
 _ROWS = "rows"
@@ -100,7 +100,8 @@ def _of_levels(
         columns = {}
         for name in blank.column_names:
             if name in values:
-                columns[name] = as_column(values[name])
+                cells = as_column(values[name])
+                columns[name] = cells.cast(pa.bool_()) if name == IN_RANGE else cells
             elif name in LEVEL_COLUMNS:
                 columns[name] = _repeated(batch[name], levels)
             else:

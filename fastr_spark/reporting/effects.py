@@ -1,8 +1,8 @@
 """The effects tables. Whatever has a row for each level is computed on the executors."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import astuple, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -18,24 +18,25 @@ from fastr_spark.frames.columns import column, string_array
 from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.source import resolve
-from fastr_spark.model.estimates import COVARIANCES, WEIGHTS, id_columns
+from fastr_spark.model.estimates import COVARIANCES, RANGES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.ranges import empty_ranges
 from fastr_spark.reporting.curve_summary import QUANTILES, summary_of_levels
 from fastr_spark.reporting.curve_summary import SCHEMA as SUMMARY_SCHEMA
 from fastr_spark.reporting.curves import Axis, Grid, band, coefficients
 from fastr_spark.reporting.difference import difference
 from fastr_spark.reporting.direct_files import write_directly
 from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
-from fastr_spark.reporting.level_rows import LevelRows
+from fastr_spark.reporting.level_rows import IN_RANGE, POINT, LevelRows, ranges_in
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack_column
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
-from fastr_spark.tables.names import EFFECTS_TABLES, FITS
+from fastr_spark.tables.names import EFFECTS_TABLES, FACTOR_CURVES, FITS, USUAL_TABLES
 from fastr_spark.tables.runs import RUN_ID
 from fastr_spark.tables.target import Content
 
@@ -53,6 +54,7 @@ _SCHEMAS = {
     + ", ".join(f"{q} double" for q in QUANTILES),
     "factors": f"{_TERM}, key string, level string, n double, values array<double>, "
     "curves array<array<double>>",
+    FACTOR_CURVES: f"{_TERM}, key string, level string, dimension int, {_POINT}, estimate double",
     "history": "iteration int, train_loss double, validation_loss double, "
     "seconds double, rows_per_second double",
     FITS: "formula string, rows long, loss double, converged boolean, warnings array<string>",
@@ -61,8 +63,8 @@ _SPARK_TYPES = {"number": "double", "region": "string"}
 
 
 def chosen_tables(names: str | Sequence[str] | None) -> list[str]:
-    """Those that a user names, in their usual order. None stands for all."""
-    wanted = EFFECTS_TABLES if names is None else [names] if isinstance(names, str) else list(names)
+    """Those that a user names, in their usual order. None stands for the usual ones."""
+    wanted = USUAL_TABLES if names is None else [names] if isinstance(names, str) else list(names)
     for name in wanted:
         if name not in EFFECTS_TABLES:
             raise FaStRError(
@@ -71,6 +73,19 @@ def chosen_tables(names: str | Sequence[str] | None) -> list[str]:
     if not wanted:
         raise FaStRError(f"tables must name at least one of {', '.join(EFFECTS_TABLES)}.")
     return [name for name in EFFECTS_TABLES if name in wanted]
+
+
+class EffectsTables(dict[str, DataFrame]):
+    """It lists the usual tables, and makes another when that is asked for by name."""
+
+    def __init__(self, make: Callable[[Sequence[str]], Mapping[str, Content]]) -> None:
+        super().__init__({name: each.rows for name, each in make(USUAL_TABLES).items()})
+        self._make = make
+
+    def __missing__(self, name: str) -> DataFrame:
+        if name not in EFFECTS_TABLES:
+            raise KeyError(name)
+        return self._make([name])[name].rows
 
 
 class Effects:
@@ -114,6 +129,9 @@ class Effects:
             return [], [
                 self._factors(g, side) for g in grids if g not in linear for side in g.sides
             ]
+        if name == FACTOR_CURVES:
+            varying = [g for g in grids if g not in linear and g.axes]
+            return [], [self._factor_curves(g, side) for g in varying for side in g.sides]
         return [self._local(self._small_tables[name], _SCHEMAS[name])], []
 
     def _content(self, name: str, rest: list[DataFrame], of_levels: list[LevelRows]) -> Content:
@@ -167,7 +185,13 @@ class Effects:
         }
         if self.run_id or name == FITS:
             stamp[RUN_ID] = F.lit(self.run_id).cast("string")
-        return frame.select(*own.columns).withColumns(stamp)
+        table = frame.withColumns(stamp)
+        columns = [*own.columns, *stamp]
+        if name == "curves":  # It comes last, so that the released columns keep their places.
+            inside = F.col(IN_RANGE) if IN_RANGE in frame.columns else F.lit(None)
+            table = table.withColumn(IN_RANGE, inside.cast("boolean"))
+            columns.append(IN_RANGE)
+        return table.select(*columns)
 
     def _local(self, rows: Sequence[tuple[Any, ...]], schema: str) -> DataFrame:
         """A few rows from the driver. As a JSON literal they need no Python task to be read."""
@@ -201,13 +225,13 @@ class Effects:
         if not (grid and term.smooth and (term.level is not None or len(term.keys) == 1)):
             raise FaStRError(f"difference takes s(x, by=f) or vc(s(x), by=g), not {term.name}.")
         texts = [level_text(each) for each in (a, b)]
-        estimate, se = difference(self.spark, self.fitted, effects, texts)
+        points = difference(self.spark, self.fitted, effects, texts)
         names = {"term": F.lit(term.origin or term.name), "level": F.lit(" - ".join(texts))}
-        return self._table("curves", [self._points(grid, estimate, se).withColumns(names)])
+        return self._table("curves", [self._points(grid, *points).withColumns(names)])
 
-    def _points(self, grid: Grid, estimate: Array, se: Array) -> DataFrame:
-        rows = list(zip(range(len(se)), estimate, se, strict=True))
-        frame = self._local(rows, "point int, estimate double, se double")
+    def _points(self, grid: Grid, estimate: Array, se: Array, inside: Array) -> DataFrame:
+        rows = list(zip(range(len(se)), estimate, se, inside, strict=True))
+        frame = self._local(rows, f"point int, estimate double, se double, {IN_RANGE} double")
         if (level := grid.effect.term.level) is not None:
             frame = with_parts(frame.withColumn("level", F.lit(level)), 1)
         return self._banded(frame, grid)
@@ -229,7 +253,10 @@ class Effects:
 
     def _curves(self, grid: Grid, levels: DataFrame | None = None) -> DataFrame:
         if not grid.effect.term.keys:
-            return self._points(grid, *grid.of_global(self.fitted.estimates))
+            estimates = self.fitted.estimates
+            return self._points(
+                grid, *grid.of_global(estimates), grid.in_range_of_global(estimates)
+            )
         return self.level_effects(grid, None if levels is None else self._chosen(grid, levels))
 
     def _chosen(self, grid: Grid, levels: DataFrame) -> DataFrame:
@@ -251,14 +278,19 @@ class Effects:
             if has_errors:
                 covariances = unpack_column(batch[COVARIANCES], 2 * len(block.pairs[0]))
             estimate, se = grid.of_levels(weights, covariances)
-            return {"estimate": estimate, "se": se}
+            values = {"estimate": estimate, "se": se}
+            if grid.axes:
+                values[IN_RANGE] = grid.in_range_of_levels(block, ranges_in(batch, block))
+            return values
 
+        cells = [WEIGHTS, COVARIANCES] if has_errors else [WEIGHTS]
+        cells += [RANGES] if grid.axes and files.has_cell(self.fitted, block.name, RANGES) else []
         return LevelRows(
             block,
             self._level_table(block) if table is None else table,
-            cells=[WEIGHTS, COVARIANCES] if has_errors else [WEIGHTS],
+            cells=cells,
             points=len(grid.matrix),
-            shapes={"estimate": (), "se": ()},
+            shapes=dict.fromkeys(["estimate", "se", *([IN_RANGE] if grid.axes else [])], ()),
             compute=compute,
             described=partial(self._banded, grid=grid),
         )
@@ -288,24 +320,58 @@ class Effects:
             described=lambda rows: rows.withColumns({n: F.lit(v) for n, v in texts.items()}),
         )
 
+    def _factor_curves(self, grid: Grid, side: Side) -> LevelRows:
+        """The points run through the grid once for each dimension."""
+        factors, size = self._factors(grid, side), len(grid.matrix)
+        compute = factors.compute
+
+        def described(rows: DataFrame) -> DataFrame:
+            dimension = F.floor(F.col(POINT) / size).cast("int") + 1
+            rows = rows.withColumns({"dimension": dimension, POINT: F.col(POINT) % size})
+            return factors.described(self._named(rows, grid))
+
+        return replace(
+            factors,
+            points=side.term.dim * size,
+            shapes={"estimate": ()},
+            compute=lambda batch: {"estimate": compute(batch)["curves"].reshape(len(batch), -1)},
+            described=described,
+        )
+
     def _pair_curves(self, grid: Grid, pairs: DataFrame) -> DataFrame:
         blocks = [self.spec.tables[side.block] for side in grid.sides]
         names = columns_of([each.key[0].column for each in blocks], self.spec.derived)
         keys = pairs.select(*(column(resolve(name, pairs.columns)) for name in names))
         errors = self.fitted.estimates.has_errors
-        scorer = Scorer(self.fitted, keys.distinct(), errors, [block.name for block in blocks])
+        unknown = {block.name: np.full(2 * len(block.ranged), np.nan) for block in blocks}
+        has_ranges = files.has_cell(self.fitted, blocks[0].name, RANGES)
+        # An unseen level has no range at all.
+        ranges = {b.name: {RANGES: empty_ranges(1, b.ranged).ravel()} for b in blocks if has_ranges}
+        scorer = Scorer(self.fitted, keys.distinct(), errors, list(unknown), further_cells=ranges)
 
         def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
             estimate, se = grid.of_pairs([predictor.levels[block.name] for block in blocks], errors)
-            return {"estimate": list(estimate), "se": list(se)}
+            inside = np.ones(estimate.shape)
+            for block in blocks:
+                own = (
+                    predictor.levels[block.name].ranges if has_ranges else unknown[block.name][None]
+                )
+                inside = inside * grid.in_range_of_levels(block, own)
+            return {"estimate": list(estimate), "se": list(se), IN_RANGE: list(inside)}
 
         scored = scorer.apply(
-            compute, dict.fromkeys(("estimate", "se"), "array<double>"), {}, with_inputs=False
+            compute,
+            dict.fromkeys(("estimate", "se", IN_RANGE), "array<double>"),
+            {},
+            with_inputs=False,
         )
         level = level_text_of([id_text(b, scorer.source.ids(b.key, b.kinds)) for b in blocks])
         points = F.posexplode(scorer.result("estimate")).alias("point", "estimate")
-        rows = scored.select(level.alias("level"), scorer.result("se").alias("errors"), points)
-        rows = rows.withColumn("se", F.nanvl(F.col("errors")[F.col("point")], F.lit(None)))
+        lists = [scorer.result(name).alias(name) for name in ("se", IN_RANGE)]
+        rows = scored.select(level.alias("level"), *lists, points)
+        rows = rows.withColumns(
+            {name: F.nanvl(F.col(name)[F.col(POINT)], F.lit(None)) for name in ("se", IN_RANGE)}
+        )
         return self._banded(with_parts(rows, 2), grid)
 
     def curve_summary(self, grid: Grid) -> DataFrame:
@@ -328,6 +394,14 @@ def level_text(level: Any) -> str:
     if isinstance(level, bytes):
         return level.hex().upper()
     return str(level).lower() if isinstance(level, bool) else str(level)
+
+
+def level_texts(levels: Any) -> list[str]:
+    """Of None, of one level, or of a list of them. A tuple is one pair."""
+    several = isinstance(levels, Iterable) and not isinstance(levels, str | bytes | tuple)
+    return (
+        [] if levels is None else [level_text(each) for each in (levels if several else [levels])]
+    )
 
 
 def _coordinate(axis: Axis, value: Column) -> Column:

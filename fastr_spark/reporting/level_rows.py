@@ -9,11 +9,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import COUNT
+from fastr_spark.model.estimates import COUNT, RANGES
 from fastr_spark.model.layout import Block
 from fastr_spark.reporting.level_names import id_text, with_parts
+from fastr_spark.storage.cells import unpack_column
 
-POINT = "point"
+POINT, IN_RANGE = "point", "in_range"
 LEVEL_COLUMNS = ("level", "level_parts", COUNT)
 _NUMBERS_AT_ONCE = 1 << 21
 
@@ -78,6 +79,13 @@ def as_column(values: Array) -> pa.Array:
         ends = np.arange(0, len(column) + 1, size, dtype=np.int32)
         column = pa.ListArray.from_arrays(ends, column)
     return column
+
+
+def ranges_in(batch: pa.RecordBatch, block: Block) -> Array:
+    """(levels, 2 * axes), with NaN if the table has none."""
+    if RANGES in batch.schema.names:
+        return unpack_column(batch[RANGES], 2 * len(block.ranged))
+    return np.full((len(batch), 2 * len(block.ranged)), np.nan)
 
 
 def _type(axes: int) -> str:

@@ -3,6 +3,8 @@
 import io
 import warnings
 from collections.abc import Sequence
+from functools import reduce
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,10 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from fastr_spark.errors import FaStRError
 from fastr_spark.formula.terms import key_text
 from fastr_spark.frames import files
 from fastr_spark.model.arrays import Array
@@ -21,6 +24,8 @@ from fastr_spark.model.estimates import CODE
 from fastr_spark.model.layout import Effect
 from fastr_spark.reporting.curves import Z_95, Axis, Grid, coefficients
 from fastr_spark.reporting.effects import Effects
+from fastr_spark.reporting.level_names import id_text
+from fastr_spark.reporting.level_rows import IN_RANGE
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.train.settings import unit_of
 
@@ -28,14 +33,33 @@ _MOST_CURVES = 200
 _MOST_POINTS = 2000
 _MOST_BARS = 30
 _MOST_DIMENSIONS = 3
+_BESIDE: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+    "title_fontsize": "small",
+}
 BLUE, ORANGE = "#1f5fa8", "#d9730d"
-_NAMED_COLOURS = ("#b2182b", "#1b7837", "#762a83", "#222222")
+_NAMED_COLOURS = (
+    "#b2182b",
+    "#1b7837",
+    "#762a83",
+    "#222222",
+    "#c51b7d",
+    "#01837a",
+    "#8c510a",
+    "#8a8a00",
+)
+_NAMED_UNASKED = 4
 
 
-def plot(fitted: Fitted, spark: SparkSession, term: str, parameter: str) -> Figure:
+def plot(
+    fitted: Fitted, spark: SparkSession, term: str, parameter: str, highlight: Sequence[str]
+) -> Figure:
     if term in ("history", "loss") and term not in fitted.estimates.terms:
         return plot_history(fitted)
-    effects, plotter = fitted.effects(term, parameter), Plotter(Effects(fitted, spark))
+    effects, plotter = fitted.effects(term, parameter), Plotter(Effects(fitted, spark), highlight)
+    plotter.check_highlights(effects)
     if effects[0].term.level is not None and len(effects) > 1:
         return plotter.together(effects)
     return plotter.figure(fitted.effect(term, parameter))
@@ -58,8 +82,25 @@ def plot_history(fitted: Fitted) -> Figure:
 
 
 class Plotter:
-    def __init__(self, effects: Effects) -> None:
-        self.effects, self.fitted = effects, effects.fitted
+    def __init__(
+        self, effects: Effects, highlight: Sequence[str] = (), usual: Sequence[str] = ()
+    ) -> None:
+        """`highlight` has levels to draw in colour, as the tables spell them. Where a term has none
+        of those, it takes the `usual` ones."""
+        self.usual = list(usual)
+        self.effects, self.fitted, self.highlight = effects, effects.fitted, list(highlight)
+
+    def check_highlights(self, effects: Sequence[Effect]) -> None:
+        """Each must be a level of one of these terms."""
+        unknown, sides = set(self.highlight), self.fitted.spec.sides
+        blocks = {
+            side.block for each in effects if each.term.keys for side in sides[each.term.label]
+        }
+        for name in blocks if unknown else ():
+            block = self.fitted.spec.tables[name]
+            unknown -= {row[0] for row in self._highlighted(name).select(id_text(block)).collect()}
+        if unknown:
+            raise FaStRError(f"There is no level {min(unknown)!r} to highlight in these terms.")
 
     def figure(self, effect: Effect) -> Figure:
         term = effect.term
@@ -119,7 +160,13 @@ class Plotter:
             sample = self.effects.level_effects(
                 grid, self._sample(grid.sides[0].block, _MOST_CURVES)
             )
-            table = _local(sample, "level", "point", "estimate", "se").astype({"se": float})
+            table = _local(sample, "level", "point", "estimate", "se", IN_RANGE)
+            table = table.astype({"se": float, IN_RANGE: float})
+            # A curve is drawn only where its level has rows, unless that is just one point.
+            is_shown = (table[IN_RANGE] != 0) | (
+                table.groupby("level")[IN_RANGE].transform("sum") < 2
+            )
+            table["estimate"] = table["estimate"].where(is_shown)
             table = table.pivot(index="level", columns="point")
             summary = _local(
                 self.effects.curve_summary(grid), "point", "q05", "q50", "q95", "sd"
@@ -130,15 +177,26 @@ class Plotter:
                 table["estimate"].to_numpy(),
                 summary[["q05", "q50", "q95"]].to_numpy().T,
                 summary["sd"].to_numpy(),
-                _moving(table),
+                self._named(list(table.index), _moves(table)),
             )
 
     def _sample(self, table: str, most: int) -> DataFrame:
-        return (
-            files.level_table(self.effects.spark, self.fitted, table)
-            .orderBy(F.xxhash64(CODE))
-            .limit(most)
-        )
+        """With the highlighted levels."""
+        levels = files.level_table(self.effects.spark, self.fitted, table)
+        return levels.orderBy(~self._is_highlighted(table), F.xxhash64(CODE)).limit(most)
+
+    def _is_highlighted(self, table: str) -> Column:
+        return id_text(self.fitted.spec.tables[table]).isin([*self.highlight, *self.usual])
+
+    def _highlighted(self, table: str) -> DataFrame:
+        levels = files.level_table(self.effects.spark, self.fitted, table)
+        return levels.where(self._is_highlighted(table))
+
+    def _named(self, levels: list[str], sizes: Array) -> list[tuple[int, str]]:
+        """The places and names of the highlighted ones, or else of those with the largest sizes."""
+        places = [levels.index(each) for each in self.highlight if each in levels]
+        places = places or [levels.index(each) for each in self.usual if each in levels]
+        return [(n, levels[n]) for n in places or np.argsort(-sizes)[:_NAMED_UNASKED].tolist()]
 
     def _level_effects(self, figure: Figure, grid: Grid) -> None:
         block = self.fitted.spec.tables[grid.sides[0].block]
@@ -150,7 +208,9 @@ class Plotter:
                 rows.orderBy(order).limit(_MOST_BARS // 3)
                 for order in (F.asc("estimate"), F.desc("estimate"))
             ]
-            found, (axes, cloud) = _local(ends[0].union(ends[1]), *shown), figure.subplots(1, 2)
+            ends.append(self.effects.level_effects(grid, self._highlighted(block.name)))
+            found = _local(reduce(type(rows).union, ends), *shown).drop_duplicates("level")
+            axes, cloud = figure.subplots(1, 2)
             sample = _local(
                 self.effects.level_effects(grid, self._sample(block.name, _MOST_POINTS)),
                 "n",
@@ -162,6 +222,9 @@ class Plotter:
             axes.set_title("lowest and highest", size="medium")
         found = found.sort_values("estimate", ascending=False)
         _bars(axes, list(found["level"]), found["estimate"].to_numpy(), found["se"].to_numpy(float))
+        for label in axes.get_yticklabels():
+            if label.get_text() in [literal(each, 40) for each in self.highlight]:
+                label.set(color=_NAMED_COLOURS[0], fontweight="bold")
 
     def _latent(self, grid: Grid) -> Figure:
         term, as_curves = grid.effect.term, _is_line(grid)
@@ -176,24 +239,22 @@ class Plotter:
             self.draw(figure.add_subplot(cells[0, :]), grid.effect)
         for number, side in enumerate(grid.sides):
             sample = self._sample(side.block, _MOST_CURVES if as_curves else _MOST_POINTS)
-            factors = self.effects.factors(grid, side, sample).select(
-                "curves" if as_curves else "values"
-            )
-            latent, key = (
-                np.array([row[0] for row in factors.collect()]),
-                literal(key_text(term.keys[number])),
-            )
+            cells_of = "curves" if as_curves else "values"
+            factors = _local(self.effects.factors(grid, side, sample), "level", cells_of)
+            levels, latent = list(factors["level"]), np.array(list(factors[cells_of]))
+            key = literal(key_text(term.keys[number]))
             for dimension in range(dimensions):
                 axes = figure.add_subplot(cells[dimension + as_curves, number])
                 if as_curves:
-                    _lines(axes, grid.axes[0], latent[:, dimension])
+                    curves = latent[:, dimension]
+                    _lines(axes, grid.axes[0], curves)
+                    _colour(axes, self._named(levels, np.abs(curves).max(axis=1)))
+                    axes.legend(**_BESIDE | {"fontsize": "x-small", "handlelength": 1})
                     axes.set_title(f"{key}, latent curve {dimension + 1}", size="medium")
                 else:
-                    second = latent[:, 1] if term.dim > 1 else np.zeros(len(latent))
-                    axes.scatter(latent[:, 0], second, s=8, alpha=0.5, color=BLUE, linewidths=0)
-                    axes.set(
-                        title=key, xlabel="factor 1", ylabel="factor 2" if term.dim > 1 else ""
-                    )
+                    points = np.column_stack([latent, np.zeros(len(latent))])[:, :2]
+                    _points(axes, points, self._named(levels, np.hypot(*points.T)))
+                    axes.set(title=key, xlabel="factor 1", ylabel="factor 2" * (term.dim > 1))
         return figure
 
 
@@ -297,12 +358,33 @@ def _lines(axes: Axes, axis: Axis, curves: Array) -> Array:
     return x
 
 
-def _moving(table: pd.DataFrame) -> list[tuple[int, str]]:
-    """The levels, by how far their curves move in standard errors. In plain units, levels with
-    hardly any rows would come first."""
+def _moves(table: pd.DataFrame) -> Array:
+    """How far each level's curve moves in standard errors. In plain units, levels with hardly any
+    rows would come first."""
     errors = table["se"].where(table["se"] > 0, 1)
-    moves = np.ptp((table["estimate"] / errors).to_numpy(), axis=1)
-    return [(place, table.index[place]) for place in np.argsort(-moves).tolist()]
+    z = table["estimate"] / errors
+    return np.asarray(z.max(axis=1) - z.min(axis=1))
+
+
+def _colour(axes: Axes, named: Sequence[tuple[int, str]]) -> None:
+    for (place, name), colour in zip(named, cycle(_NAMED_COLOURS), strict=False):
+        # The legend would skip a name that begins with an underscore.
+        label = literal(f" {name}" if name.startswith("_") else name, 24)
+        axes.lines[place].set(color=colour, linewidth=1.8, alpha=1, zorder=3, label=label)
+
+
+def _points(axes: Axes, points: Array, named: Sequence[tuple[int, str]]) -> None:
+    axes.scatter(points[:, 0], points[:, 1], s=8, alpha=0.5, color=BLUE, linewidths=0)
+    for (place, name), colour in zip(named, cycle(_NAMED_COLOURS), strict=False):
+        axes.scatter(points[place, 0], points[place, 1], s=24, color=colour)
+        axes.annotate(
+            literal(name, 24),
+            points[place],
+            (4, 2),
+            textcoords="offset points",
+            size="small",
+            color=colour,
+        )
 
 
 def _bundle(
@@ -318,18 +400,8 @@ def _bundle(
         _smooth(axes, grid, sd, np.nan * sd, label="standard deviation across levels")
         return
     x = _lines(axes, grid.axes[0], curves)
-    for (place, name), colour in zip(named, _NAMED_COLOURS, strict=False):
-        # The legend would skip a name that begins with an underscore.
-        label = literal(f" {name}" if name.startswith("_") else name, 30)
-        axes.lines[place].set(color=colour, linewidth=1.8, alpha=1, zorder=3, label=label)
+    _colour(axes, named)
     axes.plot(x, quantiles[1], color=ORANGE, linewidth=2, label="median")
     axes.plot(x, quantiles[[0, 2]].T, color=ORANGE, linestyle="--", label=["5% and 95%", "_"])
     axes.set_ylabel("effect")
-    axes.legend(
-        title=f"{len(curves):,} curves shown",
-        fontsize="small",
-        title_fontsize="small",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-    )
+    axes.legend(title=f"{len(curves):,} curves shown", fontsize="small", **_BESIDE)

@@ -19,6 +19,7 @@ from fastr_spark.frames.level_joins import ID_BYTES, LevelJoins
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.plans import Plan
 from fastr_spark.frames.tasks import Batches, reduce_in_tasks
+from fastr_spark.model import averaging
 from fastr_spark.model.arrays import OFFSET, Array
 from fastr_spark.model.census import TIMELINE
 from fastr_spark.model.columns.source import Source, has_column
@@ -44,6 +45,7 @@ _BYTES_A_TASK = 1 << 27
 def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
     """Without the arrays that scoring does not read, since each task gets a copy."""
     unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE, TIMELINE]
+    unused += [averaging.PREFIX, "moved/"]
     if not with_errors:
         unused += ["covariance", "conditional"]
     arrays = {n: a for n, a in fitted.estimates.arrays.items() if not n.startswith(tuple(unused))}
@@ -67,11 +69,13 @@ class Scorer:
         excluded: frozenset[str] = frozenset(),
         by_code: bool = True,
         joins: LevelJoins | None = None,
+        further_cells: Mapping[str, Mapping[str, Array]] | None = None,
     ) -> None:
         """`excluded` has the labels of terms to leave out. The rows may lack their columns.
 
         Without `by_code` the workers keep no table, which suits one that is still to grow.
         `joins` are those of the request that the rows follow from, if it is not they themselves.
+        `further_cells` has, by table, more cells to look up, each with an unseen level's numbers.
         """
         spec = fitted.spec
         self.fitted, self.with_errors, self.given = fitted, with_errors, frame.columns
@@ -81,6 +85,7 @@ class Scorer:
         self.joins = joins or LevelJoins(frame)
         self.lookups: dict[str, TableLookup] = {}
         self.excluded, self.by_code = excluded, by_code
+        self.further_cells = further_cells or {}
         # The largest comes last, so that no later shuffle has to carry its numbers.
         sizes = {name: block.levels * block.width for name, block in spec.tables.items()}
         keyed = keyed_tables(spec, self.given, excluded)
@@ -96,6 +101,7 @@ class Scorer:
         fitted, spark = self.fitted, self.joined.sparkSession
         block, row = fitted.spec.tables[name], fitted.estimates.unseen_row(name)
         row = row if self.with_errors else {WEIGHTS: row[WEIGHTS]}
+        row |= self.further_cells.get(name, {})
         size = block.levels * (ID_BYTES + sum(4 * len(numbers) for numbers in row.values()))
         recollection = recollection_of(fitted.spec)
         size += recollection.cell_bytes(block, fitted.info.rows)

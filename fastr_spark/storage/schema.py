@@ -33,10 +33,10 @@ SCHEMA: dict[type, str] = {
     terms.Shape: "Shape kind margins graph times by",
     terms.Attribute: "Attribute key variable",
     terms.Term: "Term parameter name shape keys dim df lam product_penalty implicit attributes "
-    "held bar correlated origin level select absorbed unlisted",
+    "held bar correlated origin level select absorbed unlisted zero_sum",
     Input: "Input variable kind shift scale wraps levels",
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
-    layout.KeyIndex: "KeyIndex key kinds levels attributes",
+    layout.KeyIndex: "KeyIndex key kinds levels attributes keeps_all_pairs",
     layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
     "series label_range memory times",
     Memory: "Memory names time",
@@ -53,7 +53,7 @@ SCHEMA: dict[type, str] = {
     "conditional marginal explained",
     estimates.Estimates: "Estimates solver converged history loss constants terms precisions "
     "resumed_from aliased cautions correlations statistics autocorrelation settings baselines "
-    "errors drift",
+    "errors drift held_out_rmse",
     estimates.Drift: "Drift measure before now flagged",
     estimates.Errors: "Errors kind dispersion cluster clusters",
     estimates.Baseline: "Baseline method held_out metric score rows",

@@ -16,6 +16,8 @@ COMMENTS = {
     "se": "Standard error of the estimate",
     "lower": "Lower end of the pointwise 95% band",
     "upper": "Upper end of the pointwise 95% band",
+    "in_range": "Whether the point lies between the first and the last training value of the level",
+    "dimension": "The number of the latent curve, from 1",
     "level": "The id as text. A pair is a JSON array",
     "level_parts": "The parts of the id",
     "n": "Training rows of the level, or their summed weights",

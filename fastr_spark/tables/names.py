@@ -6,12 +6,14 @@ from fastr_spark.errors import FaStRError
 
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 
-FITS = "fits"
+FITS, FACTOR_CURVES = "fits", "factor_curves"
 EFFECTS_TABLES = (
     *("terms", "coefficients", "levels", "curves"),
-    *("curve_summary", "factors", "history", FITS),
+    *("curve_summary", "factors", "history", FACTOR_CURVES, FITS),
 )
 """In the order in which they are written."""
+USUAL_TABLES = tuple(name for name in EFFECTS_TABLES if name != FACTOR_CURVES)
+"""Those that are written unless others are named."""
 
 
 def is_table_name(text: str) -> bool:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from fastr_spark.model import estimates as columns
 from fastr_spark.model.arrays import Array, Columns
 from fastr_spark.model.bases import Multiplied
+from fastr_spark.model.common_trend import Move
 from fastr_spark.model.estimates import TermEstimate
 from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.layout import GLOBAL
@@ -39,6 +40,7 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
     """Levels with no training rows are left out, so they score as unseen."""
     for name, table in state.tables.items():
         level_bytes = 4 * (table.rows.shape[1] + int(np.prod(table.covariances.shape[1:]))) + 12
+        level_bytes += 4 * (table.couplings.shape[1] + 2 * table.ranges.shape[1])
         if table.memory:
             level_bytes += ITEM.itemsize + EVENT.itemsize * int(table.staged_rows.sum()) // max(
                 len(table.codes), 1
@@ -51,6 +53,8 @@ def write_tables(state: AdditiveModel, folder: Location) -> None:
                 columns.WEIGHTS: pack(table.weights[levels][seen]),
                 columns.FACTOR_VARIANCES: pack(table.factor_variances[levels][seen]),
                 columns.COVARIANCES: pack(table.covariances[levels][seen]),
+                columns.RANGES: pack(table.ranges[levels][seen]),
+                columns.COUPLINGS: pack(table.couplings[levels][seen]),
             }
             if table.memory:
                 slots = levels.start + np.flatnonzero(seen)
@@ -138,14 +142,20 @@ def correlations(solver: Solver) -> tuple[tuple[str, str, float], ...]:
 
 
 def model_arrays(
-    solver: Solver, unseen_features: dict[str, Array], warm: WarmStart | None
+    solver: Solver,
+    unseen_features: dict[str, Array],
+    moves: dict[str, Array],
+    warm: WarmStart | None,
 ) -> dict[str, Array]:
+    """`moves` are the arrays of `purify`."""
     state = solver.state
     arrays = {columns.WEIGHTS: state.replicated[state.spans[GLOBAL]].copy()}
+    arrays |= moves | solver.problem.survey.ranges
     if len(aliases := solver.problem.survey.columns.aliases):
         arrays[columns.ALIASES] = aliases
     for name, table in state.tables.items():
         block, covariance = table.block, solver.priors[name].covariance()
+        covariance = Move.stored(moves, block).covariance(covariance)
         features = unseen_features.get(name, np.zeros(0))
         attributes = sum(basis.size for basis in block.attributes)
         arrays[f"{name}/prior_mean"] = features @ table.feature_weights

@@ -48,6 +48,8 @@ class Tally:
         self.is_joint = len(self.free) > 1
         self.losses = np.zeros((2, 2))
         """For the training and the held-out rows: the loss, and the weight."""
+        self.held_out_squares = np.zeros(())
+        """Of the held-out labels less their predictions, weighted."""
         self.scores = np.zeros((len(self.free), 3))
         """For each: the score and the information, unless the family has sums of its own."""
         self.observed = np.zeros((len(self.free),) * 2)
@@ -61,6 +63,7 @@ class Tally:
         if HELD_OUT in rows and not self.with_held_out:
             held_out = row_weights(rows) - weights
             self.losses[1] += loss @ held_out, held_out.sum()
+            self.held_out_squares += (label - distribution.mean) ** 2 @ held_out
         self.add_scores(distribution, label, weights)
         return weights
 
@@ -86,6 +89,9 @@ class Tally:
                 (0.5 * precision * squares[held_out] + constant) @ others,
                 others.sum(),
             )
+            self.held_out_squares += (
+                self.state.spec.response.mean.unit**2 * squares[held_out] @ others
+            )
         self.scores[:, :2] += total - (1 - leverage) * weight, 2 * (1 - leverage) * weight
 
     def add_scores(self, distribution: Distribution, label: Array, weights: Array) -> None:
@@ -107,8 +113,8 @@ class Tally:
                 self.observed[line, column] += (found[line, 0] - score) / _DIFFERENCE
 
     def finish(self) -> "Tally":
-        self.losses, self.scores, self.observed = self.state.group.sum_all(
-            self.losses, self.scores, self.observed
+        self.losses, self.scores, self.observed, self.held_out_squares = self.state.group.sum_all(
+            self.losses, self.scores, self.observed, self.held_out_squares
         )
         return self
 
@@ -132,6 +138,11 @@ class Tally:
     def validation_loss(self) -> float | None:
         loss, weight = self.losses[1]
         return float(loss / weight) if weight else None
+
+    @property
+    def held_out_rmse(self) -> float | None:
+        weight = self.held_out_weight
+        return float(np.sqrt(self.held_out_squares / weight)) if weight else None
 
     def constant_steps(self, is_exact: bool = True) -> dict[str, float]:
         """Within each parameter's bounds. Sums over a sample get only Fisher scoring, since a long

@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.common_trend import CommonTrend
 from fastr_spark.model.estimates import Baseline, Errors, TermEstimate, Test
 from fastr_spark.model.layout import ModelSpec
 from fastr_spark.train.feed.batches import Feed
@@ -29,6 +31,10 @@ class Problem:
     is_led: bool = False
     """Whether the factors start at the residuals' leading directions."""
 
+    @cached_property
+    def trend(self) -> CommonTrend:
+        return CommonTrend(self.state.spec, self.survey.means)
+
 
 @dataclass
 class Inference:
@@ -48,6 +54,8 @@ class Inference:
     errors: Errors = field(default_factory=Errors)
     model_covariance: Array | None = None
     """Of the global weights, even where the stored one is robust."""
+    lonely: tuple[int, ...] = ()
+    """The coefficients that rest on too few clusters."""
     log_jacobian: float = 0.0
     """Of whitening the labels, under `ar1`."""
 
@@ -80,6 +88,8 @@ class Solver(ABC):
         self.feed = problem.feed
         """The rows, in the order that is quickest to score."""
         self.converged = False
+        self.held_out_rmse: float | None = None
+        """As it was when some rows were last held out, if they later joined the fit."""
         self.prior_means = {
             name: PriorMeans(table, self.priors[name], self.group)
             for name, table in self.state.tables.items()
@@ -116,7 +126,8 @@ class Solver(ABC):
         return stored
 
     def notes(self) -> dict[str, Any]:
-        return {"constants": dict(self.state.constants)}
+        return {"constants": dict(self.state.constants), "held_out_rmse": self.held_out_rmse}
 
     def restore(self, notes: dict[str, Any]) -> None:
         self.state.constants.update(notes["constants"])
+        self.held_out_rmse = notes.get("held_out_rmse")

@@ -8,6 +8,7 @@ from pyarrow import parquet
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases.transfer import transfer_matrix
+from fastr_spark.model.common_trend import Move
 from fastr_spark.model.estimates import CODE, FACTOR_VARIANCES, WEIGHTS
 from fastr_spark.model.layout import GLOBAL, Block, Side
 from fastr_spark.model.level_noise import level_noise
@@ -64,7 +65,10 @@ def start_warm(state: AdditiveModel, priors: Priors, warm: WarmStart) -> bool:
             earlier = old.response[name].shift + warm.estimates.constants[name]
             state.constants[name] = spec.response[name].bounded(earlier - spec.response[name].shift)
 
-    shared = warm.estimates.arrays[WEIGHTS] @ _block_transfer(spec.shared, old.shared, matches)
+    arrays = warm.estimates.arrays
+    shared = Move.stored(arrays, old.shared).undone(arrays[WEIGHTS]) @ _block_transfer(
+        spec.shared, old.shared, matches
+    )
     state.replicated_rows(spec.shared)[:] = priors[GLOBAL].centred(shared[None])
     for name, table in state.tables.items():
         sources = {matches[side].block for side in table.block.sides if side in matches}
@@ -95,8 +99,9 @@ def _load_table(
     factors /= np.maximum(factors.sum(axis=0), 1e-30)
     if table.factor_variances.size:
         table.factor_variances[:] = np.diag(priors[block.name].covariance())[block.linear_width :]
+    move = Move.stored(warm.estimates.arrays, old)
     for slots, batch in earlier_rows(state, warm, block.name):
-        table.weights[slots] += unpack_column(batch[WEIGHTS], old.width) @ transfer
+        table.weights[slots] += move.undone(unpack_column(batch[WEIGHTS], old.width)) @ transfer
         if table.factor_variances.size and warm.estimates.has_errors:
             variances = unpack_column(batch[FACTOR_VARIANCES], old.factor_width)
             table.factor_variances[slots] = variances @ factors

@@ -13,6 +13,7 @@ from fastr_spark.train.feed.batches import CHUNK_ROWS, Feed, length, select, sli
 from fastr_spark.train.parallel.design import row_weights
 from fastr_spark.train.parallel.module import AdditiveModel
 from fastr_spark.train.parallel.routes import Route
+from fastr_spark.train.ranges import Ranges
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Survey:
     """The rows as degrees of freedom count them: with their repeats, but not their trials."""
     rate: float
     """The mean label, under a log link for one unit of exposure."""
+    ranges: dict[str, Array]
+    """The model's arrays that say where each smooth of `s(x, by=f)` has rows."""
 
     @property
     def aliased(self) -> tuple[int, ...]:
@@ -35,7 +38,7 @@ class Survey:
 
 
 def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
-    """Also fills each table's `counts`."""
+    """Also fills each table's `counts` and `ranges`."""
     spec = state.spec
     bases = [effect.basis for effect in spec.effects if effect.term.penalised]
     bases += [basis.first for basis in bases if isinstance(basis, Multiplied)]
@@ -50,7 +53,9 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
         for n, b in spec.tables.items()
         if b.levels <= feed.batch_rows // 4
     }
+    ranges = Ranges(state, list(whole))
     for batch in feed.batches():
+        routes = {}
         weights = row_weights(batch, with_held_out)
         # As in mgcv, precision weights do not move a smooth's centre.
         repeats = weights if spec.weight_unit is None else (weights > 0).astype(float)
@@ -63,9 +68,10 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
             if name in whole:
                 whole[name] += [np.bincount(batch[name], w, levels) for w in (None, weights)]
                 continue
-            route = Route(batch[name], levels, state.group)
+            route = routes[name] = Route(batch[name], levels, state.group)
             counts = [route.totals(np.ones(len(weights))), route.totals(weights)]
             route.add(np.stack(counts, axis=1), table.counts)
+        ranges.add(batch, weights > 0, routes)
         for rows in slices(length(batch), CHUNK_ROWS):
             part = select(batch, rows)
             columns.add(part, weights[rows])
@@ -80,7 +86,10 @@ def survey(feed: Feed, state: AdditiveModel, with_held_out: bool) -> Survey:
     grams = {basis: state.group.sum(gram + gram.T) / total for basis, (gram, _) in sums.items()}
     observations = used if spec.response.family.takes_trials else count
     dependence = columns.dependence(state.group)
-    return Survey(total, int(held_out), means, grams, dependence, observations, labels / exposures)
+    rate = labels / exposures
+    return Survey(
+        total, int(held_out), means, grams, dependence, observations, rate, ranges.finish()
+    )
 
 
 def _add_moments(

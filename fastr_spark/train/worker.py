@@ -24,6 +24,7 @@ from fastr_spark.train.feed.sizing import feed_rows
 from fastr_spark.train.parallel.group import Group
 from fastr_spark.train.priors.features import build_features
 from fastr_spark.train.priors.gaussian import all_sides, make_priors
+from fastr_spark.train.purifying import purify
 from fastr_spark.train.solver import Problem, Solver
 from fastr_spark.train.starting import start_factors, start_warm
 from fastr_spark.train.survey import survey
@@ -48,6 +49,7 @@ def train(task: Task, group: Group) -> Estimates | Marker:
         if marker := run.iterate(set_up_seconds=time.monotonic() - started):
             return marker
         inference = solver.finish()
+        moves = purify(solver.state, solver.problem.trend)
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
         constant, explained = ConstantModel(solver), Explained(solver)
         tally, variances, pairs = export.measure_terms(
@@ -86,14 +88,15 @@ def train(task: Task, group: Group) -> Estimates | Marker:
             settings=inference.settings,
             baselines=inference.baselines,
             errors=inference.errors,
+            held_out_rmse=None if task.spec.serial else tally.held_out_rmse or solver.held_out_rmse,
             autocorrelation=autocorrelation,
             aliased=solver.problem.survey.aliased,
             cautions=(
-                *cautions(solver, inference.model_covariance),
+                *cautions(solver, inference),
                 *statistics.cautions(),
                 *(each[-1] for each in sizes.misfits(inference.edf)),
             ),
-            arrays=export.model_arrays(solver, unseen_features, task.warm_start)
+            arrays=export.model_arrays(solver, unseen_features, moves, task.warm_start)
             | inference.arrays
             | pairs,
         )

@@ -7,7 +7,8 @@ from pandas import offsets
 
 from fastr_spark.errors import DataError
 from fastr_spark.ml.forecasting.horizon import plan_times
-from fastr_spark.model.columns.holidays import holiday_names
+from fastr_spark.model.binding import read_formula
+from fastr_spark.model.columns.holidays import holiday_in, holiday_names
 
 HOURS = pd.date_range("2024-02-05", periods=24 * 7 * 10, freq="h", tz="Europe/Berlin")
 
@@ -97,5 +98,9 @@ def test_a_holiday_names_its_day_and_those_beside_it():
     around = np.append(days(pd.date_range("2024-10-01", periods=5)), np.nan)
     unity = "German Unity Day"
     expected = ["(none)", f"before {unity}", unity, f"after {unity}", "(none)", None]
-    assert holiday_names(around, "DE", 1).to_pylist() == expected
-    assert holiday_names(around[[0, 3]], "de", 7).to_pylist() == [unity, "(none)"]
+    daily, weekly = (
+        holiday_in(*read_formula(f"y ~ holiday(t, {options})").derived.values())
+        for options in ('country="DE"', 'country="de", days=7')
+    )
+    assert holiday_names(around, daily).to_pylist() == expected
+    assert holiday_names(around[[0, 3]], weekly).to_pylist() == [unity, "(none)"]

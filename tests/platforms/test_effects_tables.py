@@ -3,7 +3,7 @@
 import pytest
 
 from fastr_spark import FaStRError, FaStRModel
-from fastr_spark.tables.names import EFFECTS_TABLES
+from fastr_spark.tables.names import USUAL_TABLES
 from tests.frames import contents
 from tests.shops import SHOPS
 
@@ -78,7 +78,7 @@ def test_effects_are_read_back_through_their_format(shops, place, format):
     shops.by_day.writeEffects(folder, format=format, tables=TWO)
     shops.by_price.writeEffects(folder)
     tables = FaStRModel.readEffects(folder)
-    assert list(tables) == list(EFFECTS_TABLES) and tables["levels"].count() == SHOPS
+    assert list(tables) == list(USUAL_TABLES) and tables["levels"].count() == SHOPS
     assert tables["curves"].collect() == shops.by_price.effects()["curves"].collect()
 
 

@@ -142,7 +142,7 @@ def test_the_default_warns_and_ignore_does_not(spark, last_night):
         tonight(spark, last_night, as_text, onDrift="warn")
 
 
-def test_a_stopped_night_writes_nothing_and_exits_with_6(tmp_path):
+def test_a_stopped_night_writes_nothing_and_exits_with_6(spark, tmp_path):
     out = tmp_path / "out"
     flags = ["fit", "--formula", FORMULA, "--model", out / "model", "--effects", out / "effects"]
     flags += ["--initial-model", out / "model", "--on-drift", "error", "--tables", "fits"]

@@ -104,6 +104,8 @@ def calls(model, rows, sort, folder):
         "avgPredictions": lambda: model.avgPredictions(rows)["estimate"][0] > 20,
         "avgComparisons": lambda: 1 < model.avgComparisons(rows, "x")["estimate"][0] < 9,
         "avgSlopes": lambda: 1 < model.avgSlopes(rows, "x")["estimate"][0] < 9,
+        "avgCurves": lambda: model.avgCurves(rows, "day", "item").where("estimate > 10").count(),
+        "changes": lambda: model.changes(CURVES[sort]).where("estimate is not null").count(),
         "simulate": lambda: model.simulate(rows).where("sim_1 > 0").count(),
         "unseenShares": lambda: max(model.unseenShares(new_shop).values()) == 1,
         "effects": lambda: model.effects()["levels"].count(),

@@ -96,13 +96,21 @@ def _slope(rows: pd.DataFrame) -> tuple[float, float] | None:
     label, predicted = rows[LABEL].to_numpy(), rows[_PREDICTION].to_numpy()
     if len(rows) < _LEAST_ROWS or np.ptp(predicted) <= 1e-6 * np.abs(predicted).max():
         return None
+    slopes = [_slope_of(label, predicted)]
+    if min(label.min(), predicted.min()) > 0:  # Among skewed amounts, logs tell more.
+        slopes.append(_slope_of(np.log(label), np.log(predicted)))
+    return min(slopes, key=lambda each: each[1])
+
+
+def _slope_of(label: Array, predicted: Array) -> tuple[float, float]:
+    size = np.abs(predicted).mean()
     label, predicted = label - label.mean(), predicted - predicted.mean()
     squares = predicted @ predicted
     slope = label @ predicted / squares
     error = np.linalg.norm(predicted * (label - slope * predicted)) / squares
     # Rare events may all be absent by chance, which leaves no residual to show the doubt.
     if not label.any():
-        error = np.sqrt(np.abs(rows[_PREDICTION]).mean() / squares)
+        error = np.sqrt(size / squares)
     return float(slope), float(error)
 
 

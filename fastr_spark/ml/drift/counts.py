@@ -39,7 +39,11 @@ def row_counts(night: Night, stretches: Stretches | None) -> Iterator[Drift]:
         yield Drift("rows of the same time", expected, known.usable, is_thin)
     if stretches and night.boundary.axis and night.boundary.axis.is_certain:
         usual = np.median(stretches.rows)
-        least = min(_LEAST_ROWS * usual, _LEAST_OF_THE_THINNEST * stretches.rows.min())
+        # The more nights have differed, the further below the thinnest the next one may lie.
+        thinnest = stretches.rows.min()
+        least = min(
+            _LEAST_ROWS * usual, _LEAST_OF_THE_THINNEST * thinnest * (thinnest / usual) ** 0.5
+        )
         yield Drift("new rows", usual, new.usable, new.usable < least and usual >= _FEW)
 
 

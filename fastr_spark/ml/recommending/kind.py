@@ -38,7 +38,7 @@ LIMITS = Limits(
     refused_methods={
         **dict.fromkeys(("evaluate", "residuals", "check"), f"{_ONLY_RANKS}. Use evaluateRanking."),
         **dict.fromkeys(
-            ("avgPredictions", "avgComparisons", "avgSlopes"),
+            ("avgPredictions", "avgComparisons", "avgSlopes", "avgCurves"),
             f"{_ONLY_RANKS}, and so no average effects.",
         ),
         "simulate": f"{_ONLY_RANKS}, and so no distribution to draw from.",

@@ -21,20 +21,24 @@ from fastr_spark.model.click_levels import MEAN_STRENGTH, LevelEvents, LevelSolv
 from fastr_spark.model.estimates import (
     CODE,
     COUNT,
+    COUPLINGS,
     COVARIANCES,
     FACTOR_VARIANCES,
     MEMORY,
+    RANGES,
     WEIGHTS,
     id_columns,
 )
 from fastr_spark.model.layout import Block
+from fastr_spark.model.ranges import ranges_of
 from fastr_spark.model.recall import clock
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.scoring.scorer import Scorer, for_executors
-from fastr_spark.storage.cells import pack
+from fastr_spark.storage.cells import pack, unpack
 from fastr_spark.storage.fitted import Fitted
 
 _SOLVED = f"{CODE} int, added_n double, added_weights binary, added_memory binary"
+_SOLVED += ", added_ranges binary"
 
 
 def fold_in_events(fitted: Fitted, rows: DataFrame, choices: Choices) -> Fitted:
@@ -102,7 +106,9 @@ def _learn(fitted: Fitted, block: Block, new: NewRows, *, only_new_levels: bool)
     table = files.level_table(spark, fitted, block.name)
     if index:
         blank = {CODE: F.col(CODE) + block.levels, COUNT: F.lit(0.0)}
-        blank |= dict.fromkeys((FACTOR_VARIANCES, COVARIANCES), F.lit(b""))
+        blank |= dict.fromkeys(
+            {FACTOR_VARIANCES, COVARIANCES, COUPLINGS} & {*table.columns}, F.lit(b"")
+        )
         table = table.unionByName(index.frame.withColumns(blank), allowMissingColumns=True)
     own = table.select(*id_columns(1), CODE, COUNT)
     own = own.where(F.col(CODE) >= block.levels) if only_new_levels else own
@@ -114,6 +120,8 @@ def _learn(fitted: Fitted, block: Block, new: NewRows, *, only_new_levels: bool)
     if fitted.spec.memory:
         merge = _merged_pasts if block is fitted.spec.pair[0] else _merged_counts
         cells[MEMORY] = F.pandas_udf(merge, "binary")(MEMORY, "added_memory")  # type: ignore[call-overload]
+    if RANGES in table.columns:
+        cells[RANGES] = F.pandas_udf(_merged_ranges, "binary")(RANGES, "added_ranges")  # type: ignore[call-overload]
     changed = table.join(solved, CODE).withColumns(cells).select(*table.columns)
     if not only_new_levels:
         changed = changed.unionByName(table.join(solved, CODE, "anti"))
@@ -140,11 +148,11 @@ def _solved(fitted: Fitted, block: Block, rows: DataFrame, new: NewRows, levels:
     }
     if time := spec.memory and spec.memory.time:
         extras["time"] = lambda source: source.staged(time)
-    arguments, unpack = scorer.arguments(extras, with_inputs=True)
+    arguments, read = scorer.arguments(extras, with_inputs=True)
 
     def solve(given: pd.DataFrame) -> pd.DataFrame:
         codes, firsts = np.unique(given[CODE], return_index=True)
-        predictor, more = unpack(given, len(given))
+        predictor, more = read(given, len(given))
         solver = LevelSolver(spec, small.estimates, small.info.rows, block.name)
         weight = more["outcome"].get(WEIGHT, np.ones(len(given)))
         events = LevelEvents(
@@ -164,12 +172,15 @@ def _solved(fitted: Fitted, block: Block, rows: DataFrame, new: NewRows, levels:
             remembered = _users_events(events, times)
         elif spec.memory:
             remembered = _items_counts(small, events, more["partner"], times)
+        slots = np.repeat(np.arange(len(codes)), np.diff(events.ends))
+        ranges = ranges_of(len(codes), slots, block.ranged, predictor.columns)
         return pd.DataFrame(
             {
                 CODE: codes,
                 "added_n": np.add.reduceat(weight, firsts),
                 "added_weights": pack(weights).to_pylist(),
                 "added_memory": remembered,
+                "added_ranges": pack(ranges).to_pylist(),
             }
         )
 
@@ -193,6 +204,14 @@ def _items_counts(fitted: Fitted, events: LevelEvents, users: Array, times: Arra
     times = np.minimum(times, end)
     counts = memory.logged_counts(slots, users, times, events.strength, half_lives, len(sizes))
     return [each.tobytes() for each in counts]
+
+
+def _merged_ranges(cells: pd.Series, added: pd.Series) -> pd.Series:
+    width = len(added.iloc[0]) // 4 if len(added) else 0
+    old, new = (unpack(each, width) for each in (cells.where(cells.notna(), added), added))
+    is_low = np.arange(width) % 2 == 0
+    merged = np.where(is_low, np.minimum(old, new), np.maximum(old, new))
+    return pd.Series(pack(merged).to_pylist(), dtype=object)
 
 
 def _merged_pasts(cells: pd.Series, added: pd.Series) -> pd.Series:

@@ -50,8 +50,10 @@ def candidates_for(
     user, item = map(quote, panel.keys)
     user_id, item_id = panel.ids
     day = _day(panel)
-    visit = [user_id, day.value] if day else panel.ids
-    rows, users, items, pairs, visits = panel.count_distinct([user_id], [item_id], panel.ids, visit)
+    days = [[each, day.value] if day else panel.ids for each in panel.ids]
+    rows, users, items, pairs, *visits = panel.count_distinct(
+        [user_id], [item_id], panel.ids, *days
+    )
     pairs_repeat = rows > _SEVERAL_ROWS * pairs
 
     optional = _covariate_terms(panel, covariates)
@@ -59,8 +61,9 @@ def candidates_for(
         optional.append(term)
     if pairs_repeat:
         optional.append(f"fac({user}, {item})")
-    if day and rows > _SEVERAL_ROWS * visits:
-        optional.append(f"fac({user}, {day.text})")
+    for key, count in zip((user, item), visits, strict=True):
+        if day and rows > _SEVERAL_ROWS * count:  # A user's mood that day, or an item's promotion.
+            optional.append(f"fac({key}, {day.text})")
     if panel.time and pairs_repeat:
         for period in panel.periods:
             season = own_season(panel.time, period, panel.spacing.step)

@@ -11,7 +11,8 @@ from fastr_spark.model.arrays import HELD_OUT, Array
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.base import ZERO
 from fastr_spark.model.layout import GLOBAL
-from fastr_spark.train.solver import Solver
+from fastr_spark.train.checks.linkage import about_unlinked_levels
+from fastr_spark.train.solver import Inference, Solver
 
 _MOST_NAMES = 8
 _ROUNDING = 2e-7
@@ -28,8 +29,8 @@ def _listed(solver: Solver, places: tuple[int, ...]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + more
 
 
-def cautions(solver: Solver, covariance: Array | None) -> list[str]:
-    """`covariance` is that of the global weights, where the solver has one."""
+def cautions(solver: Solver, inference: Inference) -> list[str]:
+    covariance = inference.model_covariance
     state, survey, found = solver.state, solver.problem.survey, []
     if HELD_OUT in solver.problem.feed.dtypes and not survey.held_out_rows:
         found.append("validationFraction is so small that no row was held out. Raise it.")
@@ -69,7 +70,7 @@ def cautions(solver: Solver, covariance: Array | None) -> list[str]:
             "The residuals are as small as the rounding of single precision, so the scale and "
             "the standard errors are upper bounds. Check that no column repeats the label."
         )
-    return found + _inference_cautions(solver) + solver.cautions()
+    return found + _inference_cautions(solver, inference) + solver.cautions()
 
 
 def _lone_intercepts(solver: Solver) -> dict[int, str]:
@@ -110,14 +111,24 @@ def _open_lines(solver: Solver, covariance: Array) -> list[str]:
     return found
 
 
-def _inference_cautions(solver: Solver) -> list[str]:
-    spec, errors, found = solver.state.spec, solver.settings.errors, []
+def _inference_cautions(solver: Solver, inference: Inference) -> list[str]:
+    spec, errors, found = solver.state.spec, inference.errors, []
     if 0 < errors.clusters < _FEW_CLUSTERS:
+        is_all = errors.clusters == solver.settings.errors.clusters
+        which = "" if is_all else ", beside those that the fixed effects fit exactly"
         found.append(
-            f"{errors.cluster!r} has only {errors.clusters} clusters. With fewer than about "
+            f"{errors.cluster!r} has only {errors.clusters} clusters{which}. With fewer than about "
             f"{_FEW_CLUSTERS}, clustered errors tend to be too small. Treat a p near 0.05 as "
             f"unsure, or model the groups as (1 | {quote(errors.cluster or '')})."
         )
+    if inference.lonely:
+        found.append(
+            f"Only a few clusters of {errors.cluster!r} tell about "
+            f"{_listed(solver, inference.lonely)}, as when a category lies in one of them. A "
+            "clustered error is then far too small. Do not trust its band or its p, or model the "
+            f"groups as (1 | {quote(errors.cluster or '')})."
+        )
+    found += about_unlinked_levels(solver.state, solver.feed)
     # These families' coefficients do not suffer from the noise in the level effects.
     is_safe = spec.is_quadratic or spec.response.family_name.endswith(("poisson", "gamma"))
     for side in () if is_safe and not spec.response.is_coupled else spec.absorbed:

@@ -8,11 +8,21 @@ from scipy import linalg
 from fastr_spark.disks import scratch_folder
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import OFFSET, WEIGHT, Array, Columns
+from fastr_spark.model.averaging import Averaging
 from fastr_spark.model.bases import Multiplied
-from fastr_spark.model.estimates import COVARIANCES, FACTOR_VARIANCES, WEIGHTS, Estimates
+from fastr_spark.model.common_trend import Move
+from fastr_spark.model.estimates import (
+    COUPLINGS,
+    COVARIANCES,
+    FACTOR_VARIANCES,
+    RANGES,
+    WEIGHTS,
+    Estimates,
+)
 from fastr_spark.model.layout import Block
 from fastr_spark.model.penalties import FLOOR, free_directions, penalties_of, with_constraints
 from fastr_spark.model.predictor import Predictor
+from fastr_spark.model.ranges import ranges_of
 from fastr_spark.train.feed.batches import Batch, Feed
 from fastr_spark.train.levels import plan
 from fastr_spark.train.levels.global_system import GlobalPrior
@@ -56,7 +66,18 @@ class _StoredPrior:
                 estimates.arrays[f"{block.name}/prior_covariances"],
             )
             matrix[own] = np.linalg.inv(covariances[block.pair_positions[own]])
-        return cls(matrix, linalg.block_diag(*constraints))
+        prior = cls(matrix, linalg.block_diag(*constraints))
+        return prior._widened(Move.stored(estimates.arrays, block), block.linear_width)
+
+    def _widened(self, move: Move, width: int) -> "_StoredPrior":
+        """The first `width` weights have taken over what factors gave beside an average partner."""
+        if not move.mixing.size:
+            return self
+        linear, precision = slice(width), self.precision.copy()
+        free = free_directions(self.constraints[self.constraints[:, linear].any(axis=1), linear])
+        covariance = free.T @ move.covariance(self.covariance())[linear, linear] @ free
+        precision[linear, linear] = free @ np.linalg.inv(covariance) @ free.T
+        return replace(self, precision=precision)
 
     def matrix(self) -> Array:
         return self.precision
@@ -103,7 +124,15 @@ def solve_levels(predictor: Predictor, name: str, ends: Array, staged: Columns) 
     cells = {FACTOR_VARIANCES: table.factor_variances, COVARIANCES: table.covariances}
     if not estimates.has_errors:
         cells = {column: values[:, :0] for column, values in cells.items()}
-    return {WEIGHTS: table.weights, **cells}
+    ranges = ranges_of(len(ends) - 1, columns[name], table.block.ranged, columns)
+    averaging = Averaging.stored(estimates.arrays, state.spec.tables)
+    coupled = averaging.keys[name].cell_width if averaging and name in averaging.keys else 0
+    return {
+        WEIGHTS: table.weights,
+        **cells,
+        RANGES: ranges,
+        COUPLINGS: np.zeros((len(ranges), coupled)),
+    }
 
 
 def _held_model(predictor: Predictor, name: str, ends: Array) -> AdditiveModel:

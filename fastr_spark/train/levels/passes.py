@@ -1,13 +1,14 @@
 """One pass: a joint Newton step of the replicated weights and some keys' levels."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastr_spark.errors import DivergenceError
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.common_trend import Move
 from fastr_spark.model.families import SCALE
 from fastr_spark.train.feed.batches import Feed, slices
 from fastr_spark.train.levels.global_system import GlobalPrior
@@ -72,6 +73,17 @@ class Step:
         return loss - self.loss_before + float(self.penalty_change @ [self.share, self.share**2])
 
 
+@dataclass(frozen=True)
+class Alone:
+    """One key's levels, with all other sharded keys taken as known."""
+
+    reduced: Array
+    coupling: Callable[[], Array]
+    """As `Pass.coupling_of`. It may take much memory."""
+    covariances: Array | None = None
+    """(levels, pairs), unless they are the first of the table's own."""
+
+
 class Pass(ABC):
     """After `step`, `conditional` and `reduced` hold the information about the replicated
     weights, before and after allowing for the levels of `tables`."""
@@ -113,6 +125,12 @@ class Pass(ABC):
     @abstractmethod
     def coupling_of(self, name: str) -> Array:
         """(levels, width, replicated): how far the levels fall as a replicated weight rises."""
+
+    def alone(self, name: str) -> Alone:
+        return Alone(self.reduced, lambda: self.coupling_of(name))
+
+    def report_as(self, moves: Mapping[str, Move]) -> None:  # noqa: B027
+        """The covariances that the next step stores are to be those of the moved weights."""
 
     def eliminate_levels(self) -> None:  # noqa: B027
         """Fill `reduced`, if `gather` has not."""

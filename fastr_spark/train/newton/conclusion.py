@@ -1,20 +1,27 @@
 """After the last sweep: the covariances that are stored, and the tests."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Errors
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.layout import GLOBAL
 from fastr_spark.train.levels.global_system import GlobalPrior, constrained_inverse
 from fastr_spark.train.levels.joint.integration import integrates_levels
 from fastr_spark.train.newton import inference
+from fastr_spark.train.newton.couplings import find_averaging
 from fastr_spark.train.newton.curvature import Curvature
+from fastr_spark.train.newton.moved_errors import move_covariances
 from fastr_spark.train.newton.pearson import dispersion_ratio, tighter_levels
 from fastr_spark.train.newton.posterior import Fit, level_blocks
 from fastr_spark.train.newton.sandwich import Sandwich
+from fastr_spark.train.newton.smooth_tests import evidence_of, evidence_of_mean, smooth_test
 from fastr_spark.train.priors.smoothing import Smoother, variance_errors
+from fastr_spark.train.purifying import moves_now
 from fastr_spark.train.solver import Inference
 
 _LITTLE_VARIANCE = 0.01
@@ -49,35 +56,86 @@ def conclude(fit: Fit) -> Inference:
 
 
 def _find_errors(fit: Fit, found: Inference) -> None:
-    state, spec, errors = fit.problem.state, fit.problem.state.spec, found.errors
-    sandwich = None if errors.kind == "model" else Sandwich(fit)
-    meat = sandwich.meat if sandwich else None
-    most_df = errors.df if errors.clusters else found.residual_df
+    spec = fit.problem.state.spec
+    sandwich = None if found.errors.kind == "model" else Sandwich(fit)
+    if sandwich:
+        found.errors = replace(found.errors, clusters=sandwich.clusters)
+        found.lonely = sandwich.lonely_coefficients()
     for prior in inference.global_smooths(fit):
-        label = prior.side.term.label
-        found.tests[label] = inference.smooth_test(fit, prior, most_df, meat)
-        found.concurvity[label] = inference.concurvity(fit, prior.side)
+        evidence = evidence_of(fit, prior, sandwich.meat if sandwich else None)
+        found.tests[prior.side.term.label] = smooth_test(fit, prior, evidence, _most_df(found))
+        found.concurvity[prior.side.term.label] = inference.concurvity(fit, prior.side)
     degrees = inference.coefficient_degrees(fit, found.residual_df)
-    found.arrays["degrees"] = np.minimum(degrees, errors.df)
-    if fit.converged and not spec.factorized and errors.dispersion == 1:
+    found.arrays["degrees"] = np.minimum(degrees, found.errors.df)
+    if fit.converged and not spec.factorized and found.errors.dispersion == 1:
         fit = _allow_for_curvature(fit, found)
+    _store_global_covariances(fit, found, sandwich)
+    with _allowing_for_smoothness(fit, found.errors.dispersion) as fit:
+        _store_level_covariances(fit)
+        if spec.tables:
+            _allow_for_averages(fit, found)
+
+
+def _most_df(found: Inference) -> float | None:
+    return found.errors.df if found.errors.clusters else found.residual_df
+
+
+def _store_global_covariances(fit: Fit, found: Inference, sandwich: Sandwich | None) -> None:
+    state = fit.problem.state
     shared = state.spans[GLOBAL], state.spans[GLOBAL]
     covariance = conditional = fit.variance_factor * fit.posterior.covariance[shared]
     found.model_covariance = covariance
-    if spec.tables:
+    if state.tables:
         precision = (fit.passes[-1].conditional + fit.posterior.prior.matrix)[shared]
         constraints = fit.problem.priors[GLOBAL].constraints
         conditional = fit.variance_factor * constrained_inverse(precision, constraints)
     if sandwich:
         covariance, conditional = sandwich.covariances(covariance, conditional)
     found.arrays |= {"covariance": covariance, "conditional": conditional}
-    if not spec.factorized:
-        fit = _allow_for_smoothness(fit, errors.dispersion)
+
+
+def _store_level_covariances(fit: Fit) -> None:
     _store_joined_keys(fit)
     if fit.variance_factor != 1:
-        for table in state.tables.values():
+        for table in fit.problem.state.tables.values():
             for levels in table.parts():
                 table.covariances[levels] *= fit.variance_factor
+
+
+def _allow_for_averages(fit: Fit, found: Inference) -> None:
+    """The levels' mean curve is one such average, and it is about to join the global smooth."""
+    state, trend = fit.problem.state, fit.problem.trend
+    moves = moves_now(state, trend)
+    if not all(state.spec.tables[name].has_all_pairs for name in state.sharded) and not moves:
+        return
+    averaging = find_averaging(fit, found.arrays["covariance"], moves)
+    if moves:
+        moved = move_covariances(fit, averaging)
+        correction = averaging.correction + moved - found.arrays["covariance"]
+        found.arrays["covariance"] = moved
+        if not set(trend.tables) & set(state.spans):
+            averaging = replace(averaging, correction=correction)
+        _test_moved_smooths(
+            fit, found, moves[GLOBAL].applied(state.replicated[state.spans[GLOBAL]])
+        )
+    if all(state.spec.tables[name].has_all_pairs for name in state.sharded):
+        found.arrays |= averaging.arrays()
+
+
+def _test_moved_smooths(fit: Fit, found: Inference, weights: Array) -> None:
+    """They also take their degrees of freedom from the level curves that gave to them."""
+    for prior in inference.global_smooths(fit):
+        label = prior.side.term.label
+        givers = [curves for curves, smooth in fit.problem.trend.smooths.items() if smooth == label]
+        if not givers:
+            continue
+        evidence = evidence_of_mean(fit, prior, weights, found.arrays["covariance"])
+        found.tests[label] = smooth_test(fit, prior, evidence, _most_df(found))
+        theirs = sum(found.edf[each] for each in givers)
+        gain = float(np.clip(evidence.shares.sum() - found.edf[label], 0, theirs))
+        found.edf[label] += gain
+        for each in givers if gain else ():
+            found.edf[each] *= 1 - gain / theirs
 
 
 def _variance_parameters(fit: Fit) -> int:
@@ -113,21 +171,24 @@ def _allow_for_curvature(fit: Fit, found: Inference) -> Fit:
     return _under(fit, replace(fit.posterior.prior, extra=curvature.extra))
 
 
-def _allow_for_smoothness(fit: Fit, dispersion: float) -> Fit:
+@contextmanager
+def _allowing_for_smoothness(fit: Fit, dispersion: float) -> Iterator[Fit]:
     """Level curves' bands would be too narrow at the estimated smoothness, which is itself unsure.
     So they take each prior variance one standard error higher."""
     priors = [each.prior for each in fit.tuners if isinstance(each, Smoother)]
     curves = [each for each in priors if each.side.term.keys and each.side.term.smooth]
+    curves = [] if fit.problem.state.spec.factorized else curves
     errors = [variance_errors(prior, fit.posterior.moments[prior.side.name]) for prior in curves]
     if max((each.max() for each in errors), default=0) < _SURE_VARIANCE:
-        return fit
+        yield fit
+        return
     estimated = [prior.precisions.copy() for prior in curves]
     for prior, error in zip(curves, errors, strict=True):
         prior.precisions /= 1 + error
-    fit = _under(fit, GlobalPrior.of(fit.problem.state, fit.problem.priors))
+    wider = _under(fit, GlobalPrior.of(fit.problem.state, fit.problem.priors))
+    yield replace(wider, variance_factor=dispersion)
     for prior, precisions in zip(curves, estimated, strict=True):
         prior.precisions[:] = precisions
-    return replace(fit, variance_factor=dispersion)
 
 
 def _store_joined_keys(fit: Fit) -> None:

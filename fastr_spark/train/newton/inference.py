@@ -1,80 +1,18 @@
-"""Tests, degrees of freedom and the marginal likelihood, from a finished fit's last sweep."""
+"""Concurvity, degrees of freedom and the marginal likelihood, from a finished fit's last sweep."""
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg
 
 from fastr_spark import switches
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import Test
 from fastr_spark.model.layout import GLOBAL, Side
 from fastr_spark.train.levels.global_system import constrained_inverse
 from fastr_spark.train.newton.posterior import Fit
 from fastr_spark.train.priors.side import SidePrior
 
-_TESTED_DEGREES = 4.0
-
 
 def global_smooths(fit: Fit) -> list[SidePrior]:
     return [prior for prior in fit.problem.priors[GLOBAL].sides if prior.side.term.smooth]
-
-
-def smooth_test(fit: Fit, prior: SidePrior, residual_df: float | None, meat: Array | None) -> Test:
-    """The score test of the smooth being zero, with all else integrated out.
-
-    It weights the smooth's directions as a fit of four degrees of freedom would. Since that does
-    not depend on the estimated smoothness, the test keeps its level. `meat` is a `Sandwich`'s.
-    """
-    own, free, whole = prior.side.columns, prior.free, fit.posterior.information
-    others = fit.posterior.prior.holding(own).posterior(whole)
-    information = (
-        free.T
-        @ (whole[own, own] - whole[own] @ others @ whole[:, own])
-        @ free
-        / fit.variance_factor
-    )
-    weights = free.T @ fit.problem.state.replicated[own]
-    score = information @ weights + free.T @ prior.matrix() @ free @ weights / fit.variance_factor
-    rough = [each.matrix for each in prior.penalties if each.name.startswith("smooth")]
-    roughness = free.T @ np.sum(rough, axis=0) @ free
-    total = max(np.trace(free.T @ whole[own, own] @ free) / fit.variance_factor, 1e-300)
-    both = information + total * (
-        roughness / max(np.trace(roughness), 1e-300) + 1e-9 * np.eye(len(score))
-    )
-    try:
-        informed, axes = linalg.eigh(information, both)
-    except linalg.LinAlgError:  # The rows say nothing about it, as when its column is constant.
-        return Test(0.0, 0.0, 1.0)
-    seen = informed > 1e-6
-    if not seen.any():
-        return Test(0.0, 0.0, 1.0)
-    squares, ratios = (
-        (axes.T @ score)[seen] ** 2 / informed[seen],
-        np.maximum(1 / informed[seen] - 1, 0),
-    )
-    shares = np.ones(len(squares))
-    wanted = max(_TESTED_DEGREES, np.sum(ratios < 1e-6) + 1)
-    if prior.side.term.lam != (0.0,) and len(squares) > wanted:
-        log_weight = optimize.brentq(
-            lambda x: np.sum(1 / (1 + np.exp(x) * ratios)) - wanted, -40, 40
-        )
-        shares = 1 / (1 + np.exp(log_weight) * ratios)
-    spread = np.diag(shares)
-    if meat is not None:
-        shared = slice(len(meat))
-        middle = meat + fit.posterior.prior.matrix[shared, shared] / fit.variance_factor
-        middle[own, own] = meat[own, own]
-        efficient = (np.eye(len(whole))[own] - whole[own] @ others)[:, shared]
-        weighted = (axes[:, seen] * np.sqrt(shares / informed[seen])).T @ free.T @ efficient
-        spread = weighted @ middle @ weighted.T
-    # Satterthwaite's chi-squared, with the same mean and variance.
-    df = np.trace(spread) ** 2 / np.sum(spread * spread)
-    statistic = df * (shares @ squares) / np.trace(spread)
-    p = (
-        special.fdtrc(df, residual_df, statistic / df)
-        if residual_df
-        else special.chdtrc(df, statistic)
-    )
-    return Test(float(statistic), float(df), float(p))
 
 
 def concurvity(fit: Fit, side: Side) -> float:

@@ -106,6 +106,8 @@ class Fit:
     converged: bool
     variance_factor: float
     """The covariances are those of the scale before its last step, which grew them by this."""
+    nesting: Sequence[tuple[str, str]]
+    """The sharded keys that lie within another, each with that one."""
 
     def posterior_now(self, prior: GlobalPrior) -> Posterior:
         return Posterior(self.problem, self.passes, prior, self.prior_means)

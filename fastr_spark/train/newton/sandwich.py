@@ -25,6 +25,7 @@ from fastr_spark.train.parallel.routes import Route, owned_codes
 _NUMBERS_A_BATCH = 1 << 23
 # In standardised units. Such a fixed effect has run off, as that of a level with only zeros does.
 _UNBOUNDED_VARIANCE = 1e3
+_FEW_CLUSTERS, _OF_MANY = 3.5, 10
 
 
 class Sandwich:
@@ -45,6 +46,8 @@ class Sandwich:
         self.idle = {side.block: self._idle_levels(side.block) for side in self.state.spec.absorbed}
         self.rows = 0.0
         """Those that say something about the global weights."""
+        self.clusters = 0
+        """Those that have such a row."""
         self.replicated, self.levels = self._moves()
         squares = self._cluster_squares(codes) if codes else self._row_squares()
         self.meat = self.state.group.sum(squares) * self._small_sample_factor() + self._priors()
@@ -83,8 +86,9 @@ class Sandwich:
         of_joined = self.fit.posterior.prior.matrix[self.size :, self.size :]
         return self.state.group.sum(found) + joined.T @ of_joined @ joined
 
-    def _scores(self) -> Iterator[tuple[Batch, Array, Array]]:
-        """Each batch, with its weighted scores (rows, global weights) and each row's repeats."""
+    def _scores(self) -> Iterator[tuple[Batch, Array, Array, Array]]:
+        """Each batch, with its weighted scores (rows, global weights), each row's repeats, and
+        whether it says anything."""
         design, spec = self.state.design, self.state.spec
         blocks = [spec.shared, *spec.tables.values()]
         columns = {name: GlobalColumns(design, [name], (), blocks) for name in spec.modelled}
@@ -104,7 +108,8 @@ class Sandwich:
                 if name in self.idle:
                     is_idle |= route.fetch(self.idle[name])[route.inverse, 0] > 0
             chunk, weights = lookup.whole(), row_weights(batch, self.fit.with_held_out)
-            scores = design.distribution(chunk).scores(chunk.label, spec.modelled)
+            at = design.distribution(chunk)
+            scores = at.scores(chunk.label, spec.modelled)
             found = np.zeros((len(chunk), self.size))
             for name, score in scores.items():
                 places, entries = columns[name].of(chunk)
@@ -113,7 +118,7 @@ class Sandwich:
                 found += sparse.csr_matrix(parts, (len(chunk), len(moves))) @ moves
             repeats = weights / batch.get(TRIALS, 1) if weights_repeat else 1.0 * (weights > 0)
             self.rows += float(repeats @ ~is_idle)
-            yield batch, found, repeats
+            yield batch, found, repeats, (repeats > 0) & ~is_idle
 
     def _weights_are_trials(self) -> bool:
         """They are if the labels are shares. A row is then one observation."""
@@ -129,21 +134,40 @@ class Sandwich:
 
     def _row_squares(self) -> Array:
         squares = np.zeros((self.size, self.size))
-        for _, scores, repeats in self._scores():
+        for _, scores, repeats, _ in self._scores():
             squares += scores.T @ (scores / np.maximum(repeats, 1e-300)[:, None])
         return squares
 
     def _cluster_squares(self, codes: str) -> Array:
         """Each rank sums the scores of the clusters that it owns, as if they were levels."""
         clusters, group = self.settings.errors.clusters, self.state.group
-        shape = len(owned_codes(clusters, group)), self.size
+        covariance = self.fit.posterior.covariance[
+            : self.size, list(self.state.spec.coefficient_names)
+        ]
+        shape = len(owned_codes(clusters, group)), self.size + covariance.shape[1] + 1
         totals = Scratch(self.fit.problem.scratch).zeros(shape)
-        for batch, scores, _ in self._scores():
+        for batch, scores, _, says_anything in self._scores():
             route = Route(batch[codes], clusters, group)
-            here = np.zeros((route.count, self.size))
-            kernels.add_rows(here, route.inverse, scores)
+            here = np.zeros((route.count, shape[1]))
+            lines = np.column_stack([scores, (scores @ covariance) ** 2, says_anything])
+            kernels.add_rows(here, route.inverse, lines)
             route.add(here, totals)
-        return totals.T @ totals
+        sums, variances = totals[:, : self.size], totals[:, self.size : -1]
+        self.clusters = max(int(group.sum(int(np.count_nonzero(totals[:, -1])))), 2)
+        total, squares = group.sum_all(
+            variances.sum(axis=0), np.einsum("gc,gc->c", variances, variances)
+        )
+        self._effective_clusters = total**2 / np.maximum(squares, 1e-300)
+        return sums.T @ sums
+
+    def lonely_coefficients(self) -> tuple[int, ...]:
+        """Those whose variance comes from a few clusters, whose own residuals hide it. They are
+        counted much as Carter, Schnepel and Steigerwald do."""
+        if self.clusters < _OF_MANY:
+            return ()
+        counts = zip(self.state.spec.coefficient_names, self._effective_clusters, strict=True)
+        is_free = self.fit.posterior.prior.free
+        return tuple(place for place, count in counts if is_free[place] and count < _FEW_CLUSTERS)
 
     def _small_sample_factor(self) -> float:
         """Stata's and fixest's. Levels within clusters use up no degree of freedom of their own."""
@@ -156,7 +180,7 @@ class Sandwich:
             used -= float(group.sum(own @ self.idle[side.block][:, 0]))
         if spec.absorbed and not any(side.term.absorbed for side in counted):
             used += 1
-        rows, clusters = float(group.sum(self.rows)), self.settings.errors.clusters
+        rows, clusters = float(group.sum(self.rows)), self.clusters
         left = max(rows - used, 1.0)
         return (rows - 1) / left * clusters / (clusters - 1) if clusters else rows / left
 

@@ -37,6 +37,7 @@ from fastr_spark.train.priors.correlated import CorrelatedPrior
 from fastr_spark.train.priors.gaussian import all_sides
 from fastr_spark.train.priors.side import SidePrior
 from fastr_spark.train.priors.smoothing import Smoother
+from fastr_spark.train.purifying import moves_now
 from fastr_spark.train.solver import Inference, Problem, Solver
 from fastr_spark.train.stopping import Stopping, patience_for
 
@@ -166,6 +167,7 @@ class Newton(Solver):
         was_frozen = self.schedule.frozen
         is_last = iteration == self.settings.max_iter
         sweep = self._step_weights(iteration)
+        self.held_out_rmse = sweep.tally.held_out_rmse or self.held_out_rmse
         self._damp_swings(sweep, iteration)
         serial_step = self._step_noise(sweep)
         jacobian = self.serial.log_jacobian if self.serial else 0.0
@@ -186,6 +188,8 @@ class Newton(Solver):
         steps, change = [], 0.0
         for each in self.passes:
             each.may_be_last = is_last or self.schedule.may_converge
+            if each.may_be_last and self.problem.trend.has_pairs:
+                each.report_as(moves_now(self.state, self.problem.trend))
             tally = self._gather(each, with_held_out)
             if self.may_have_absorbed and np.isfinite(tally.total_loss):
                 drop_absorbed(self.problem, each)
@@ -367,6 +371,7 @@ class Newton(Solver):
                 self.corrections,
                 self.converged,
                 self.variance_factor,
+                list(self.nesting),
             )
         )
         inference.log_jacobian = self.serial.log_jacobian if self.serial else 0.0

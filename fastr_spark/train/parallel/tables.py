@@ -13,6 +13,7 @@ from torch import nn
 from fastr_spark import disks, switches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.layout import Block
+from fastr_spark.model.ranges import empty_ranges
 from fastr_spark.train.feed.batches import slices
 from fastr_spark.train.parallel.categories import WideAttribute
 from fastr_spark.train.parallel.group import Group
@@ -41,6 +42,8 @@ class Table(nn.Module):
         self.folder: str | None = None
         self.mapping: mmap.mmap | None = None
         self.counts = np.zeros((size, 2))
+        self.ranges = empty_ranges(size, block.ranged)
+        self.couplings = np.zeros((size, 0), np.float32)
         self.features = np.zeros((size, 0), np.float32)
         self.feature_weights = np.zeros((0, block.width))
         self.dense: Array | slice = slice(None)

@@ -1,5 +1,7 @@
 """The pass for at most one sharded key, whose levels stream by."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from fastr_spark import kernels, switches
@@ -7,6 +9,7 @@ from fastr_spark.formula.terms import MEAN
 from fastr_spark.kernels.pieces import plain_segments
 from fastr_spark.kernels.tiles import LevelRows
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.common_trend import Move
 from fastr_spark.train.feed.batches import Feed
 from fastr_spark.train.levels.by_level.level_system import LevelSystem
 from fastr_spark.train.levels.global_system import GlobalColumns
@@ -64,6 +67,10 @@ class BlockPass(Pass):
     def coupling_of(self, name: str) -> Array:
         assert self.levels is not None
         return self.levels.coupling()
+
+    def report_as(self, moves: Mapping[str, Move]) -> None:
+        if self.levels and self.key and self.key in moves:
+            self.levels.mixing = moves[self.key].mixing[:, : self.levels.table.block.linear_width]
 
     def close(self) -> None:
         if self.levels:

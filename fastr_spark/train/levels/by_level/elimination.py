@@ -55,6 +55,8 @@ class Elimination:
         """For `PriorMeans`: how far the data, not the prior, decides each described weight."""
         self.keeps_covariances = True
         """Only the last sweep's are stored."""
+        self.mixing = np.zeros((0, 0))
+        """(width, linear width): to the weights whose covariances are stored, if those differ."""
         self.finds_change = not (design.spec.is_quadratic and design.spec.factorized)
         self.spill = Spill(scratch, spill_bytes(design.spec, block, design.state.group.size))
         self.room = Products.of(block.width, max(self.shared + 1, MOST_ROWS))
@@ -65,6 +67,7 @@ class Elimination:
         self.spill.clear()
         self.matrix, self.dtype = self.prior.matrix(), np.float32 if single else np.float64
         self.pairs = np.array(block.pairs) if self.keeps_covariances else np.zeros((2, 0), np.intp)
+        self.mixes = bool(self.keeps_covariances and self.mixing.size)
         self.totals = Totals(
             np.zeros((shared + 1, shared + 1)),
             np.zeros((shared + 1, len(self.matched.shared))),

@@ -34,8 +34,7 @@ class FullInverse:
         size = max(min(size, len(slots)), 1)
         self.groups = slices(len(slots), size)
         self.sums, *self.product_sums = self.every_sum = self.new_sums(size)
-        keeps_each = self.products or system.described.any()
-        self.inverses = aligned((size if keeps_each else 1, width, stride))
+        self.every_inverse = aligned((size, width, stride))
         self.matched = np.array([system.matched.shared, system.matched.own])
         self.record_lines = _RECORD_NUMBERS // width
         lines, levels = self.record_lines + size * shared, self.record_lines + size
@@ -67,6 +66,8 @@ class FullInverse:
     def begin(self) -> None:
         system, bordered = self.system, self.system.prior.bordered()
         self.group = self.waiting = 0
+        keeps_each = self.products or system.described.any() or system.mixes
+        self.inverses = self.every_inverse if keeps_each else self.every_inverse[:1]
         self.bordered, self.bench = bordered, Workbench.under(bordered)
         self.tile = Tile.of(TILE_ROWS, system.table.block.width, system.dtype)
         self.covariances = np.empty((len(self.variances), system.pairs.shape[1]), np.float32)
@@ -120,6 +121,9 @@ class FullInverse:
         )
         spread.fill(0)
         inverse = self.inverses[:count, :, :width]
+        if system.mixes:
+            mixed = system.mixing.T @ (inverse @ system.mixing)
+            self.covariances[here] = mixed[:, *system.pairs]
         if system.learnt.size:
             roots = np.sqrt(np.diag(system.matrix)[system.described])
             kept = inverse[:, system.described][:, :, system.described] * np.outer(roots, roots)

@@ -50,6 +50,9 @@ class Woodbury:
         self.prior = BlockedPrior.of(system.matrix, covariance, self.firsts, block.linear_width)
         self.tile, self.done = Tile.of(LANES * len(self.runs), block.width, system.dtype), 0
         self.cells.posterior.fill(0)
+        if system.mixes:  # So few rows leave the factors about as unsure as their prior.
+            mixed = system.mixing.T @ covariance @ system.mixing
+            self.borrowed = (mixed[*system.pairs] - covariance[*system.pairs])[:, None]
 
     def add(self, rows: LevelRows) -> None:
         system, (global_slots, lines) = self.system, rows.columns.shape
@@ -83,6 +86,8 @@ class Woodbury:
             determinants,
             out,
         )
+        if system.mixes:
+            covariances += self.borrowed
         system.log_ratio -= np.log(determinants).sum()
         prior_parts = [prior_gradient, spread] if system.finds_change else []
         system.spill.append([slots, covariances.T, *out, *prior_parts])

@@ -128,6 +128,13 @@ class Chain:
             paths = link.summed_outward(paths[:, link.width :], outer.levels)
         return self.joined([*parts, paths])
 
+    def own_information(self, link: Link) -> Array:
+        """(levels, width, width): what the rows say about each level, given all other weights."""
+        number = self.links.index(link)
+        start = sum(each.width for each in self.links[:number])
+        columns = self.inner.front[:, :, start : start + link.width]
+        return np.ascontiguousarray(self.split(self.from_paths(columns))[number])
+
     def rows_product(self, vector: Array) -> Array:
         """`Z' W Z x`, for the chain's own design."""
         return self.from_paths(times(self.inner.front, self.paths(vector)))

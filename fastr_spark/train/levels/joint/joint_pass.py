@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fastr_spark import kernels
 from fastr_spark.formula.terms import MEAN
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.families.coupled import Information
@@ -13,7 +14,7 @@ from fastr_spark.train.feed.placement import Placement
 from fastr_spark.train.feed.sorting import run_basis, sorted_feed
 from fastr_spark.train.levels.global_system import GlobalPrior
 from fastr_spark.train.levels.joint import laplace, sizes
-from fastr_spark.train.levels.joint.chain import Chain, Link
+from fastr_spark.train.levels.joint.chain import Chain, Link, times
 from fastr_spark.train.levels.joint.equations import LevelEquations
 from fastr_spark.train.levels.joint.integration import (
     has_one_number_a_level,
@@ -33,7 +34,7 @@ from fastr_spark.train.levels.joint.precision import EXACT, precision_for
 from fastr_spark.train.levels.joint.quadrature import integrate
 from fastr_spark.train.levels.joint.rows import Segment, WorkingRows
 from fastr_spark.train.levels.joint.scratch import Scratch
-from fastr_spark.train.levels.passes import LevelMoments, Pass, Step
+from fastr_spark.train.levels.passes import Alone, LevelMoments, Pass, Step
 from fastr_spark.train.likelihood import Corrections, Tally, scored
 from fastr_spark.train.parallel.design import Lookup
 from fastr_spark.train.parallel.routes import Route
@@ -320,6 +321,20 @@ class JointPass(Pass):
 
     def coupling_of(self, name: str) -> Array:
         return self.equations.by_key(self.solved)[name][:, :, :-1]
+
+    def alone(self, name: str) -> Alone:
+        if len(self.tables) == 1:
+            return super().alone(name)
+        link, crossed = self.links[name], self.equations.by_key(self.right)[name][:, :, :-1]
+        chain = next(each for each in self.rows.chains if link in each.links)
+        own = chain.own_information(link)
+        inverse, reduction = np.empty(own.shape), np.zeros(self.conditional.shape)
+        kernels.invert_levels(own, np.zeros(own.shape[:2]), link.prior.bordered(), inverse)
+        for levels in link.table.parts():
+            coupling = times(inverse[levels], crossed[levels])
+            reduction += np.tensordot(crossed[levels], coupling, ((0, 1), (0, 1)))
+        reduced = self.conditional - self.design.state.group.sum(reduction)
+        return Alone(reduced, lambda: times(inverse, crossed), inverse[:, *link.table.block.pairs])
 
     def _complete(
         self, replicated_step: Array, covariance: Array, longest: float, share: float
