@@ -133,6 +133,7 @@ IN_OTHER_TESTS = {
     "EXCESS_ROWS": "core/training/test_balance.py",
     "LEADING_START_ROWS": "core/training/test_large_fits.py",
     "DRIFT_ROWS": "spark/test_drift.py",
+    "COUPLING_NUMBERS": "spark/test_averages.py",
     "DRIVER_RESULTS": "spark/test_requests.py",
     "FEW_ROWS": "spark/test_requests.py",
     "KEPT_ITEM_BYTES": "spark/test_requests.py",

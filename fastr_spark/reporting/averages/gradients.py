@@ -128,12 +128,9 @@ class Gradients:
         )
 
     def _add_swept_weights(self, predictor: Predictor, weights: Array) -> None:
-        start = places.HEAD
-        for effect in self.question.swept_effects:
-            index = start + np.arange(effect.basis.size)[:, None]
+        for effect, (index, _) in self.question.swept_places.items():
             if effect.term.label not in predictor.excluded:
-                self.groups.add(0, index, predictor.coefficients(effect) * weights)
-            start += effect.basis.size
+                self.groups.add(0, index[:, None], predictor.coefficients(effect) * weights)
 
     def _add_gradients(self, line: int, predictor: Predictor, name: str, slopes: Array) -> None:
         """`slopes` has the weighted derivative of each row's value by the predictor `name`."""
@@ -176,10 +173,8 @@ class Gradients:
             term = sides[0].term
             if term.factorized and term.label not in predictor.excluded:
                 slope = (at.moved(_STEP, term.parameter).mean - at.moved(0.0).mean) / _STEP
-                sds = predictor.joint_factor_errors(sides)
-                sd = (
-                    sds.mean(axis=0)
-                    if sides[0].effect.basis in self.question.swept
-                    else sds.sum(axis=0)
-                )
-                self.groups.add(line, places.VARIANCE, (sd * slope * weights) ** 2)
+                sds = predictor.joint_factor_errors(sides) * slope * weights
+                if swept := self.question.swept_places.get(sides[0].effect):
+                    self.groups.add(line, swept[1][:, None], sds**2)
+                else:
+                    self.groups.add(line, places.VARIANCE, sds.sum(axis=0) ** 2)

@@ -25,7 +25,7 @@ def finished(question: Question, batch: pa.RecordBatch) -> pa.RecordBatch:
     gradient = sums[:, :, question.gradient_start :] * _pattern(question)
     estimate = _values(question, sums) / counts_or_nan
     estimate[_needs_an_alias(question, gradient)] = np.nan
-    variance = sums[:, :, places.VARIANCE] + _variances(question, batch, groups, gradient)
+    variance = _of_pairs(question, sums) + _variances(question, batch, groups, gradient)
     se = np.sqrt(np.maximum(variance, 0)) / counts_or_nan + 0 * estimate
     columns = map(as_column, (estimate, se, counts, sums[:, :, places.SKIPPED]))
     return pa.record_batch([own[GROUP], *columns], [GROUP, *COLUMNS])
@@ -33,12 +33,21 @@ def finished(question: Question, batch: pa.RecordBatch) -> pa.RecordBatch:
 
 def _values(question: Question, sums: Array) -> Array:
     """(groups, lines). The swept contrast has taken every function as 1."""
-    values, start = sums[:, :, places.VALUE], places.HEAD
-    for effect in question.swept_effects:
-        weights = sums[:, 0, start : (start := start + effect.basis.size)]
-        unit = question.fitted.spec.response.mean.unit
-        values = values + unit * weights @ (question.swept[effect.basis] - 1).T
+    values, unit = sums[:, :, places.VALUE], question.fitted.spec.response.mean.unit
+    for effect, (weights, _) in question.swept_places.items():
+        values = values + unit * sums[:, 0, weights] @ (question.swept[effect.basis] - 1).T
     return values
+
+
+def _of_pairs(question: Question, sums: Array) -> Array:
+    """(groups, lines): the variance that needs the factors of both a pair's levels to err."""
+    variance = sums[:, :, places.VARIANCE]
+    for effect, (_, squared) in question.swept_places.items():
+        if effect.term.factorized:
+            variance = (
+                variance + (np.sqrt(sums[:, 0, squared]) @ question.swept[effect.basis].T) ** 2
+            )
+    return variance
 
 
 def _pattern(question: Question) -> Array:

@@ -21,7 +21,7 @@ RECORD = f"{PART} int, {CELL} long, `{GROUP}` long, {SUMS} binary, {LEVEL} binar
 OF_GROUP = -1
 """The part of a group's own sums. That of a key's sums is its place in `Question.blocks`."""
 WEIGHT, SKIPPED, VALUE, VARIANCE, HEAD = range(5)
-"""The places in a group's own sums. Then come its swept weights, and then its gradient."""
+"""In a group's own sums. Then come its swept weights, their `VARIANCE`, and its gradient."""
 NUMBERS_AT_ONCE = 1 << 21
 
 
@@ -47,10 +47,6 @@ class Question:
         return max([len(self.contrasts), *map(len, self.swept.values())])
 
     @cached_property
-    def swept_effects(self) -> list[Effect]:
-        return [each for each in self.fitted.spec.effects if each.basis in self.swept]
-
-    @cached_property
     def cuts(self) -> list[str]:
         """An ordinal label's. Their gradient follows that of the replicated weights."""
         return list(self.fitted.estimates.constants) if self.fitted.spec.response.levels else []
@@ -60,8 +56,17 @@ class Question:
         return len(self.averaging.conditional) if self.averaging else self.fitted.spec.shared.width
 
     @cached_property
+    def swept_places(self) -> dict[Effect, tuple[Array, Array]]:
+        """Of each swept term's weights in a group's sums, and of their variances."""
+        places, start = {}, HEAD
+        for effect in (each for each in self.fitted.spec.effects if each.basis in self.swept):
+            weights, variances = np.split(start + np.arange(2 * effect.basis.size), 2)
+            places[effect], start = (weights, variances), start + 2 * effect.basis.size
+        return places
+
+    @cached_property
     def gradient_start(self) -> int:
-        return HEAD + sum(each.basis.size for each in self.swept_effects)
+        return HEAD + sum(2 * each.basis.size for each in self.swept_places)
 
     @property
     def group_width(self) -> int:

@@ -15,8 +15,8 @@ from fastr_spark.train.parallel.weights import Weights
 def about_unlinked_levels(state: Weights, feed: Feed) -> list[str]:
     for one, other in combinations(state.spec.absorbed, 2):
         blocks = state.spec.tables[one.block], state.spec.tables[other.block]
-        # Where one key is part of the other, as in a + a^b, no row can cross two groups.
-        if one.term.parameter != other.term.parameter or set(blocks[0].key) & set(blocks[1].key):
+        # A key such as year^region is meant to part the rows, and no row will cross its groups.
+        if one.term.parameter != other.term.parameter or any(len(each.key) > 1 for each in blocks):
             continue
         if (groups := _linked_groups(*blocks, feed)) > 1:
             return [

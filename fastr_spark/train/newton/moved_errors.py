@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.averaging import Averaging, KeyPart
+from fastr_spark.model.averaging import Averaging, KeyCoupling, KeyPart
 from fastr_spark.model.layout import Block
 from fastr_spark.train.newton.posterior import Fit
 from fastr_spark.train.purifying import seen_levels
@@ -24,7 +24,7 @@ def move_covariances(fit: Fit, averaging: Averaging) -> Array:
         own, rest = _mean_level(fit, block, averaging, count)
         absorbed = key.absorbed(to_global.T @ (key.prior - own), to_global.T @ rest)
         parts[name] = KeyPart(absorbed, to_global.T @ own @ to_global / count)
-        _centre_sharded(fit, block, count)
+        _centre_sharded(fit, block, averaging.keys[name], own, count)
     return averaging.covariance(gradient, parts)
 
 
@@ -64,15 +64,14 @@ def _centre_joined(fit: Fit, block: Block, shares: Array) -> None:
     table.covariances[:, 1] = fit.variance_factor * by_level[table.codes][:, *block.pairs]
 
 
-def _centre_sharded(fit: Fit, block: Block, count: float) -> None:
-    """What the levels owe to the global weights is much the same for all, and so cancels."""
-    state, table = fit.problem.state, fit.problem.state.tables[block.name]
+def _centre_sharded(fit: Fit, block: Block, key: KeyCoupling, mean: Array, count: float) -> None:
+    """`mean` is that of the levels' D. What they owe to the global weights cancels, as far as
+    their own D is like it."""
+    table, (first, second) = fit.problem.state.tables[block.name], block.pairs
     is_moved = np.abs(fit.problem.trend.taken(block.name)).sum(axis=1) > 0
-    pairs = is_moved[block.pairs[0]] | is_moved[block.pairs[1]]
-    total = np.zeros(pairs.sum())
+    pairs = is_moved[first] | is_moved[second]
+    owed = key.reach @ key.covariance @ key.reach.T
     for levels in table.parts():
-        total += (table.training_weight[levels] > 0) @ table.covariances[levels, 0][:, pairs]
-    of_the_mean = state.group.sum(total) / count**2
-    for levels in table.parts():
-        given, marginal = table.covariances[levels, 0], table.covariances[levels, 1]
-        marginal[:, pairs] = (1 - 2 / count) * given[:, pairs] + of_the_mean
+        own = block.matrices(table.covariances[levels, 0])
+        centred = (1 - 2 / count) * own + mean / count + (own - mean) @ owed @ (own - mean)
+        table.covariances[levels, 1][:, pairs] = centred[:, first[pairs], second[pairs]]

@@ -25,7 +25,7 @@ from fastr_spark.train.parallel.routes import Route, owned_codes
 _NUMBERS_A_BATCH = 1 << 23
 # In standardised units. Such a fixed effect has run off, as that of a level with only zeros does.
 _UNBOUNDED_VARIANCE = 1e3
-_FEW_CLUSTERS, _OF_MANY = 3.5, 10
+_FEW_CLUSTERS, _OF_MANY = 2.5, 10
 
 
 class Sandwich:
