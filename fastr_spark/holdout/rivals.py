@@ -6,7 +6,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array
 
-LEVEL_MEANS, OVERALL_MEAN = "level means", "overall mean"
+LEVEL_MEANS, PAIR_MEANS, OVERALL_MEAN = "level means", "pair means", "overall mean"
 POPULARITY, RECENT_POPULARITY, OWN_PAST = "popularity", "recent popularity", "own past"
 _DAMPING_ROWS = 3.0
 

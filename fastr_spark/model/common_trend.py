@@ -70,7 +70,7 @@ class CommonTrend:
         """For the label of each of those `curves`, that of the smooth which takes its mean."""
         self._pairs: list[tuple[list[Side], list[Array], Array]] = []
         """A `vf`'s sides, and a curve's ways into their keys' weights and the global ones."""
-        for sides in () if spec.response.family_name == "clicks" else spec.sides.values():
+        for sides in spec.sides.values():
             if (common := self._common_smooth(sides[0])) is None:
                 continue
             if len(sides) == 1:

@@ -178,6 +178,9 @@ class ModelSpec:
     memory: Memory | None = None
     times: tuple[str, ...] = ()
     """The columns whose grids keep their points from night to night. Formats 1 to 3 have none."""
+    persistence: float = 1.0
+    """The share of its last value that a centred curve of the `fading` time keeps past its end."""
+    fading: str | None = None
 
     @cached_property
     def pair(self) -> tuple[Block, Block]:

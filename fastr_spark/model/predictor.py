@@ -19,6 +19,8 @@ from fastr_spark.model.parts import noise_of, recollection_of
 from fastr_spark.model.parts.base import Noise, Recollection
 
 ALIAS_ROUNDING = 1e-4
+_FADES_WITHIN = 0.02
+"""Of the training range."""
 
 
 def weights_at(index: Array, dim: int, flat: Any, first: Array, adjacent: bool = False) -> Any:
@@ -93,7 +95,17 @@ class Predictor(Batch):
             return index, np.full(
                 value.shape, basis.inputs[0].stage(np.zeros(())) if centred else 0.0
             )
-        return index, value
+        return index, self._faded(effect, value)
+
+    def _faded(self, effect: Effect, value: Array) -> Array:
+        """Past the end of time, `auto` may let a curve fall back towards its mean."""
+        if self.spec.persistence == 1 or not effect.centred:
+            return value
+        for axis in effect.basis.inputs:
+            if axis.variable.column == self.spec.fading and axis in self.spec.held_times:
+                faded = np.clip((self.columns[axis.name] - 1) / _FADES_WITHIN, 0, 1)
+                value = value * (1 - (1 - self.spec.persistence) * faded)
+        return value
 
     def _gather(self, matrix: Array, start: int, effect: Effect) -> Array:
         """(dim, slots, rows): each row's own line of `matrix`, at its non-zero functions."""
@@ -191,6 +203,7 @@ class Predictor(Batch):
                 rest += self.term(effect)
                 continue
             index, value = self._basis(effect.basis)
+            value = self._faded(effect, value)
             product, dim = value * self.recollection.weight_of(self, effect), effect.term.dim
             for side in self.spec.sides[effect.term.label]:
                 if side != own[effect]:

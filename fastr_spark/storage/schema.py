@@ -38,7 +38,7 @@ SCHEMA: dict[type, str] = {
     layout.Effect: "Effect term basis centred ridge_per_dimension names",
     layout.KeyIndex: "KeyIndex key kinds levels attributes keeps_all_pairs",
     layout.ModelSpec: "ModelSpec effects indexes response time_zone weight_unit derived "
-    "series label_range memory times",
+    "series label_range memory times persistence fading",
     Memory: "Memory names time",
     series.Series: "Series time key kinds step months serial horizon",
     series.Horizon: "Horizon steps stretch=variance_factor growth times correlations bands "

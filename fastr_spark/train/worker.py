@@ -49,7 +49,8 @@ def train(task: Task, group: Group) -> Estimates | Marker:
         if marker := run.iterate(set_up_seconds=time.monotonic() - started):
             return marker
         inference = solver.finish()
-        moves = purify(solver.state, solver.problem.trend)
+        # A model that only ranks weighs each term in its own way, so none can move into another.
+        moves = purify(solver.state, solver.problem.trend) if solver.maximises_likelihood else {}
         sizes, statistics = BasisSizes(task.spec), FitStatistics(solver)
         constant, explained = ConstantModel(solver), Explained(solver)
         tally, variances, pairs = export.measure_terms(

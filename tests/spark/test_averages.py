@@ -87,7 +87,8 @@ def test_a_pairs_whole_curve_is_its_prediction(spark, ratings_model, ratings_fra
     asked = curves.withColumnRenamed("x", "t").join(pairs.drop("t"), ["user", "item"])
     both = to_pandas(ratings_model.copy().setSeCol("own_se").transform(asked))
     assert both["estimate"].to_numpy() == pytest.approx(both["prediction"], abs=1e-4)
-    assert (both["se"] / both["own_se"]).between(0.75, 1.25).all()
+    # transform takes a latent curve's errors as if they all had the same sign.
+    assert (both["se"] / both["own_se"]).between(0.6, 1.1).all()
 
 
 def test_a_curve_of_dates_leaves_out_the_effects_of_single_days(spark, shops, tmp_path):

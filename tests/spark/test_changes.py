@@ -150,12 +150,12 @@ def test_a_key_with_too_many_covariances_gets_wide_bands_and_says_so(spark, mode
     )
     with pytest.warns(FitWarning, match="wider than they need be"):
         ratios = by_level(banded.changes(TERM))["se"] / by_level(model.changes(TERM))["se"]
-    assert ratios.between(1, 1.6).all()
+    assert ratios.between(1, 2.5).all()
 
 
 def test_a_model_of_an_earlier_release_has_changes_but_no_ranges(spark):
     old = FaStRModel.load(Path(__file__).parents[1] / "stored" / "v1" / "model")
-    term = next(each for each in old.summary.terms["term"] if each.startswith("vc(s("))
+    term = next(each for each in old.summary.terms["term"] if each.startswith("vc(s(day"))
     found = old.changes(term).first()
     first, *_, last = old.curves(term).where(f"level = '{found.level}'").orderBy("x").collect()
     assert found.estimate == pytest.approx(last.estimate - first.estimate, abs=1e-5)

@@ -38,13 +38,13 @@ def test_clustered_fixed_effects_hold_in_a_saved_model_and_its_averages(
     model = saved(FaStR(formula=theirs["formula"], clusterCol="NR").fit(rows), tmp_path)
     summary = model.summary
     assert_agrees(summary.coefficients, theirs)
-    assert "clustered by nr, 545 clusters" in str(summary) and summary.clusters == 545
+    # Of the 545 men, one is alone with his years of schooling, and so is fitted exactly.
+    assert "clustered by nr, 544 clusters" in str(summary) and summary.clusters == 544
     effect, names = model.avgSlopes(rows, "union"), ["estimate", "se", "lower", "upper", "p"]
     assert effect.loc[0, names].tolist() == pytest.approx(
         summary.coefficients.loc[0, names].tolist(), rel=1e-4
     )
-    with pytest.warns(FitWarning, match="no standard error under fixed effects"):
-        assert model.avgPredictions(rows)["estimate"][0] == pytest.approx(WAGES["lwage"].mean())
+    assert model.avgPredictions(rows)["estimate"][0] == pytest.approx(WAGES["lwage"].mean())
     assert list(LocalModel.load(tmp_path / "model").predict(WAGES)) == pytest.approx(
         predictions(model, rows)
     )

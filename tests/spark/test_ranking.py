@@ -207,6 +207,34 @@ def test_auto_finds_the_same_day_effect(spark):
     assert summary.baselines.set_index("held_out")["rows"]["last stretch"].max() == len(late)
 
 
+@pytest.mark.ci
+def test_auto_finds_promotions_and_lets_curves_fade_that_do_not_last(spark, tmp_path):
+    random = np.random.default_rng(0)
+    u, i, t = (each.ravel() for each in np.indices((20, 8, 60)))
+    sizes = random.normal(0, 1, 8)[i] + random.normal(0, 0.3, (20, 8))[u, i]
+    waves = np.sin(t / 3 + random.uniform(0, 6, 20)[u])
+    y = random.normal(sizes + waves + 1.5 * (random.random((8, 60)) < 0.2)[i, t], 0.3)
+    rows = pd.DataFrame({"u": u, "i": i, "t": t, "y": y})
+    model = FaStR(labelCol="y", userCol="u", itemCol="i", timeCol="t", auto=True).fit(
+        to_spark(spark, rows)
+    )
+    assert "fac(i, t)" in model.summary.formula
+    assert {"pair means", "chosen terms with fading curves"} < set(
+        model.summary.baselines["method"]
+    )
+    model.save(tmp_path / "model")
+    asked = to_spark(
+        spark, rows[t == 59].merge(pd.DataFrame({"t": [59, 70]}), "cross", suffixes=("_", ""))
+    )
+    parts = FaStRModel.load(tmp_path / "model").contributions(asked).toPandas()
+    last, later = (own.sort_values(["u", "i"]) for _, own in parts.groupby("t"))
+    assert later["vc(s(t), by=u)"].to_numpy() == pytest.approx(
+        0.5 * last["vc(s(t), by=u)"], abs=1e-6
+    )
+    # An item's usual size must be its own, and not that of its single days.
+    assert np.corrcoef(later["fac(i)"], sizes[t == 59])[0, 1] > 0.9
+
+
 def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):
     program = (
         "import sys, pandas, fastr_spark; model = fastr_spark.LocalModel.load(sys.argv[1]); "

@@ -122,7 +122,37 @@ def test_the_report_stands_alone_and_keeps_text_as_text(spark):
     formula += " + fz(user, item, dim=2) + vf(s(t), by=(user, item), dim=1)"
     page = FaStR(formula=formula, maxIter=3).fit(to_spark(spark, data)).report()
     assert "<script" not in page and "kind=&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
+    assert "are not drawn: fac(other)." in page
+
+
+@pytest.mark.ci
+def test_the_report_leads_with_accuracy_and_movers_and_sees_a_bent_qq_plot(spark):
+    random, g = np.random.default_rng(0), np.arange(6000) % 40
+    t = random.random(len(g))
+    y = (
+        np.sin(3 * t)
+        + 3 * t * (g == 7)
+        + random.normal(size=40)[g]
+        + random.exponential(0.3, len(g))
+    )
+    rows = pd.DataFrame({"g": [f"<b>{each}" for each in g], "t": t, "y": y})
+    model = FaStR(formula="y ~ s(t) + fac(g) + vc(s(t), by=g)").fit(to_spark(spark, rows[1000:]))
+    held_out = to_spark(spark, rows[:1000])
+    page = model.report(held_out, highlight=["<b>3"])
+    assert re.findall("<h2>(.*?)</h2>", page)[:4] == [
+        "What was predicted, and how well",
+        "The common trend",
+        "Who moved",
+        "Checks",
+    ]
+    assert f"(RMSE) is {model.evaluate(held_out)['rmse']:.3g}" in page
+    assert "<b>" not in page and "<tbody><tr><th>&lt;b&gt;7</th>" in page
+    assert "a long upper tail" in page and "No problem" not in page
+    legend = model.plot("vc(s(t), by=g)", highlight=["<b>3", "<b>9"]).axes[0].get_legend()
+    assert [each.get_text() for each in legend.get_texts()][:3] == ["<b>3", "<b>9", "median"]
+    with pytest.raises(FaStRError, match="no level 'nobody'"):
+        model.plot("fac(g)", highlight="nobody")
 
 
 @pytest.mark.ci

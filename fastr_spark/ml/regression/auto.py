@@ -2,7 +2,7 @@
 
 The trials leave out the last stretch of time, and two random parts of the earlier rows. One part
 chooses the terms. The other and the last stretch, which have no say in that choice, give the scores
-that the summary reports.
+that the summary reports. The last stretch also says whether the curves should fade past the end.
 """
 
 import math
@@ -17,14 +17,14 @@ from fastr_spark import switches
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.request import Request
 from fastr_spark.frames.scan.repeats import find_repeats
-from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN
+from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN, PAIR_MEANS
 from fastr_spark.holdout.splits import TimeSplit, is_drawn, last_share
 from fastr_spark.log import logger
 from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.candidates import Candidate, candidates_for
-from fastr_spark.ml.regression.choice import choose
+from fastr_spark.ml.regression.choice import best_persistence, choose, faded
 from fastr_spark.ml.regression.scores import Entrant, held_out_scores
 from fastr_spark.ml.requests import columns_in, labelled_request
 from fastr_spark.ml.training import fit_on_workers
@@ -34,6 +34,7 @@ from fastr_spark.model.estimates import Baseline
 from fastr_spark.storage.fitted import Fitted
 
 _CHOSEN, _PLAIN = "chosen terms", "plain shorthand"
+_FADING = "chosen terms with fading curves"
 _AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
 _CHOOSING_SHARE, _REPORTED_SHARE, _LATE_SHARE = 0.1, 0.05, 0.1
 _CLEARLY_WORSE = 1.01
@@ -55,11 +56,14 @@ def fit_with_chosen_terms(
         )
         drawn = trials.stored(_with_draws(trials, _some_users(panel), covariates))
         search = _Search(trials, panel, drawn)
-        texts, scores = search.run(candidates)
-        kept = _better_overall(scores)
+        texts, persistence, scores = search.run(candidates)
+        kept = _better_overall(scores, _FADING if persistence < 1 else _CHOSEN)
+        text = texts[_PLAIN if kept == _PLAIN else _CHOSEN]
         if kept == _PLAIN:
-            logger.info("Those terms did harm on the last stretch of time. Chose %s", texts[kept])
-        fitted = fit_on_workers(trials.rows, search.request(texts[kept]), choices, gate)
+            persistence = 1.0
+            logger.info("Those terms did harm on the last stretch of time. Chose %s", text)
+        fitted = fit_on_workers(trials.rows, search.request(text), choices, gate)
+    fitted = faded(fitted, time, persistence)
     fitted = replace(fitted, estimates=replace(fitted.estimates, baselines=tuple(scores)))
     return fitted.with_cautions(_behind_a_rival(scores, kept))
 
@@ -75,8 +79,9 @@ class _Search:
         rows = self.trials.rows
         return labelled_request(self.trials.choices, text, rows.sparkSession, rows)
 
-    def run(self, candidates: Sequence[Candidate]) -> tuple[dict[str, str], list[Baseline]]:
-        """The chosen and the plain formula by their names, and the scores of both."""
+    def run(self, candidates: Sequence[Candidate]) -> tuple[dict[str, str], float, list[Baseline]]:
+        """The chosen and the plain formula by their names, the persistence of the first one's
+        curves, and the scores of both."""
         late = _last_stretch(self.panel)
         is_choosing = is_drawn(F.col(_DRAW), _CHOOSING_SHARE)
         is_held_out = is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE)
@@ -88,9 +93,16 @@ class _Search:
         texts = {_CHOSEN: choice.text, _PLAIN: candidates[0].start}
         plain = self._trial(texts[_PLAIN], training) if candidates[0].optional else fits[0]
         entrants = [Entrant(_CHOSEN, choice.fitted, choice.dropped), Entrant(_PLAIN, plain)]
+        time = self.panel.time if late else None
+        persistence = best_persistence(choice, time, self.rows.where(~is_early)) if time else 1.0
+        if persistence < 1:
+            entrants.append(
+                Entrant(_FADING, faded(choice.fitted, time, persistence), choice.dropped)
+            )
         parts = {_AT_RANDOM: is_early & is_held_out & ~is_choosing, _AT_THE_END: ~is_early}
         request, keys = self.trials.request, self.panel.keys
-        return texts, held_out_scores(request, keys, entrants, training, self.rows, parts)
+        scores = held_out_scores(request, keys, entrants, training, self.rows, parts)
+        return texts, persistence, scores
 
     def _trial(self, text: str, rows: DataFrame) -> Fitted:
         return self.trials.fit(rows, self.request(text))
@@ -132,16 +144,16 @@ def _last_stretch(panel: Panel) -> TimeSplit | None:
     return last_share(_LATE_SHARE, quantiles=quantiles, last=last, resolution=math.ulp(last))
 
 
-def _better_overall(scores: Sequence[Baseline]) -> str:
+def _better_overall(scores: Sequence[Baseline], name: str) -> str:
     """The chosen terms stay unless they lose more on later rows than they gain on random ones."""
-    chosen = [each.score for each in scores if each.method == _CHOSEN]
+    chosen = [each.score for each in scores if each.method == name]
     plain = [each.score for each in scores if each.method == _PLAIN]
-    return _PLAIN if len(chosen) > 1 and math.prod(plain) < math.prod(chosen) else _CHOSEN
+    return _PLAIN if len(chosen) > 1 and math.prod(plain) < math.prod(chosen) else name
 
 
 def _behind_a_rival(scores: Sequence[Baseline], kept: str) -> list[str]:
     late = {each.method: each.score for each in scores if each.held_out == _AT_THE_END}
-    rival = min((LEVEL_MEANS, OVERALL_MEAN), key=lambda name: late.get(name, math.inf))
+    rival = min((LEVEL_MEANS, PAIR_MEANS, OVERALL_MEAN), key=lambda name: late.get(name, math.inf))
     if not late or late[kept] <= _CLEARLY_WORSE * late[rival]:
         return []
     return [

@@ -10,13 +10,14 @@ from fastr_spark.formula.terms import Variable
 from fastr_spark.frames.columns import SparkColumns, column
 from fastr_spark.frames.levels import join_levels
 from fastr_spark.frames.request import Request
-from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN, damped_mean
+from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN, PAIR_MEANS, damped_mean
 from fastr_spark.model.estimates import Baseline, id_columns
 from fastr_spark.scoring.transform import transform
 from fastr_spark.storage.fitted import Fitted
 
 _OWN = "fastr_baseline_"
 _MEAN, _WEIGHT, _LABEL, _PART = (_OWN + name for name in ("mean", "weight", "label", "part"))
+_PAIRS = _OWN + "pairs"
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,16 @@ def held_out_scores(
     overall = F.lit(training.agg(_weighted(F.col(_LABEL))).collect()[0][0])
     training = training.withColumn(_MEAN, overall)
     scored = _labelled(held_out, request).withColumn(_MEAN, overall)
+    of_pairs = _with_level_means(keys, training, scored)[1]
+    scored = of_pairs.withColumn(_PAIRS, F.col(_MEAN)).withColumn(_MEAN, overall)
     for key in reversed(keys):  # Items first, and then what they leave of each user's rows.
-        training, scored = _with_level_means(key, training, scored)
+        training, scored = _with_level_means([key], training, scored)
     predictions = {}
     for number, entrant in enumerate(entrants):
         name = f"{_OWN}{number}"
         scored = transform(entrant.fitted, scored, {"prediction": name}, exclude=entrant.without)
         predictions[entrant.name] = F.col(name)
-    predictions |= {LEVEL_MEANS: F.col(_MEAN), OVERALL_MEAN: overall}
+    predictions |= {LEVEL_MEANS: F.col(_MEAN), PAIR_MEANS: F.col(_PAIRS), OVERALL_MEAN: overall}
     errors = (F.sqrt(_weighted((each - F.col(_LABEL)) ** 2)) for each in predictions.values())
     by_part = scored.groupBy(_PART).agg(F.count(F.lit(1)), *errors).collect()
     return [
@@ -74,12 +77,14 @@ def _weighted(value: Column) -> Column:
     return F.try_divide(F.sum(F.col(_WEIGHT) * value), F.sum(_WEIGHT))
 
 
-def _with_level_means(key: str, training: DataFrame, scored: DataFrame) -> list[DataFrame]:
+def _with_level_means(
+    key: Sequence[str], training: DataFrame, scored: DataFrame
+) -> list[DataFrame]:
     left = damped_mean(F.sum(F.col(_WEIGHT) * (F.col(_LABEL) - F.col(_MEAN))), F.sum(_WEIGHT))
-    effects = training.groupBy(column(key)).agg(left).toDF(*id_columns(1), "effect")
+    effects = training.groupBy(*map(column, key)).agg(left).toDF(*id_columns(len(key)), "effect")
     moved = F.col(_MEAN) + F.coalesce(F.col(f"{_OWN}effect"), F.lit(0.0))
     return [
-        join_levels(each, [column(key)], effects, _OWN, "left")
+        join_levels(each, [*map(column, key)], effects, _OWN, "left")
         .withColumn(_MEAN, moved)
         .drop(f"{_OWN}effect")
         for each in (training, scored)

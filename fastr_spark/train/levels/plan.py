@@ -26,6 +26,9 @@ def passes_for(problem: Problem, nesting: Nesting) -> list[Pass]:
         if not (together and name in plain):
             table, prior = state.tables[name], problem.priors[name]
             passes.append(level_pass(design, problem.feed, table, prior, problem.scratch))
+    if together and any(inner in plain and outer not in plain for inner, outer in nesting):
+        # What an outer level and its inner ones could both fit stays with the earlier pass.
+        passes.append(passes.pop(0))
     return passes or [BlockPass(design, problem.feed, None)]
 
 
