@@ -40,7 +40,7 @@ docs: install
 
 # Runs the README's example and the tutorials, and writes their output and pictures into the docs.
 tutorials: install .venv-spark41/installed
-	$(BIN)/python -m docs.generate readme ratings forecast recommender analysis
+	$(BIN)/python -m docs.generate readme ratings forecast recommender analysis changes
 	.venv-spark41/bin/python -m tests.platforms.jars -m docs.generate nightly
 
 lint: install

@@ -19,7 +19,7 @@ from typing import Any
 
 DOCS = Path(__file__).resolve().parent
 README, EXAMPLES, FIGURES = DOCS.parent / "README.md", DOCS.parent / "examples", DOCS / "figures"
-TUTORIALS = ("ratings", "forecast", "recommender", "analysis", "nightly")
+TUTORIALS = ("ratings", "forecast", "recommender", "analysis", "changes", "nightly")
 HEADER, SEPARATOR, MAGIC = "# Databricks notebook source\n", "# COMMAND ----------", "# MAGIC"
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```\n\n```text\n(?P<output>.*?)```", re.DOTALL)
 HOW_TO_RUN = """\

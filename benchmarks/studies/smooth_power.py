@@ -10,7 +10,7 @@ from tests.local import fit
 
 ROWS, K = 300, 40
 AMPLITUDES = {0: 0.0, 1: 0.27, 2: 0.32, 3: 0.35, 5: 0.42, 8: 0.5, 12: 0.58}
-"""By the number of waves. They give mgcv a power that is far from both 0 and 1."""
+"""By the number of waves. They keep the better test's power well below 1."""
 
 
 def draw(waves: int, seed: int) -> pd.DataFrame:

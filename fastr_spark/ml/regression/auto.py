@@ -7,6 +7,7 @@ that the summary reports. The last stretch also says whether the curves should f
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,8 +25,8 @@ from fastr_spark.ml.drift.gate import Gate
 from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.candidates import Candidate, candidates_for
-from fastr_spark.ml.regression.choice import best_persistence, choose, faded
-from fastr_spark.ml.regression.scores import Entrant, held_out_scores
+from fastr_spark.ml.regression.choice import Choice, choose
+from fastr_spark.ml.regression.scores import HeldOut, faded
 from fastr_spark.ml.requests import columns_in, labelled_request
 from fastr_spark.ml.training import fit_on_workers
 from fastr_spark.ml.trials import TrialRows
@@ -35,6 +36,9 @@ from fastr_spark.storage.fitted import Fitted
 
 _CHOSEN, _PLAIN = "chosen terms", "plain shorthand"
 _FADING = "chosen terms with fading curves"
+_PERSISTENCES = {_CHOSEN: 1.0, "three quarters": 0.75, "a half": 0.5}
+"""One stretch of time is too little to go by for less. On the sets of `benchmarks.crossed`, a half
+is never far from the best."""
 _AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
 _CHOOSING_SHARE, _REPORTED_SHARE, _LATE_SHARE = 0.1, 0.05, 0.1
 _CLEARLY_WORSE = 1.01
@@ -87,22 +91,35 @@ class _Search:
         is_held_out = is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE)
         is_early = late.trains_on(self.panel.when) if late else F.lit(True)
         training = self.rows.where(is_early & ~is_held_out)
-        fits = [self._trial(each.text, training) for each in candidates]
-        choice = choose(candidates, fits, self.rows.where(is_early & is_choosing))
-
-        texts = {_CHOSEN: choice.text, _PLAIN: candidates[0].start}
-        plain = self._trial(texts[_PLAIN], training) if candidates[0].optional else fits[0]
-        entrants = [Entrant(_CHOSEN, choice.fitted, choice.dropped), Entrant(_PLAIN, plain)]
-        time = self.panel.time if late else None
-        persistence = best_persistence(choice, time, self.rows.where(~is_early)) if time else 1.0
-        if persistence < 1:
-            entrants.append(
-                Entrant(_FADING, faded(choice.fitted, time, persistence), choice.dropped)
-            )
         parts = {_AT_RANDOM: is_early & is_held_out & ~is_choosing, _AT_THE_END: ~is_early}
-        request, keys = self.trials.request, self.panel.keys
-        scores = held_out_scores(request, keys, entrants, training, self.rows, parts)
-        return texts, persistence, scores
+        held_out = HeldOut(self.trials.request, self.rows, parts)
+        # Scoring is mostly a wait for Spark to plan small jobs, so it goes on beside the fits.
+        with ThreadPoolExecutor(1) as pool:
+            rivals = pool.submit(held_out.of_rivals, self.panel.keys, training)
+            fits = [self._trial(each.text, training) for each in candidates]
+            choosing = pool.submit(
+                choose, candidates, fits, self.rows.where(is_early & is_choosing)
+            )
+            plain = (
+                self._trial(candidates[0].start, training) if candidates[0].optional else fits[0]
+            )
+            of_plain = pool.submit(held_out.of_models, {_PLAIN: plain})
+            choice = choosing.result()
+            persistence, of_chosen = self._scores_of(choice, held_out)
+        scores = [*of_chosen, *of_plain.result(), *rivals.result()]
+        scores.sort(key=lambda each: list(parts).index(each.held_out))
+        return {_CHOSEN: choice.text, _PLAIN: candidates[0].start}, persistence, scores
+
+    def _scores_of(self, choice: Choice, held_out: HeldOut) -> tuple[float, list[Baseline]]:
+        """With the persistence that suits the last stretch best, and its scores if that is new."""
+        models = {n: faded(choice.fitted, self.panel.time, p) for n, p in _PERSISTENCES.items()}
+        scores = held_out.of_models(models, choice.dropped)
+        late = {each.method: each.score for each in scores if each.held_out == _AT_THE_END}
+        best = min(late, key=late.__getitem__, default=_CHOSEN)
+        names = {best: _FADING, _CHOSEN: _CHOSEN}
+        return _PERSISTENCES[best], [
+            replace(e, method=names[e.method]) for e in scores if e.method in names
+        ]
 
     def _trial(self, text: str, rows: DataFrame) -> Fitted:
         return self.trials.fit(rows, self.request(text))

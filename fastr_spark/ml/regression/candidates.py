@@ -17,6 +17,9 @@ from fastr_spark.model.periods import DAY, units_a_day
 
 _SEVERAL_ROWS = 1.5
 """A mean of so many rows a level makes an effect for each level worth a trial."""
+_SURE_TURNS = 3
+"""Beside an effect for each item and day, a season that all users share only serves later rows.
+With fewer turns it is mistaken for the items' curves, and harms those rows."""
 _SPARSE = 0.2
 _MANY_VALUES = 10
 _EPOCH_UNITS = {(1e8, 1e10): DAY, (1e11, 1e13): 1000 * DAY}
@@ -64,10 +67,15 @@ def candidates_for(
     for key, count in zip((user, item), visits, strict=True):
         if day and rows > _SEVERAL_ROWS * count:  # A user's mood that day, or an item's promotion.
             optional.append(f"fac({key}, {day.text})")
+    has_item_days = day and rows > _SEVERAL_ROWS * visits[1]
     if panel.time and pairs_repeat:
         for period in panel.periods:
             season = own_season(panel.time, period, panel.spacing.step)
-            optional += [season, f"vc({season}, by={item})", f"vc({season}, by=({user}, {item}))"]
+            is_sure = (
+                not has_item_days or panel.span[1] - panel.span[0] >= _SURE_TURNS * period.length
+            )
+            optional += [season, f"vc({season}, by={item})"] if is_sure else []
+            optional.append(f"vc({season}, by=({user}, {item}))")
 
     # Who met whom tells about a level only if it has few rows of its own.
     meetings_inform = rows < _SPARSE * users * items

@@ -11,17 +11,12 @@ from fastr_spark.log import logger
 from fastr_spark.ml.regression.candidates import Candidate
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.families.base import TRIALS
-from fastr_spark.model.families.response import Distribution
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.outputs import excluded_labels
 from fastr_spark.scoring.residuals import labelled
 from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.fitted import Fitted
 
 _LEAST_GAIN = 1e-4
-_PERSISTENCES = (1.0, 0.75, 0.5)
-"""One stretch of time is too little to go by for less. On the sets of `benchmarks.crossed`, a half
-is never far from the best."""
 
 
 @dataclass(frozen=True)
@@ -55,31 +50,6 @@ def choose(candidates: Sequence[Candidate], fits: Sequence[Fitted], held_out: Da
     return Choice(text, fits[best], dropped)
 
 
-def faded(fitted: Fitted, time: str | None, persistence: float) -> Fitted:
-    return replace(fitted, spec=replace(fitted.spec, persistence=persistence, fading=time))
-
-
-def best_persistence(choice: Choice, time: str, later_rows: DataFrame) -> float:
-    """How much of their last values the curves should keep."""
-    scorer = Scorer(
-        choice.fitted, later_rows, excluded=excluded_labels(choice.fitted, choice.dropped)
-    )
-    specs = [faded(choice.fitted, time, each).spec for each in _PERSISTENCES]
-
-    def sums(usual: Predictor, given: Mapping[str, Any]) -> Array:
-        rows = usual.given, usual.levels, usual.rows, usual.excluded
-        predictors = (Predictor(spec, usual.estimates, *rows) for spec in specs)
-        return _deviances([each.distribution(given.get(OFFSET)) for each in predictors], given)
-
-    losses = scorer.summed(sums, labelled(scorer))
-    return _PERSISTENCES[int(np.argmin(losses))] if len(losses) else 1.0
-
-
-def _deviances(distributions: Sequence[Distribution], given: Mapping[str, Any]) -> Array:
-    deviances = [at.response.family.deviance(given[LABEL], at.values) for at in distributions]
-    return np.nansum(np.multiply(deviances, given[TRIALS] * given[WEIGHT]), axis=1)
-
-
 def _losses(fitted: Fitted, rows: DataFrame, terms: Sequence[str]) -> Array:
     """The summed deviance of the whole model, and then without each term."""
     scorer = Scorer(fitted, rows)
@@ -87,8 +57,10 @@ def _losses(fitted: Fitted, rows: DataFrame, terms: Sequence[str]) -> Array:
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
         at = predictor.distribution(given.get(OFFSET))
+        label, trials, weight = (given[name] for name in (LABEL, TRIALS, WEIGHT))
         moves = [np.zeros(predictor.rows), *(-predictor.term(each) for each in effects)]
-        return _deviances([at.moved(each) for each in moves], given)
+        deviances = [at.response.family.deviance(label, at.moved(each).values) for each in moves]
+        return np.nansum(np.multiply(deviances, trials * weight), axis=1)
 
     losses = scorer.summed(sums, labelled(scorer))
     return losses if len(losses) else np.zeros(1 + len(terms))
