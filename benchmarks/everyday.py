@@ -141,8 +141,9 @@ def crossed(spark: SparkSession, folder: Path) -> Contenders:
             "rmse": error,
         }
 
-    without = flights_demo.FORMULA.replace(flights_demo.CROSSED_KEYS, "")
-    return {"ours": partial(fit, flights_demo.FORMULA), "without": partial(fit, without)}
+    without = flights_demo.FORMULA.replace(" + fac(tailnum)", "")
+    crossed = flights_demo.FORMULA.replace("fac(tailnum)", "fac(tailnum) + fac(origin, dest)")
+    return {"ours": partial(fit, crossed), "without": partial(fit, without)}
 
 
 def ranking(spark: SparkSession, folder: Path) -> Contenders:

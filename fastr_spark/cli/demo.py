@@ -19,10 +19,9 @@ from fastr_spark.reporting.effects import Effects
 from fastr_spark.reporting.plots import Plotter, png
 from fastr_spark.storage.locations import Location
 
-CROSSED_KEYS = " + fac(tailnum) + fac(origin, dest)"
 FORMULA = (
     "arr_delay ~ distance + origin + weekday(date) + s(date, k=60) + s(hour)"
-    f" + fac(carrier) + fac(dest){CROSSED_KEYS} + fac(origin, date) + fac(dest, date)"
+    " + fac(carrier) + fac(dest) + fac(tailnum) + fac(origin, date) + fac(dest, date)"
     " + vc(s(date), by=carrier) + vc(s(hour, k=6), by=(origin, date))"
     " + fz(carrier, dest, dim=3) + vf(s(date), by=(carrier, dest), dim=2)"
 )

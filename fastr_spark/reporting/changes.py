@@ -68,6 +68,7 @@ class _Question:
             if given is not None:
                 points[:, place] = np.round(self.axis.unstage(np.array(given)), digits + 6)
         test = t_test(estimate, se, np.inf, self.confidence)
+        test["p"] = np.where(se == 0, 1.0, test["p"])  # The two points are the same.
         return [*map(as_column, (*points.T, estimate, se, *test.values(), inside))]
 
 

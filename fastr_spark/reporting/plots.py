@@ -401,6 +401,7 @@ def _bundle(
         return
     x = _lines(axes, grid.axes[0], curves)
     _colour(axes, named)
+    axes.set_ylim(axes.get_ylim())  # The quantiles also take in the guesses that are not drawn.
     axes.plot(x, quantiles[1], color=ORANGE, linewidth=2, label="median")
     axes.plot(x, quantiles[[0, 2]].T, color=ORANGE, linestyle="--", label=["5% and 95%", "_"])
     axes.set_ylabel("effect")

@@ -77,7 +77,7 @@ def how_well(fitted: Fitted, metrics: Mapping[str, float] | None, spread: float 
         )
         text = (
             f"On {which} ({metrics['rows']:,.0f} rows), its typical error (RMSE) is "
-            f"{_shown(metrics['rmse'])} and its mean error {_shown(metrics['mae'])}."
+            f"{_shown(metrics['rmse'])} and its mean absolute error {_shown(metrics['mae'])}."
         )
         text += (
             f" Always guessing their mean would give an RMSE of {_shown(spread)}." if spread else ""
