@@ -136,7 +136,7 @@ def speed(spark: SparkSession, levels: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["coverage", "speed"])
-    parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--repeats", type=int, default=8)
     parser.add_argument("--levels", type=int, default=1_000_000)
     args = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -43,9 +43,9 @@ print(model.changes("s(year)").toPandas()[["start", "end", "estimate", "se"]].ro
 # MAGIC %md
 # MAGIC ## Who changed?
 # MAGIC
-# MAGIC The average country gained 18 years. `changes` tests each country's own curve, from its first
-# MAGIC year to its last. With so many tests, some `p` would be small by chance, so filter by `q`.
-# MAGIC Of the countries below 0.05, about 5% at most are expected to be false finds.
+# MAGIC The average country gained 18 years. `changes` tests each country's own curve, from its
+# MAGIC first year to its last. With so many tests, some `p` would be small by chance, so filter by
+# MAGIC `q`. Of the countries below 0.05, about 5% at most are expected to be false finds.
 
 # COMMAND ----------
 

@@ -189,5 +189,8 @@ def test_clicks_and_their_update_pass_the_gate(spark):
     mixed = to_spark(spark, shuffled(today, "item"))
     assert flagged(lambda: model.update(mixed)) == {f"{wins} in the new rows"}
     assert flagged(lambda: model.update(to_spark(spark, today[::2]))) == {"new rows"}
+    astray = today.assign(user=today["item"] // 30 % 2 ^ 1).query("item < 60")
+    two_users = to_spark(spark, pd.concat([astray] * 5))
+    assert not model.update(two_users).summary.drift["flagged"].any()
     drift = model.update(to_spark(spark, today)).summary.drift.set_index("measure")
     assert drift["now"][f"{wins} in the new rows"] > 0.8

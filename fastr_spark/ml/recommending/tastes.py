@@ -17,7 +17,9 @@ from fastr_spark.model.arrays import Array
 from fastr_spark.model.estimates import Drift
 from fastr_spark.model.predictor import Predictor
 
-_WINS = "wins"
+_WINS, _USER = "wins", "user"
+_LEAST_USERS = 20
+"""The swaps among fewer are no sample of tastes, however many events they have."""
 _MEASURE = "wins over swapped items"
 _CHANCE, _LEAST_WINS, _LEAST_NEW_WINS, _CLEAR_LIFT = 0.5, 0.6, 0.65, 1.2
 
@@ -29,7 +31,7 @@ class TasteAgreement(Agreement):
         """The first row of each swap has 1 if the real pairs win, and 0 if they lose."""
         user, item = (block.name for block in predictor.spec.pair)
         if not {user, item} <= predictor.levels.keys():
-            return {_WINS: np.full(predictor.rows, np.nan)}
+            return dict.fromkeys((_WINS, _USER), np.full(predictor.rows, np.nan))
         is_known = ~(predictor.levels[user].unseen | predictor.levels[item].unseen)
         partners = np.arange(predictor.rows)
         for part in (is_new, ~is_new):
@@ -44,13 +46,14 @@ class TasteAgreement(Agreement):
         gains = real - swapped.distribution(None).mean
         gains += gains[partners]
         counts = (partners > np.arange(predictor.rows)) & (np.abs(gains) > 1e-5 * np.abs(real))
-        return {_WINS: np.where(counts, gains > 0, np.nan)}
+        return {_WINS: np.where(counts, gains > 0, np.nan), _USER: predictor.levels[user].codes}
 
     def measures(
         self, night: Night, sample: pd.DataFrame, stretches: Stretches | None
     ) -> Iterator[Drift]:
         earlier = {each.measure: each.now for each in night.earlier.estimates.drift}
-        for is_new, wins in sample.dropna(subset=_WINS).groupby(IS_NEW)[_WINS]:
+        for is_new, swaps in sample.dropna(subset=_WINS).groupby(IS_NEW):
+            wins, has_users = swaps[_WINS], swaps[_USER].nunique() >= _LEAST_USERS
             share, reach = wins.mean(), CLEAR_SES * 0.5 / len(wins) ** 0.5
             if night.repeats_the_past and not is_new:
                 is_off = share + reach < _LEAST_WINS
@@ -58,7 +61,7 @@ class TasteAgreement(Agreement):
                 is_chance = share - reach < _CHANCE and share + reach < _LEAST_NEW_WINS
                 is_off = is_chance and _beat_popularity(night)
             measure = _MEASURE + (IN_NEW_ROWS if is_new else "")
-            yield Drift(measure, earlier.get(measure, np.nan), share, is_off)
+            yield Drift(measure, earlier.get(measure, np.nan), share, is_off and has_users)
 
 
 def _beat_popularity(night: Night) -> bool:
