@@ -7,6 +7,7 @@ the model's own.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from scipy import sparse
 from fastr_spark import kernels
 from fastr_spark.model.arrays import LABEL, WEIGHT, Array
 from fastr_spark.model.families.base import TRIALS
+from fastr_spark.model.families.response import Distribution
 from fastr_spark.train.feed.batches import Batch, Feed, length
 from fastr_spark.train.levels.global_system import GlobalColumns
 from fastr_spark.train.levels.joint.nesting import lies_within
@@ -26,6 +28,16 @@ _NUMBERS_A_BATCH = 1 << 23
 # In standardised units. Such a fixed effect has run off, as that of a level with only zeros does.
 _UNBOUNDED_VARIANCE = 1e3
 _FEW_CLUSTERS, _OF_MANY = 2.5, 10
+
+
+class _Scored(NamedTuple):
+    batch: Batch
+    scores: Array
+    """(rows, global weights), weighted."""
+    typical: list[Array]
+    """The same for each parameter, at the size that the model expects of a row's score."""
+    repeats: Array
+    says_anything: Array
 
 
 class Sandwich:
@@ -86,9 +98,7 @@ class Sandwich:
         of_joined = self.fit.posterior.prior.matrix[self.size :, self.size :]
         return self.state.group.sum(found) + joined.T @ of_joined @ joined
 
-    def _scores(self) -> Iterator[tuple[Batch, Array, Array, Array]]:
-        """Each batch, with its weighted scores (rows, global weights), each row's repeats, and
-        whether it says anything."""
+    def _scores(self) -> Iterator[_Scored]:
         design, spec = self.state.design, self.state.spec
         blocks = [spec.shared, *spec.tables.values()]
         columns = {name: GlobalColumns(design, [name], (), blocks) for name in spec.modelled}
@@ -110,15 +120,20 @@ class Sandwich:
             chunk, weights = lookup.whole(), row_weights(batch, self.fit.with_held_out)
             at = design.distribution(chunk)
             scores = at.scores(chunk.label, spec.modelled)
-            found = np.zeros((len(chunk), self.size))
+            found, typical = np.zeros((len(chunk), self.size)), []
             for name, score in scores.items():
                 places, entries = columns[name].of(chunk)
                 ends = np.arange(len(chunk) + 1) * len(places)
-                parts = (entries * (score * weights)).T.ravel(), places.T.ravel(), ends
-                found += sparse.csr_matrix(parts, (len(chunk), len(moves))) @ moves
+                parts = entries.T.ravel(), places.T.ravel(), ends
+                slopes = sparse.csr_matrix(parts, (len(chunk), len(moves))) @ moves
+                found += slopes * (score * weights)[:, None]
+                if self.settings.cluster_codes:
+                    typical.append(
+                        slopes * np.sqrt(_information(at, name, chunk.label) * weights)[:, None]
+                    )
             repeats = weights / batch.get(TRIALS, 1) if weights_repeat else 1.0 * (weights > 0)
             self.rows += float(repeats @ ~is_idle)
-            yield batch, found, repeats, (repeats > 0) & ~is_idle
+            yield _Scored(batch, found, typical, repeats, (repeats > 0) & ~is_idle)
 
     def _weights_are_trials(self) -> bool:
         """They are if the labels are shares. A row is then one observation."""
@@ -134,7 +149,7 @@ class Sandwich:
 
     def _row_squares(self) -> Array:
         squares = np.zeros((self.size, self.size))
-        for _, scores, repeats, _ in self._scores():
+        for _, scores, _, repeats, _ in self._scores():
             squares += scores.T @ (scores / np.maximum(repeats, 1e-300)[:, None])
         return squares
 
@@ -146,10 +161,11 @@ class Sandwich:
         ]
         shape = len(owned_codes(clusters, group)), self.size + covariance.shape[1] + 1
         totals = Scratch(self.fit.problem.scratch).zeros(shape)
-        for batch, scores, _, says_anything in self._scores():
+        for batch, scores, typical, _, says_anything in self._scores():
             route = Route(batch[codes], clusters, group)
             here = np.zeros((route.count, shape[1]))
-            lines = np.column_stack([scores, (scores @ covariance) ** 2, says_anything])
+            variances = np.sum([(each @ covariance) ** 2 for each in typical], axis=0)
+            lines = np.column_stack([scores, variances, says_anything])
             kernels.add_rows(here, route.inverse, lines)
             route.add(here, totals)
         sums, variances = totals[:, : self.size], totals[:, self.size : -1]
@@ -196,3 +212,12 @@ class Sandwich:
         ratios, turns = np.linalg.eigh(root.T @ (self.meat + prior) @ root)
         widen = root @ (turns * np.sqrt(np.maximum(ratios, 0))) @ turns.T @ inverse
         return covariance @ (self.meat + prior) @ covariance, widen @ conditional @ widen.T
+
+
+def _information(at: Distribution, name: str, label: Array) -> Array:
+    own = (
+        at.expected_information([name])[name, name]
+        if at.response.is_coupled
+        else at.score(name, label)[1]
+    )
+    return np.asarray(np.maximum(own, 0))
