@@ -68,7 +68,10 @@ def test_any_description_survives_json(tmp_path_factory, terms, unit):
 
 @pytest.mark.parametrize(
     "version",
-    ["v1", "v2", "v2-clicks", "v3", "v3-counts", "v3-clicks", "v3-memory", "v4", "v4-filters"],
+    [
+        *("v1", "v2", "v2-clicks", "v3", "v3-counts", "v3-clicks", "v3-memory"),
+        *("v4", "v4-filters", "v4-curves"),
+    ],
 )
 def test_each_format_version_still_opens(spark, version):
     """`stored/make_sample.py` wrote the model, and what it predicted then."""
@@ -87,6 +90,8 @@ def test_each_format_version_still_opens(spark, version):
     )
     if version == "v1":
         assert model.curves("vc(s(day), by=user)").count() == 6 * 30
+    if version == "v4-curves":
+        assert model.changes("vc(s(day), by=user)").where("in_range and se > 0").count() == 6
 
 
 @pytest.mark.parametrize("kind", make_kinds.MODELS)

@@ -23,6 +23,7 @@ MODELS = {
         "maxIter": 12,
     },
     "-filters": {"labelCol": "y", "keyCols": ["user"], "timeCol": "day", "horizon": "3 days"},
+    "-curves": {"formula": "y ~ s(day, k=5) + fac(user) + s(day, user, bs='sz', k=5) + fac(item)"},
 }
 
 if __name__ == "__main__":
