@@ -4,6 +4,7 @@ import pytest
 from pyspark.sql import DataFrame
 
 from fastr_spark import FaStR, FaStRModel, backtest
+from fastr_spark.model.bases.base import CURVE_POINTS
 from fastr_spark.tables.finding import FORMATS
 from tests.frames import command
 from tests.shops import FORECAST, ROWS, SHOPS, sales
@@ -17,6 +18,8 @@ ROWS_WRITTEN = {
     "similar": 2 * SHOPS,
     "effects": SHOPS,
     "fit": SHOPS,
+    "avg-curves": CURVE_POINTS,
+    "changes": 1,
 }
 
 
@@ -37,7 +40,8 @@ def results_worked_out_once(commands):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fastr_spark.cli.commands.backtest", once(backtest))
-        for method in ("avgPredictions", "forecast", "recommend", "similar"):
+        methods = "avgPredictions", "avgCurves", "changes", "forecast", "recommend", "similar"
+        for method in methods:
             patch.setattr(FaStRModel, method, once(getattr(FaStRModel, method)))
         yield
 
@@ -61,6 +65,8 @@ def commands(shops, tmp_path_factory):
         "similar": [*listed, "--key", "shop", "--output"],
         "effects": [*model, "--tables=levels", "--output"],
         "fit": [*rows, *fit, "--tables=levels", "--effects"],
+        "avg-curves": [*model, *rows, "--variable", "price", "--output"],
+        "changes": [*model, "--term", "s(price)", "--output"],
     }
 
 
