@@ -78,6 +78,8 @@ def _linked(spark: SparkSession, fitted: Fitted) -> Fitted:
     if not sizes:
         return fitted
     with suppress(OSError, FaStRError), workspace_in(spark, None) as workspace:
+        if not workspace.tables.is_local:  # The executors' own storage takes no files.
+            return fitted
         for name in sizes:
             file, target = fitted.folder / name, workspace.tables / name
             if sum(sizes.values()) <= _SMALL_BYTES:

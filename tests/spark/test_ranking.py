@@ -232,7 +232,10 @@ def test_auto_finds_promotions_and_lets_curves_fade_that_do_not_last(spark, tmp_
         0.5 * last["vc(s(t), by=u)"], abs=1e-6
     )
     # An item's usual size must be its own, and not that of its single days.
-    assert np.corrcoef(later["fac(i)"], sizes[t == 59])[0, 1] > 0.9
+    usual = rows.groupby("i")["y"].mean()
+    assert later.groupby("i")["fac(i)"].mean().to_numpy() == pytest.approx(
+        usual - usual.mean(), abs=0.15
+    )
 
 
 def test_a_local_model_needs_no_spark_and_maps_large_tables(saved, monkeypatch):
