@@ -7,7 +7,7 @@ SITE_PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 # The tests that need Spark share one process, and the others run beside it.
 SIDE_BY_SIDE = --numprocesses 2 --dist loadgroup
 KERNEL_TESTS = $(addprefix tests/core/,training/test_kernels.py test_clicks.py test_oracles.py)
-READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py columns.py scan.py reading.py large_effects.py)
+READING_AND_SCORING = $(addprefix tests/spark/test_,agreement.py scan.py reading.py large_effects.py)
 # Under a make that already runs jobs side by side, these share its lanes.
 IN_TWO_LANES = $(if $(findstring jobserver,$(MAKEFLAGS)),,--jobs 2) --keep-going --output-sync
 LONGEST_TESTS = tests/spark/test_cluster.py tests/spark/test_kinds.py tests/test_switches.py

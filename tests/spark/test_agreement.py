@@ -116,7 +116,7 @@ def test_ids_of_another_number_type_match_by_their_exact_value(spark, tmp_path):
         local.predict(pd.DataFrame({"price": 2, "id": [2**60 + 1, None]}))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["long", "day", "instant", "clock"])
 def test_recommended_items_keep_their_type_and_value(spark, tmp_path, name):
     items, random = VALUES[name], np.random.default_rng(0)
@@ -222,7 +222,7 @@ print(scoring_server.invocations(sys.argv[2], "application/json", model, schema)
 """
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_logged_model_serves_times_by_its_own_code(spark, mlflow, tmp_path):
     start = datetime(2024, 1, 1, tzinfo=UTC)
     hours = np.arange(400) * 0.7

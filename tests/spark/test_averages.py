@@ -41,7 +41,7 @@ OFTEN = ("one sharded key", "joined keys")
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in OFTEN else pytest.param(n, marks=pytest.mark.ci) for n in MODELS]
+    "name", [n if n in OFTEN else pytest.param(n, marks=pytest.mark.slow) for n in MODELS]
 )
 def test_the_error_of_a_groups_mean_is_the_delta_methods(spark, monkeypatch, name):
     formula, moved, least, most = MODELS[name]
@@ -61,9 +61,9 @@ def test_the_error_of_a_groups_mean_is_the_delta_methods(spark, monkeypatch, nam
     ("formula", "family", "by", "workers"),
     [
         (CURVES, KNOWN_NOISE, "segment", 1),
-        pytest.param(CURVES, KNOWN_NOISE, "g", 2, marks=pytest.mark.ci),
-        pytest.param("count ~ x + s(t, lam=5) | g", "poisson", "part", 1, marks=pytest.mark.ci),
-        pytest.param(f"{CROSSED} + x:t", KNOWN_NOISE, "part", 1, marks=pytest.mark.ci),
+        pytest.param(CURVES, KNOWN_NOISE, "g", 2, marks=pytest.mark.slow),
+        pytest.param("count ~ x + s(t, lam=5) | g", "poisson", "part", 1, marks=pytest.mark.slow),
+        pytest.param(f"{CROSSED} + x:t", KNOWN_NOISE, "part", 1, marks=pytest.mark.slow),
     ],
 )
 def test_an_average_curve_is_the_average_at_each_point(

@@ -131,14 +131,15 @@ def updated_clicks(spark):
 @pytest.mark.parametrize(
     ("use", "home"),
     [
-        (grown_regression, "far"),
         (updated_clicks, "held"),
         # `tests/clusters` has most of these on HDFS or S3.
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
-                *product([by_adam, with_series, updated_forecast, updated_clicks], ["far"]),
-                *product([by_adam, grown_regression, with_series, updated_forecast], ["held"]),
+                (updated_clicks, "far"),
+                *product(
+                    [by_adam, grown_regression, with_series, updated_forecast], ["far", "held"]
+                ),
             ]
         ),
     ],
@@ -219,7 +220,7 @@ def interrupt(*arguments):
     raise InterruptedError
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_an_elastic_cluster_fits_with_the_workers_that_came(spark, far, monkeypatch, caplog):
     """Five are asked for, and the session has three slots."""
     elastic = preflight.Cluster(1, elastic=True, most_slots=9)

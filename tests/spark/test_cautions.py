@@ -87,7 +87,7 @@ def test_precision_weights_through_spark(spark):
     )
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "added"),
     [

@@ -130,7 +130,7 @@ def test_a_fit_clears_a_dead_attempts_folder_but_not_a_finished_ones(tmp_path):
     assert (dead.folder.exists(), finished.tables.exists()) == (False, True)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_silent_worker_is_noticed_but_a_busy_one_is_not(spark, tmp_path):
     def busy(group):
         time.sleep(14 * group.rank)

@@ -62,7 +62,7 @@ def test_ids_match_across_number_types_and_never_across_kinds(spark):
         model.transform(frame.withColumn("id", F.col("id").cast("string")))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(
@@ -109,7 +109,7 @@ def test_boolean_labels(spark, solver):
     assert predictions(model, frame)[:2] == pytest.approx([0.25, 0.75], abs=0.02)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("per_second", [1, 1000])
 def test_epoch_times_that_span_an_hour(spark, solver, per_second):
     seconds = np.arange(0, 3600, 4)

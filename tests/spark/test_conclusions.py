@@ -75,7 +75,7 @@ def test_an_inflated_model_predicts_draws_and_finds_no_fault(spark, tmp_path):
     assert model.evaluate(rows)["log_score"] == pytest.approx(model.summary.loss, rel=1e-4)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_beta_binomial_takes_its_trials_from_either_column(spark, tmp_path):
     theirs = next(each for each in FROM_R["models"] if each["family"] == "betabinomial")
     rows = to_spark(spark, rows_of("cbpp").eval("share = incidence / size"))
@@ -123,7 +123,7 @@ def test_a_difference_is_that_of_the_predictions(spark, groups):
 
 
 @pytest.mark.parametrize("term", ["factor(nr)", "hours:factor(nr)", "s(hours, by=factor(nr))"])
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_advice_for_too_many_categories_works_and_keeps_the_model(spark, monkeypatch, term):
     rows, formula = (
         to_spark(spark, WAGES[: 900 if term.startswith("s(") else 200]),
@@ -162,7 +162,7 @@ def test_errors_that_could_not_be_right_are_refused(spark, params, message):
         FaStR(**params).fit(to_spark(spark, WAGES[:80]))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_new_bases_survive_saving_and_have_their_tables(spark, tmp_path):
     formula = "lwage ~ te(hours, exper, educ, k=4) + bs(year, 4) + ns(nr, 2) + ordered(married)"
     rows = to_spark(spark, WAGES[:1200])
@@ -225,7 +225,7 @@ def test_the_command_line_clusters_a_label_of_words_on_two_workers(spark, tmp_pa
     assert drawn["sim_2"].mean() == pytest.approx(rows["union"].mean(), abs=0.02)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_averages_count_repeats_keep_null_groups_and_say_what_they_skip(spark):
     rows = BIRTHS.assign(w=1 + BIRTHS.index % 3, group=np.where(BIRTHS["age"] > 25, "old", None))
     params = {"formula": "low ~ age + smoke", "family": "bernoulli"}
@@ -251,7 +251,7 @@ def test_averages_hold_at_a_smooths_ends_and_a_step_has_no_slope(spark):
         model.avgSlopes(rows, "hours")
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_fixed_effect_that_is_folded_in_is_that_of_a_fit(spark, family):
     rows = WAGES[:400]

@@ -175,7 +175,7 @@ def test_the_band_of_a_total_follows_the_shocks_that_series_share(spark, shared)
     assert 0.8 < (total["q95"] - total["q05"]).mean() / right < 1.8
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_tasks_give_what_the_driver_gives(spark, shops, monkeypatch):
     past, future = (to_spark(spark, SHOP_DAYS[(SHOP_DAYS["day"] > ORIGIN) == n]) for n in (0, 1))
     expected, week = shops.update(future), future.where("day < '2023-10-09'")
@@ -190,7 +190,7 @@ def test_tasks_give_what_the_driver_gives(spark, shops, monkeypatch):
     assert predictions(sampled, future) == pytest.approx(predictions(shops, future), rel=0.15)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["shop"], []])
 def test_update_moves_the_origin_as_a_refit_would(spark, keys, tmp_path):
     rows = PAST[PAST["shop"] < ("s2" if keys else "s1")]
@@ -226,7 +226,7 @@ def test_odd_histories_are_forecast(spark):
         assert (found["q05"] <= found["q95"]).all(), name
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_several_rows_at_a_time_get_one_model_for_all_series(spark, caplog):
     rows = to_spark(spark, PAST[PAST["shop"] < "s2"])
     model = FaStR(labelCol="y", timeCol="month", horizon="3 months").fit(rows)
@@ -275,7 +275,7 @@ def test_the_command_line_forecasts(spark, saved, tmp_path):
     assert len(totals) == 6 and totals["month"].min() == "2021-07-01"
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spark):
     random = np.random.default_rng(1)
     rows = pd.DataFrame({"t": np.arange(60), "promo": random.integers(2, size=60)})
@@ -296,7 +296,7 @@ def test_covariates_come_from_the_future_and_a_backtest_has_the_naive_errors(spa
     )
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_shares_in_periods_of_four_weeks_with_a_key_that_changes(spark):
     random, days = (
         np.random.default_rng(0),

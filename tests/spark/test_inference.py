@@ -57,7 +57,7 @@ def panel(fault=None):
     return pd.DataFrame({"t": t, "g": g, "y": random.poisson(rate)})
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [None, "basis size", "overdispersion", "autocorrelation"])
 def test_check_finds_what_was_planted(spark, fault):
     rows, family = (

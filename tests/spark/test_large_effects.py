@@ -16,7 +16,7 @@ def texts(frame):
 
 
 @pytest.fixture(
-    scope="module", params=["2024-01-01", pytest.param("1850-01-01", marks=pytest.mark.ci)]
+    scope="module", params=["2024-01-01", pytest.param("1850-01-01", marks=pytest.mark.slow)]
 )
 def dated(request, spark):
     """With text ids and a key of two columns."""

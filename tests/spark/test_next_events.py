@@ -76,7 +76,7 @@ def test_contributions_add_up_and_the_tables_say_why(spark, saved):
     assert levels[RECENT].filter(like='["5",').idxmax() == '["5","6"]'
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_update_moves_a_known_users_list_as_a_visit_does(spark, saved, tmp_path):
     clicks = pd.DataFrame({"user": 0, "item": [30, 31], "brand": ["0", "1"]})
     clicks["ts"] = LATER - pd.to_timedelta([2, 1], "min")

@@ -138,7 +138,7 @@ def test_any_model_ranks_its_candidates(spark, ratings_frame, ratings_model, tmp
         )
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_evaluator_picks_the_model_with_factors(spark):
     rows, estimator = (
         to_spark(spark, EVENTS.drop_duplicates(["user", "item"])),
@@ -155,7 +155,7 @@ def test_the_evaluator_picks_the_model_with_factors(spark):
     assert 0.1 < worse < better
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "formula"),
     [("gaussian", EQUATION_4), ("poisson", "y ~ s(t) + (1 + x | user) + fac(item)")],
@@ -207,7 +207,7 @@ def test_auto_finds_the_same_day_effect(spark):
     assert summary.baselines.set_index("held_out")["rows"]["last stretch"].max() == len(late)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_auto_finds_promotions_and_lets_curves_fade_that_do_not_last(spark, tmp_path):
     random = np.random.default_rng(0)
     u, i, t = (each.ravel() for each in np.indices((20, 8, 60)))

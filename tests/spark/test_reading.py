@@ -67,12 +67,12 @@ def read(spark, tmp_path):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_variant_reads_as_the_clean_file(read, variant):
     assert read(VARIANTS[variant]) == ROWS
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variant", ["clean", "decimal commas", "json lines", "code page", "title and padding"]
 )

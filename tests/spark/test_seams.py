@@ -75,7 +75,7 @@ def test_a_total_needs_no_quantiles(forecaster):
     assert [each["quantiles"] for each in total.collect()] == [[]] * 4
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_forecaster_goes_into_a_pipeline_and_a_backtest(spark, forecaster, tmp_path):
     rows = to_spark(spark, PAST)
     Pipeline(stages=[FaStRForecaster(**SERIES)]).save(str(tmp_path / "pipeline"))
@@ -127,7 +127,7 @@ def test_neighbouring_seeds_share_no_draws(spark, groups):
     assert len(first) == 200 and not first & second
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_rows_of_strength_zero_are_neither_popular_nor_hits(spark):
     past, held = impressions()[:700], impressions()[700:]
     model = FaStRRecommender(**PAIRS, labelCol="clicked").fit(to_spark(spark, past))
@@ -137,7 +137,7 @@ def test_rows_of_strength_zero_are_neither_popular_nor_hits(spark):
     assert model.evaluateRanking(shown, 5) == pytest.approx(model.evaluateRanking(clicked, 5))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_one_bot_does_not_make_its_page_the_first(spark, tmp_path):
     events = impressions().query("clicked > 0").assign(t=np.linspace(0, 60, 540))
     bot = pd.DataFrame({"user": 999, "item": 999, "clicked": 1.0, "t": np.linspace(59, 60, 600)})
@@ -147,7 +147,7 @@ def test_one_bot_does_not_make_its_page_the_first(spark, tmp_path):
     assert len(listed) == 10 and 999 not in set(listed["item"])
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_on_pure_noise_the_reported_score_has_no_lead(spark):
     leads = []
     for seed in range(4):
