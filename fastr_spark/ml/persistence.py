@@ -77,12 +77,13 @@ def _linked(spark: SparkSession, fitted: Fitted) -> Fitted:
     }
     if not sizes:
         return fitted
+    is_small = sum(sizes.values()) <= _SMALL_BYTES
     with suppress(OSError, FaStRError), workspace_in(spark, None) as workspace:
         if not workspace.tables.is_local:  # The executors' own storage takes no files.
             return fitted
         for name in sizes:
             file, target = fitted.folder / name, workspace.tables / name
-            if sum(sizes.values()) <= _SMALL_BYTES:
+            if is_small:
                 file.copy_to(target)
             elif not file.link_to(target):
                 raise OSError(f"{file} is on another disk.")
