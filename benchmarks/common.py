@@ -3,12 +3,14 @@
 import inspect
 import io
 import json
+import logging
 import os
 import subprocess
 import sys
 import tarfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,7 +18,7 @@ from typing import Any
 
 import pandas as pd
 import psutil
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 HERE = Path(__file__).parent
@@ -24,6 +26,17 @@ OUTPUT = Path("benchmark-output").absolute()
 FIGURES = HERE.parent / "docs" / "figures"
 TURNS = 3
 RELEASE = "ab8e0fa"
+
+
+def quiet_session() -> SparkSession:
+    """A local one, with the fits' log and warnings off."""
+    from fastr_spark.cli.session import (
+        local_session,
+    )  # Contenders that are not ours load this file.
+
+    warnings.simplefilter("ignore")
+    logging.getLogger("fastr_spark").setLevel(logging.ERROR)
+    return local_session()
 
 
 def rmse(scored: DataFrame, label: str, fallback: float = 0.0) -> float:

@@ -4,9 +4,7 @@ python -m benchmarks.crossed FOLDER [SET ...]
 """
 
 import argparse
-import logging
 import time
-import warnings
 from pathlib import Path
 
 import lightgbm
@@ -14,9 +12,8 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from benchmarks.common import show, verdict
+from benchmarks.common import quiet_session, show, verdict
 from fastr_spark import FaStR
-from fastr_spark.cli.session import local_session
 
 FAMILIES = {"unvotes": "gaussian", "juice": "gaussian", "football": "poisson"}
 COLUMNS = {"labelCol": "y", "userCol": "u", "itemCol": "i", "timeCol": "t"}
@@ -84,9 +81,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="holds the folder crossed")
     parser.add_argument("sets", nargs="*", default=list(FAMILIES))
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("fastr_spark").setLevel(logging.ERROR)
-    spark, files = local_session(), [args.folder / f"crossed/{name}.parquet" for name in args.sets]
+    spark, files = quiet_session(), [args.folder / f"crossed/{name}.parquet" for name in args.sets]
     FaStR(**COLUMNS, maxIter=3).fit(spark.read.parquet(str(files[0])))  # It warms the session.
     found = {
         (file.stem, split): scores(spark, file, split)

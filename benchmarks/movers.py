@@ -4,8 +4,6 @@ python -m benchmarks.movers [coverage] [speed]
 """
 
 import argparse
-import logging
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +11,8 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from benchmarks.common import OUTPUT, seconds, show, verdict
+from benchmarks.common import OUTPUT, quiet_session, seconds, show, verdict
 from fastr_spark import FaStR
-from fastr_spark.cli.session import local_session
 
 TERM = "vc(s(t), by=g)"
 FORMULA = f"y ~ s(t) + fac(g) + {TERM}"
@@ -139,10 +136,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=8)
     parser.add_argument("--levels", type=int, default=1_000_000)
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("fastr_spark").setLevel(logging.ERROR)
     OUTPUT.mkdir(exist_ok=True)
-    spark = local_session()
+    spark = quiet_session()
     if "coverage" in args.parts:
         coverage(spark, args.repeats)
     if "speed" in args.parts:

@@ -7,8 +7,6 @@ in all of its rows, and then in the new ones alone.
 """
 
 import argparse
-import logging
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,9 +16,8 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from benchmarks.common import OUTPUT, show, verdict
+from benchmarks.common import OUTPUT, quiet_session, show, verdict
 from fastr_spark import FaStR, FaStRModel
-from fastr_spark.cli.session import local_session
 from fastr_spark.errors import DriftError
 
 NIGHTS, RUINED_EVERY = 30, 10
@@ -152,10 +149,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="holds ratings.csv, plans, events and crossed")
     parser.add_argument("sets", nargs="*", default=list(SETS))
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("fastr_spark").setLevel(logging.ERROR)
     OUTPUT.mkdir(exist_ok=True)
-    spark, alarms = local_session(), {}
+    spark, alarms = quiet_session(), {}
     for name in args.sets:
         played = pd.DataFrame(Replay(spark, SETS[name](args.folder)).nights())
         stopped = played.groupby(["in", "ruin"])["stopped"].agg(stopped="sum", of="size")
