@@ -20,6 +20,7 @@ from pyspark.sql import types as T
 from fastr_spark.formula.terms import Expression, Key, Variable
 from fastr_spark.frames.plain import kind_of, plain_type, spark_type, to_plain
 from fastr_spark.frames.sessions import use_own_python
+from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.clocks import SECOND
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
 from fastr_spark.model.columns.plain import Plain
@@ -32,6 +33,11 @@ from fastr_spark.model.layout import ModelSpec
 def column(name: str) -> Column:
     """A column by its literal name, dots and all."""
     return F.col("`" + name.replace("`", "``") + "`")
+
+
+def number_array(numbers: Array) -> Column:
+    """From one text, since Spark plans a long list of literals slowly."""
+    return F.from_json(F.lit(json.dumps(numbers.tolist())), "array<double>")
 
 
 def string_array(values: Sequence[str]) -> Column:

@@ -1,6 +1,5 @@
 """Each group's mean prediction as one column runs over a grid, as a Spark table."""
 
-import json
 from collections.abc import Sequence
 from functools import partial
 
@@ -12,7 +11,7 @@ from scipy import special
 
 from fastr_spark.errors import DataError, FaStRError, suggestion
 from fastr_spark.formula.terms import MEAN, Variable, columns_of
-from fastr_spark.frames.columns import SparkColumns, column
+from fastr_spark.frames.columns import SparkColumns, column, number_array
 from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis
@@ -75,7 +74,7 @@ def average_curves(
     groups = frame.select(*map(column, names), group_hash(names).alias(_HASH)).distinct()
     curves = curves.toDF(_HASH, *(f"fastr_{each}" for each in curves.columns if each != GROUP))
     curves = curves.join(groups, _HASH) if names else curves
-    points = F.from_json(F.lit(json.dumps(values.tolist())), "array<double>")
+    points = number_array(values)
     curves = curves.select("*", F.posexplode(points).alias("fastr_point", "fastr_x"))
     point = F.col("fastr_point")
     estimate, se = F.col("fastr_estimate")[point], F.col("fastr_se")[point]
