@@ -128,6 +128,7 @@ def run_on_workers(
             try:
                 results = _run(stage, workers, folder if cargo else None)
             except Exception as error:
+                _raise_any_interrupt(error)
                 raise _failure(error, meeting, venue.status(), timed_out=deadline.passed) from error
     outcomes: list[Outcome] = list(map(pickle.loads, results))
     first = min(outcomes, key=lambda outcome: (outcome.ending, outcome.order))
@@ -137,6 +138,14 @@ def run_on_workers(
     if first.ending is Ending.FAILED:
         raise first.value
     return first.value
+
+
+def _raise_any_interrupt(error: BaseException | None) -> None:
+    """Py4J may fail while it handles a Ctrl-C. That is no lost worker, and gets no retry."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        error = error.__context__
 
 
 def _run(stage: DataFrame, workers: int, parcel: Location | None) -> list[bytes]:

@@ -67,10 +67,10 @@ class TrialRows:
     def rows(self) -> DataFrame:
         return files.gathered(self.scan.snapshot.frame, self.scan.rows)
 
-    def stored(self, rows: DataFrame) -> DataFrame:
+    def stored(self, rows: DataFrame, name: str) -> Scan:
         """Some rows that follow from the copy, so that no trial need work them out again."""
-        folder = self.scan.snapshot.folder.parent / "trials"
-        return files.gathered(Snapshot.take(rows, rows.columns, folder).frame, self.scan.rows)
+        snapshot = Snapshot.take(rows, rows.columns, self.scan.snapshot.folder.parent / name)
+        return Scan(snapshot, self.scan.time_zone, self.scan.slots)
 
     def panel(self, keys: Sequence[str], time: str | None) -> Panel:
         source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)

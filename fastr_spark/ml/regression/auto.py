@@ -15,8 +15,10 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from fastr_spark import switches
+from fastr_spark.frames import files
 from fastr_spark.frames.columns import column
 from fastr_spark.frames.request import Request
+from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.frames.scan.repeats import find_repeats
 from fastr_spark.holdout.rivals import LEVEL_MEANS, OVERALL_MEAN, PAIR_MEANS
 from fastr_spark.holdout.splits import TimeSplit, is_drawn, last_share
@@ -26,7 +28,17 @@ from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.regression.candidates import Candidate, candidates_for
 from fastr_spark.ml.regression.choice import Choice, choose
-from fastr_spark.ml.regression.scores import HeldOut, faded
+from fastr_spark.ml.regression.scores import (
+    AT_RANDOM,
+    AT_THE_END,
+    CHOOSING,
+    PART,
+    TITLES,
+    TRAINING,
+    faded,
+    scores_of_models,
+    scores_of_rivals,
+)
 from fastr_spark.ml.requests import columns_in, labelled_request
 from fastr_spark.ml.training import fit_on_workers
 from fastr_spark.ml.trials import TrialRows
@@ -39,7 +51,7 @@ _FADING = "chosen terms with fading curves"
 _PERSISTENCES = {_CHOSEN: 1.0, "three quarters": 0.75, "a half": 0.5}
 """One stretch of time is too little to go by for less. On the sets of `benchmarks.crossed`, a half
 is never far from the best."""
-_AT_RANDOM, _AT_THE_END = "random rows", "last stretch"
+_AT_THE_END = TITLES[AT_THE_END]
 _CHOOSING_SHARE, _REPORTED_SHARE, _LATE_SHARE = 0.1, 0.05, 0.1
 _CLEARLY_WORSE = 1.01
 _LEAST_USERS = 2000
@@ -58,8 +70,9 @@ def fit_with_chosen_terms(
         candidates = candidates_for(
             panel, covariates, implicit=choices["implicit"], holidays=choices["holidays"]
         )
-        drawn = trials.stored(_with_draws(trials, _some_users(panel), covariates))
-        search = _Search(trials, panel, drawn)
+        drawn = _with_draws(trials, _some_users(panel), covariates)
+        parted = trials.stored(drawn.withColumn(PART, _part(panel)).drop(_DRAW), "trials")
+        search = _Search(trials, panel, files.gathered(parted.snapshot.frame, parted.rows))
         texts, persistence, scores = search.run(candidates)
         kept = _better_overall(scores, _FADING if persistence < 1 else _CHOSEN)
         text = texts[_PLAIN if kept == _PLAIN else _CHOSEN]
@@ -77,7 +90,7 @@ class _Search:
     trials: TrialRows
     panel: Panel
     rows: DataFrame
-    """Those that the trials use, each with its `_DRAW`."""
+    """Those that the trials use, each with its `PART`."""
 
     def request(self, text: str) -> Request:
         rows = self.trials.rows
@@ -86,34 +99,25 @@ class _Search:
     def run(self, candidates: Sequence[Candidate]) -> tuple[dict[str, str], float, list[Baseline]]:
         """The chosen and the plain formula by their names, the persistence of the first one's
         curves, and the scores of both."""
-        late = _last_stretch(self.panel)
-        is_choosing = is_drawn(F.col(_DRAW), _CHOOSING_SHARE)
-        is_held_out = is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE)
-        is_early = late.trains_on(self.panel.when) if late else F.lit(True)
-        training = self.rows.where(is_early & ~is_held_out)
-        parts = {_AT_RANDOM: is_early & is_held_out & ~is_choosing, _AT_THE_END: ~is_early}
-        held_out = HeldOut(self.trials.request, self.rows, parts)
-        # Scoring is mostly a wait for Spark to plan small jobs, so it goes on beside the fits.
+        training = self.rows.where(F.col(PART) == TRAINING)
+        held_out = self.trials.stored(self.rows.where(F.col(PART) != TRAINING), "held-out")
+        # The rivals are mostly a wait for Spark, so they go on beside the fits.
         with ThreadPoolExecutor(1) as pool:
-            rivals = pool.submit(held_out.of_rivals, self.panel.keys, training)
+            rivals = pool.submit(scores_of_rivals, self.rows, self.trials.request, self.panel.keys)
             fits = [self._trial(each.text, training) for each in candidates]
-            choosing = pool.submit(
-                choose, candidates, fits, self.rows.where(is_early & is_choosing)
-            )
+            choice = choose(candidates, fits, held_out)
+            persistence, of_chosen = self._scores_of(choice, held_out)
             plain = (
                 self._trial(candidates[0].start, training) if candidates[0].optional else fits[0]
             )
-            of_plain = pool.submit(held_out.of_models, {_PLAIN: plain})
-            choice = choosing.result()
-            persistence, of_chosen = self._scores_of(choice, held_out)
-        scores = [*of_chosen, *of_plain.result(), *rivals.result()]
-        scores.sort(key=lambda each: list(parts).index(each.held_out))
+        scores = [*of_chosen, *scores_of_models({_PLAIN: plain}, held_out), *rivals.result()]
+        scores.sort(key=lambda each: each.held_out == _AT_THE_END)
         return {_CHOSEN: choice.text, _PLAIN: candidates[0].start}, persistence, scores
 
-    def _scores_of(self, choice: Choice, held_out: HeldOut) -> tuple[float, list[Baseline]]:
+    def _scores_of(self, choice: Choice, held_out: Scan) -> tuple[float, list[Baseline]]:
         """With the persistence that suits the last stretch best, and its scores if that is new."""
         models = {n: faded(choice.fitted, self.panel.time, p) for n, p in _PERSISTENCES.items()}
-        scores = held_out.of_models(models, choice.dropped)
+        scores = scores_of_models(models, held_out, choice.dropped)
         late = {each.method: each.score for each in scores if each.held_out == _AT_THE_END}
         best = min(late, key=late.__getitem__, default=_CHOSEN)
         names = {best: _FADING, _CHOSEN: _CHOSEN}
@@ -147,6 +151,19 @@ def _with_draws(trials: TrialRows, rows: DataFrame, covariates: Sequence[str]) -
     if trials.scan.rows and find_repeats(trials.scan, request).are_by_chance:
         draw = F.xxhash64(draw, F.row_number().over(Window.partitionBy(draw).orderBy(draw)))
     return rows.withColumn(_DRAW, draw)
+
+
+def _part(panel: Panel) -> Column:
+    """It is null for a row without a time."""
+    early = (
+        F.when(is_drawn(F.col(_DRAW), _CHOOSING_SHARE), CHOOSING)
+        .when(is_drawn(F.col(_DRAW), _CHOOSING_SHARE + _REPORTED_SHARE), AT_RANDOM)
+        .otherwise(TRAINING)
+    )
+    if not (late := _last_stretch(panel)):
+        return early
+    is_early = late.trains_on(panel.when)
+    return F.when(is_early, early).when(~is_early, AT_THE_END)
 
 
 def _last_stretch(panel: Panel) -> TimeSplit | None:

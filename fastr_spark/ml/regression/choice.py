@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
 
+from fastr_spark.frames.scan.parts import Scan
 from fastr_spark.log import logger
 from fastr_spark.ml.regression.candidates import Candidate
+from fastr_spark.ml.regression.scores import CHOOSING, PART, readers_of
 from fastr_spark.model.arrays import LABEL, OFFSET, WEIGHT, Array
 from fastr_spark.model.families.base import TRIALS
 from fastr_spark.model.predictor import Predictor
-from fastr_spark.scoring.residuals import labelled
-from fastr_spark.scoring.scorer import Scorer
+from fastr_spark.scoring.sums import summed_scores
 from fastr_spark.storage.fitted import Fitted
 
 _LEAST_GAIN = 1e-4
@@ -27,7 +27,7 @@ class Choice:
     dropped: list[str]
 
 
-def choose(candidates: Sequence[Candidate], fits: Sequence[Fitted], held_out: DataFrame) -> Choice:
+def choose(candidates: Sequence[Candidate], fits: Sequence[Fitted], held_out: Scan) -> Choice:
     """`fits` has a trial of each candidate, with all its terms."""
     losses = [
         _losses(fitted, held_out, candidate.optional)
@@ -50,17 +50,17 @@ def choose(candidates: Sequence[Candidate], fits: Sequence[Fitted], held_out: Da
     return Choice(text, fits[best], dropped)
 
 
-def _losses(fitted: Fitted, rows: DataFrame, terms: Sequence[str]) -> Array:
+def _losses(fitted: Fitted, held_out: Scan, terms: Sequence[str]) -> Array:
     """The summed deviance of the whole model, and then without each term."""
-    scorer = Scorer(fitted, rows)
     effects = [fitted.effect(each) for each in terms]
 
     def sums(predictor: Predictor, given: Mapping[str, Any]) -> Array:
-        at = predictor.distribution(given.get(OFFSET))
+        at = predictor.distribution(given[OFFSET])
         label, trials, weight = (given[name] for name in (LABEL, TRIALS, WEIGHT))
         moves = [np.zeros(predictor.rows), *(-predictor.term(each) for each in effects)]
         deviances = [at.response.family.deviance(label, at.moved(each).values) for each in moves]
-        return np.nansum(np.multiply(deviances, trials * weight), axis=1)
+        counted = np.multiply(deviances, trials * weight)[:, given[PART] == CHOOSING]
+        return np.asarray(np.nansum(counted, axis=1))
 
-    losses = scorer.summed(sums, labelled(scorer))
+    losses = summed_scores(fitted, held_out, sums, readers_of(fitted))
     return losses if len(losses) else np.zeros(1 + len(terms))
