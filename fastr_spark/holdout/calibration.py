@@ -57,7 +57,9 @@ def band_widths(held: HeldOutForecasts, bands: Bands, *, usual: float) -> Array:
     trust = evidence / (evidence + _PRIOR_EVIDENCE)
     logs = trust * _log_widths_that_held(held, bands, between) + (1 - trust) * np.log(usual)
     # A width that was measured on few series is unsure, and a band must allow for that as t's does.
-    margin = 1 + _MARGIN / np.sqrt(series_seen.max())
+    # Series that err together are hardly more than one.
+    together = correlation(held.widened(bands.anchors, np.exp(logs))) ** 2
+    margin = 1 + _MARGIN * max(series_seen.max() ** -0.5, together)
     return np.asarray(margin * np.exp(logs))
 
 
@@ -115,4 +117,6 @@ def correlation(held: HeldOutForecasts, groups: Array | int = 0) -> float:
     # One wild label says nothing of the others, and its square would swamp their products.
     shared = max(over_pairs(np.clip(held.scores, -5, 5) * spreads), 0)
     seen = _TOTAL_MARGIN * (if_apart + shared)
-    return min((seen - if_apart) / if_as_one + 0.01, 0.9)
+    # For a shared shock that these labels did not have. Among many series, it doubles the variance.
+    unseen = min(0.01, if_apart / if_as_one)
+    return min((seen - if_apart) / if_as_one + unseen, 0.9)

@@ -213,3 +213,45 @@ def filter_levels(
                     for k in range(count):
                         error = abs(later - level[k] - reach[k] * slope[k])
                         loss[k] += weight * error * (error if is_squared else 1.0)
+
+
+@compiled
+def add_walk_products(
+    places: Array,
+    amounts: Array,
+    weights: Array,
+    span: int,
+    walks: Array,
+    products: Array,
+    spans: Array,
+    determinants: Array,
+) -> None:
+    """For a design X whose rows have `amounts` at `places`, both (entries, series, times).
+
+    `products` (series, columns, columns) gets `X'WX`. A level is constant over each `span` of
+    steps, and moves between them with the variance `walks`. With `L L'` its posterior precision and
+    H its design, `spans` (series, spans, columns) gets `L^-1 H'WX`, so that the level leaves
+    `products - spans' spans`. `determinants` gets the log of `det(L L') walks^(spans - 1)`.
+    """
+    entries, times, count = len(places), weights.shape[1], spans.shape[1]
+    for series in range(len(weights)):
+        product, sums, tie, below = products[series], spans[series], 1 / walks[series], 0.0
+        for number in range(count):
+            line, total = sums[number], 1e-12
+            for t in range(number * span, min((number + 1) * span, times)):
+                weight = weights[series, t]
+                total += weight
+                for one in range(entries if weight > 0 else 0):
+                    place, amount = places[one, series, t], weight * amounts[one, series, t]
+                    line[place] += amount
+                    for other in range(entries if amount != 0 else 0):
+                        product[place, places[other, series, t]] += (
+                            amount * amounts[other, series, t]
+                        )
+            neighbours = (number > 0) + (number < count - 1)
+            pivot = np.sqrt(max(total + tie * neighbours - below * below, 1e-9))
+            before = sums[max(number - 1, 0)]
+            for column in range(len(line)):
+                line[column] = (line[column] - below * before[column]) / pivot
+            determinants[series] += np.log(pivot * pivot / (tie if number else 1.0))
+            below = -tie / pivot

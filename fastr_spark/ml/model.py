@@ -143,8 +143,10 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """Forecast every known series over the horizon that the model was fitted with.
 
         Args:
-            future: The covariates' future values, with the time or the keys that they depend on.
-            by: The columns to sum the series by. An empty list gives the grand total.
+            future: The covariates' future values, with the time or the keys that they depend on. A
+                series that only this plan has is forecast as a typical one.
+            by: The columns to sum the series by. An empty list gives the grand total. A total
+                leaves out the series that ended long ago, unless the plan has rows for them.
 
         Returns:
             The keys, the time, `step`, the prediction and `quantiles`. Each quantile also has a
@@ -262,7 +264,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
         """Give the estimated effects as Spark DataFrames, which are computed only when used.
 
         The dict has `terms`, `coefficients`, `levels`, `curves`, `curve_summary`, `factors`,
-        `history` and `fits`. It gives `factor_curves` too if you ask for that by name.
+        `history` and `fits`. It gives `factor_curves` and a forecast's `elasticities` too, if you
+        ask for them by name.
         """
         return EffectsTables(self._effects)
 
@@ -342,7 +345,8 @@ class FaStRModel(Model, FaStRParams, MLReadable["FaStRModel"], MLWritable):
                 Parquet for a folder, and the session's for the catalog. A table that is there
                 keeps its format, partitions and properties.
             tables: The names of the tables to write, such as `["levels", "curve_summary"]`. The
-                default is all but `factor_curves`. The others are left as they are.
+                default is all but `factor_curves` and `elasticities`. The others are left as they
+                are.
             runId: The scheduler's name for this run, which the rows get as `run_id`. Appending it
                 again replaces its earlier rows.
             keep: After an append, the tables keep only so many of the latest fits.

@@ -10,6 +10,7 @@ from fastr_spark.formula import limits
 from fastr_spark.formula.terms import INTERCEPT, MEAN, TREND, Expression, Key, Term, key_text
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Basis, Contrasts
+from fastr_spark.model.bases.covariate_line import CovariateLine
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families.response import Response
 from fastr_spark.model.memory import Memory
@@ -201,6 +202,7 @@ class ModelSpec:
         """The inputs of the smooths that hold their boundary value past the training range."""
         smooths = [each for each in self.effects if each.term.shape.has_splines]
         plain = [each for each in smooths if each.term.shape.margins[0].spline != TREND]
+        plain = [each for each in plain if not isinstance(each.basis, CovariateLine)]
         axes = (axis for each in plain for axis in each.basis.axes)
         return list(dict.fromkeys(a for a in axes if not (a.wraps or a.variable.helper)))
 
@@ -261,7 +263,7 @@ class ModelSpec:
             if type(basis) is Contrasts and not (names and (as_r or basis.input.variable.computed)):
                 stem = term.name if as_r else f"{term.name}="
                 names = tuple(stem + level for level in basis.levels[1:])
-            if not (term.penalised or term.held):
+            if isinstance(basis, CovariateLine) or not (term.penalised or term.held):
                 found.update(enumerate(names or [term.name], side.start))
         return found
 

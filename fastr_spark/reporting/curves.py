@@ -1,5 +1,6 @@
 """Estimates and standard errors in the user's units, from standardised weights. No Spark."""
 
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -10,6 +11,7 @@ from fastr_spark.formula.terms import INTERCEPT, Term
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bases import Linear
 from fastr_spark.model.bases.broken_line import BrokenLine
+from fastr_spark.model.bases.covariate_line import CovariateLine
 from fastr_spark.model.bases.steady_grid import steadied
 from fastr_spark.model.batch import Levels
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
@@ -63,6 +65,14 @@ class Grid:
     def block(self) -> Block:
         """The table of a term with one key."""
         return self.spec.tables[self.sides[0].block]
+
+    def slopes(self) -> list["Grid"]:
+        """A covariate's curve is also shown as its typical slope, at one point."""
+        if not isinstance(self.effect.basis, CovariateLine):
+            return []
+        slope = copy(self)
+        slope.matrix, slope.axes, slope.staged = self.effect.basis.typical_slope()[None], [], {}
+        return [slope]
 
     def of_global(self, estimates: Estimates) -> tuple[Array, Array]:
         """Estimates and standard errors, each (points,)."""
@@ -182,6 +192,8 @@ def coefficient_set(spec: ModelSpec, estimates: Estimates) -> Coefficients:
         side, basis = sides[place], sides[place].effect.basis
         scaling = spec.response[side.term.parameter]
         matrix[line, place] = scaling.unit / basis.divisors[place - side.start]
+        if isinstance(basis, CovariateLine):
+            matrix[line, side.columns] = scaling.unit * basis.typical_slope()
         shifts[line] = scaling.shift if side.term.name == INTERCEPT else 0
         if isinstance(basis, Linear) and basis.input.shift:
             intercept = places.index(spec.sides[Term(scaling.name, INTERCEPT).label][0].start)

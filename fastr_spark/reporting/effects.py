@@ -12,31 +12,29 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import FaStRError, suggestion
-from fastr_spark.formula.terms import MEAN, columns_of, key_text
+from fastr_spark.formula.terms import MEAN, key_text
 from fastr_spark.frames import files
-from fastr_spark.frames.columns import column, string_array
+from fastr_spark.frames.columns import number_array, string_array
 from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.columns.source import resolve
 from fastr_spark.model.estimates import COVARIANCES, RANGES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.parts import recollection_of
-from fastr_spark.model.predictor import Predictor
-from fastr_spark.model.ranges import empty_ranges
 from fastr_spark.reporting.curve_summary import QUANTILES, summary_of_levels
 from fastr_spark.reporting.curve_summary import SCHEMA as SUMMARY_SCHEMA
 from fastr_spark.reporting.curves import Axis, Grid, band, coefficients
 from fastr_spark.reporting.difference import difference
 from fastr_spark.reporting.direct_files import write_directly
-from fastr_spark.reporting.level_names import id_text, level_text_of, with_parts
+from fastr_spark.reporting.elasticities import elasticities
+from fastr_spark.reporting.level_names import with_parts
 from fastr_spark.reporting.level_rows import IN_RANGE, POINT, LevelRows, ranges_in
+from fastr_spark.reporting.pair_curves import pair_curves
 from fastr_spark.scoring.ranking.recommend import pair_ids
-from fastr_spark.scoring.scorer import Scorer
 from fastr_spark.storage.cells import unpack_column
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
-from fastr_spark.tables.names import EFFECTS_TABLES, FACTOR_CURVES, FITS, USUAL_TABLES
+from fastr_spark.tables.names import EFFECTS_TABLES, ELASTICITIES, FACTOR_CURVES, FITS, USUAL_TABLES
 from fastr_spark.tables.runs import RUN_ID
 from fastr_spark.tables.target import Content
 
@@ -55,6 +53,8 @@ _SCHEMAS = {
     "factors": f"{_TERM}, key string, level string, n double, values array<double>, "
     "curves array<array<double>>",
     FACTOR_CURVES: f"{_TERM}, key string, level string, dimension int, {_POINT}, estimate double",
+    ELASTICITIES: f"term string, {_LEVEL}, category string, measure string, n double, "
+    "estimate double, se double, lower double, upper double",
     "history": "iteration int, train_loss double, validation_loss double, "
     "seconds double, rows_per_second double",
     FITS: "formula string, rows long, loss double, converged boolean, warnings array<string>",
@@ -101,8 +101,12 @@ class Effects:
         self.axis_types = {name: self._axis_type(number) for number, name in enumerate(names)}
 
     def _axis_type(self, number: int) -> str:
-        """The axes' own type if they agree, and text if the model mixes, say, dates and numbers."""
-        kinds = {grid.axes[number].kind for grid in self.grids.values() if len(grid.axes) > number}
+        """The axes' own type if they agree, and text if the model mixes, say, dates and numbers.
+
+        A forecast's covariates have no say, since earlier releases' tables had no curve of them.
+        """
+        grids = [g for g in self.grids.values() if len(g.axes) > number and not g.slopes()]
+        kinds = {grid.axes[number].kind for grid in grids}
         types = {_SPARK_TYPES.get(kind, kind) for kind in kinds} or {"double"}
         return types.pop() if len(types) == 1 else "string"
 
@@ -119,7 +123,9 @@ class Effects:
         grids = self.grids.values()
         linear = [grid for grid in grids if not grid.effect.term.factorized]
         if name == "levels":
-            return list(further_levels), [self._of_levels(g) for g in linear if not g.axes]
+            slopes = [each for g in linear if g.effect.term.keys for each in g.slopes()]
+            plain = [g for g in linear if not g.axes]
+            return list(further_levels), [self._of_levels(g) for g in (*plain, *slopes)]
         if name == "curves":
             shared = [self._curves(g) for g in linear if g.axes and not g.effect.term.keys]
             return shared, [self._of_levels(g) for g in linear if g.axes and g.effect.term.keys]
@@ -129,6 +135,8 @@ class Effects:
             return [], [
                 self._factors(g, side) for g in grids if g not in linear for side in g.sides
             ]
+        if name == ELASTICITIES:
+            return elasticities(self.spark, self.fitted), []
         if name == FACTOR_CURVES:
             varying = [g for g in grids if g not in linear and g.axes]
             return [], [self._factor_curves(g, side) for g in varying for side in g.sides]
@@ -214,7 +222,7 @@ class Effects:
                 )
             grid = self.grids[effect]
             if term.factorized and levels is not None:
-                parts.append(self._pair_curves(grid, levels))
+                parts.append(self._banded(pair_curves(self.fitted, grid, levels), grid))
             else:
                 parts.append(self._curves(grid, levels if term.keys else None))
         return self._table("curves", parts)
@@ -244,11 +252,10 @@ class Effects:
         term = grid.effect.term
         columns = {"parameter": F.lit(term.parameter), "term": F.lit(term.name)}
         for (name, spark_type), axis in zip(self.axis_types.items(), grid.axes, strict=False):
-            value = F.from_json(F.lit(json.dumps(axis.values.tolist())), "array<double>")[
-                F.col("point")
-            ]
+            value = number_array(axis.values)[F.col("point")]
             columns.setdefault("x_value", value)
-            columns[name] = _coordinate(axis, value).cast(spark_type)
+            fits = spark_type in ("string", _SPARK_TYPES.get(axis.kind, axis.kind))
+            columns[name] = (_coordinate(axis, value) if fits else F.lit(None)).cast(spark_type)
         return frame.withColumns(columns)
 
     def _curves(self, grid: Grid, levels: DataFrame | None = None) -> DataFrame:
@@ -337,42 +344,6 @@ class Effects:
             compute=lambda batch: {"estimate": compute(batch)["curves"].reshape(len(batch), -1)},
             described=described,
         )
-
-    def _pair_curves(self, grid: Grid, pairs: DataFrame) -> DataFrame:
-        blocks = [self.spec.tables[side.block] for side in grid.sides]
-        names = columns_of([each.key[0].column for each in blocks], self.spec.derived)
-        keys = pairs.select(*(column(resolve(name, pairs.columns)) for name in names))
-        errors = self.fitted.estimates.has_errors
-        unknown = {block.name: np.full(2 * len(block.ranged), np.nan) for block in blocks}
-        has_ranges = files.has_cell(self.fitted, blocks[0].name, RANGES)
-        # An unseen level has no range at all.
-        ranges = {b.name: {RANGES: empty_ranges(1, b.ranged).ravel()} for b in blocks if has_ranges}
-        scorer = Scorer(self.fitted, keys.distinct(), errors, list(unknown), further_cells=ranges)
-
-        def compute(predictor: Predictor, given: Mapping[str, Any]) -> dict[str, Any]:
-            estimate, se = grid.of_pairs([predictor.levels[block.name] for block in blocks], errors)
-            inside = np.ones(estimate.shape)
-            for block in blocks:
-                own = (
-                    predictor.levels[block.name].ranges if has_ranges else unknown[block.name][None]
-                )
-                inside = inside * grid.in_range_of_levels(block, own)
-            return {"estimate": list(estimate), "se": list(se), IN_RANGE: list(inside)}
-
-        scored = scorer.apply(
-            compute,
-            dict.fromkeys(("estimate", "se", IN_RANGE), "array<double>"),
-            {},
-            with_inputs=False,
-        )
-        level = level_text_of([id_text(b, scorer.source.ids(b.key, b.kinds)) for b in blocks])
-        points = F.posexplode(scorer.result("estimate")).alias("point", "estimate")
-        lists = [scorer.result(name).alias(name) for name in ("se", IN_RANGE)]
-        rows = scored.select(level.alias("level"), *lists, points)
-        rows = rows.withColumns(
-            {name: F.nanvl(F.col(name)[F.col(POINT)], F.lit(None)) for name in ("se", IN_RANGE)}
-        )
-        return self._banded(with_parts(rows, 2), grid)
 
     def curve_summary(self, grid: Grid) -> DataFrame:
         if not grid.effect.term.factorized:

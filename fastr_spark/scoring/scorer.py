@@ -25,6 +25,7 @@ from fastr_spark.model.census import TIMELINE
 from fastr_spark.model.columns.source import Source, has_column
 from fastr_spark.model.columns.staging import Reader, scoring_inputs
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
+from fastr_spark.model.filtered import WAVE
 from fastr_spark.model.parts import recollection_of
 from fastr_spark.model.predictor import Predictor
 from fastr_spark.model.series import POOL, SERIES, TIMETABLE, new_series
@@ -44,7 +45,7 @@ _BYTES_A_TASK = 1 << 27
 
 def for_executors(fitted: Fitted, with_errors: bool = False) -> Fitted:
     """Without the arrays that scoring does not read, since each task gets a copy."""
-    unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE, TIMELINE]
+    unused = ["pairs/", "rotation/", "history", POOL, TIMETABLE, TIMELINE, WAVE]
     unused += [averaging.PREFIX, "moved/"]
     if not with_errors:
         unused += ["covariance", "conditional"]

@@ -18,6 +18,8 @@ COMMENTS = {
     "upper": "Upper end of the pointwise 95% band",
     "in_range": "Whether the point lies between the first and the last training value of the level",
     "dimension": "The number of the latent curve, from 1",
+    "category": "The category whose effect is given, against the first",
+    "measure": "elasticity, uplift (a share of the label) or difference (in its units)",
     "level": "The id as text. A pair is a JSON array",
     "level_parts": "The parts of the id",
     "n": "Training rows of the level, or their summed weights",

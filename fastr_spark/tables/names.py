@@ -6,13 +6,13 @@ from fastr_spark.errors import FaStRError
 
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 
-FITS, FACTOR_CURVES = "fits", "factor_curves"
+FITS, FACTOR_CURVES, ELASTICITIES = "fits", "factor_curves", "elasticities"
 EFFECTS_TABLES = (
     *("terms", "coefficients", "levels", "curves"),
-    *("curve_summary", "factors", "history", FACTOR_CURVES, FITS),
+    *("curve_summary", "factors", "history", FACTOR_CURVES, ELASTICITIES, FITS),
 )
 """In the order in which they are written."""
-USUAL_TABLES = tuple(name for name in EFFECTS_TABLES if name != FACTOR_CURVES)
+USUAL_TABLES = tuple(name for name in EFFECTS_TABLES if name not in (FACTOR_CURVES, ELASTICITIES))
 """Those that are written unless others are named."""
 
 

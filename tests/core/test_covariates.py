@@ -1,133 +1,128 @@
-"""Where a covariate lies, what a weight means, and degenerate designs."""
+"""The filters' covariates, on series whose truth is known."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from fastr_spark.errors import DataError
-from fastr_spark.reporting.curves import coefficients
-from tests.local import fit, rmse
-
-RANDOM = np.random.default_rng(0)
-X, NOISE = RANDOM.normal(size=(2, 600))
-
-
-def said(model):
-    return " ".join(model.estimates.cautions)
+from fastr_spark.kernels import series as kernels
+from fastr_spark.ml.forecasting.strays import find_strays
+from fastr_spark.train.series.covariates.choice import form_of_number
+from fastr_spark.train.series.covariates.forms import Categories, Slope
+from tests.core.test_filters import SEASON, TIMES, forecast, miss, noisy
 
 
-def least_squares(x, y, weights=1.0):
-    root = np.sqrt(weights) + 0 * y
-    x, y = np.column_stack([np.ones(len(y)), *x]) * root[:, None], y * root
-    estimates, (squares,), *_ = np.linalg.lstsq(x, y, rcond=None)
-    scale = np.sqrt(squares / (len(y) - x.shape[1]))
-    return estimates, scale * np.linalg.norm(np.linalg.pinv(x), axis=1), scale
+def number(values, labels, column=0):
+    past = values[:, :72]
+    ends = np.array([past.min(), past[past > 0].min(initial=np.inf), past.max()])
+    return form_of_number(column, past, labels[:, :72], ends)
 
 
-def table(model):
-    return np.array(
-        [(c.estimate, c.se) for c in coefficients(model.spec, model.estimates)], float
-    ).T
+def test_the_level_is_integrated_out_as_dense_algebra_does_it():
+    random, (times, span, walk) = np.random.default_rng(0), (12, 3, 0.4)
+    places, amounts = random.integers(0, 4, (2, 1, times)), random.normal(size=(2, 1, times))
+    weights, design = random.uniform(0.5, 2, (1, times)), np.zeros((times, 4))
+    np.add.at(design, (np.arange(times), places[:, 0]), amounts[:, 0])
+    level, steps = np.eye(4).repeat(span, axis=0), np.diff(np.eye(4), axis=0)
+    precision = level.T * weights @ level + steps.T @ steps / walk
+    between = level.T * weights @ design
+    products, spans, determinants = np.zeros((1, 4, 4)), np.zeros((1, 4, 4)), np.zeros(1)
+    kernels.add_walk_products(
+        places, amounts, weights, span, np.array([walk]), products, spans, determinants
+    )
+    left = design.T * weights @ design - between.T @ np.linalg.solve(precision, between)
+    assert products[0] - spans[0].T @ spans[0] == pytest.approx(left)
+    assert determinants[0] == pytest.approx(np.linalg.slogdet(precision)[1] + 3 * np.log(walk))
 
 
-@pytest.mark.parametrize("origin", [0, 30, 200, 2000, 1.7e9])
-def test_a_random_slope_survives_a_far_origin(origin):
-    patient, day = np.repeat(np.arange(50), 12), np.tile(np.arange(12.0) - 5.5, 50)
-    truth = X[patient] + 0.2 * X[50 + patient] * day
-    rows = pd.DataFrame({"patient": patient, "day": day + origin, "y": truth + 0.3 * NOISE})
-    model = fit(rows, "y ~ day + fac(patient) + vc(day, by=patient)")
-    # A line for each patient, without any shrinking, has 0.3 * sqrt(2 / 12).
-    assert rmse(model.predict(rows), truth) < 1.1 * 0.3 * np.sqrt(2 / 12)
+@pytest.mark.parametrize("multiplies", [True, False])
+def test_correlated_covariates_get_their_effects(multiplies):
+    random = np.random.default_rng(0)
+    offer = random.choice(3, (10, 84), p=[0.7, 0.2, 0.1])
+    price = random.normal(-1.0 * (offer > 0), 0.7)
+    effect = np.array([0, 0.5, -0.3])[offer] - 0.2 * price
+    truth = 10 * SEASON * np.exp(effect) if multiplies else SEASON - 1 + effect
+    labels = truth + random.normal(0, 0.02 * np.abs(truth).mean(), truth.shape)
+    forms = number(price, labels), Categories(1, 3)
+    fit = forecast(labels, [price, offer], multiplies=multiplies, forms=forms)[2]
+    slopes = fit.readings.figures[:, :, 1] * (1 if multiplies else fit.parts.size)
+    assert slopes.mean(axis=0) == pytest.approx([-0.2, 0.5, -0.3], abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "x", [np.exp(1.5 * X), np.append(np.abs(X[1:]), 1e7), np.append(np.abs(X[1:]), -999)]
-)
-def test_knots_follow_a_crowded_covariate(x):
-    truth = np.log1p(5 * np.clip(x, 0, 200))
-    rows = pd.DataFrame({"x": x, "y": truth + 0.1 * NOISE})
-    assert rmse(fit(rows, "y ~ s(x)").predict(rows), truth) < 2 * 0.1 * np.sqrt(10 / 600)
-    assert fit(rows, "y ~ s(x, lam=1)").spec.effects[1].basis.code == "ps"
+def test_the_bands_of_elasticities_and_uplifts_hold_their_rate():
+    inside = []
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        elasticity, uplift = random.normal(-2, 0.4, (60, 1)), random.normal(0.3, 0.1, (60, 1))
+        offer = 1.0 * (random.random((60, 84)) < 0.2)
+        price = random.uniform(2, 9, (60, 1)) * np.exp(random.normal(-0.1 * offer, 0.1))
+        level = random.normal(0, 0.03, (60, 84)).cumsum(axis=1)
+        labels = noisy(
+            1e4 * SEASON * price**elasticity * np.exp(level + uplift * offer), 0.15, seed + 9
+        )
+        forms = number(price, labels), Slope(1)
+        figures = forecast(labels, [price, offer], forms=forms)[2].readings.figures
+        inside.append(
+            np.abs(figures[:, :, 1] - np.hstack([elasticity, uplift])) < 1.96 * figures[:, :, 2]
+        )
+    assert np.mean(inside, axis=(0, 1)) == pytest.approx([0.95, 0.95], abs=0.035)
 
 
-@pytest.mark.parametrize(
-    ("values", "period"),
-    [(np.arange(1, 13), 12), (np.arange(24), 24), (np.arange(48) / 2, 24), (np.arange(25), 24)],
-)
-def test_a_cycle_of_steps_finds_its_period(values, period):
-    rows = pd.DataFrame({"m": np.resize(values, 600)})
-    truth = np.sin(2 * np.pi * rows["m"] / period)
-    model = fit(rows.assign(y=truth + 0.1 * NOISE), "y ~ s(m, bs='cc')")
-    assert model.spec.effects[1].basis.input.scale == period
-    assert rmse(model.predict(rows), truth) < 0.02
-
-
-@pytest.mark.parametrize(("k", "warns"), [(10, True), (40, False)])
-def test_a_smooth_that_needs_more_functions_says_so(k, warns):
-    rows = pd.DataFrame({"x": np.arange(600) / 600})
-    model = fit(rows.assign(y=np.sin(35 * rows["x"]) + 0.5 * NOISE), f"y ~ s(x, k={k})")
-    assert ("Raise its k" in said(model)) == warns
-
-
-@pytest.mark.parametrize("size", [1e-6, 1, 1e5])
-def test_precision_weights_are_those_of_weighted_least_squares(size):
-    weights = size * np.exp(np.roll(X, 1))
-    rows = pd.DataFrame({"x": X, "w": weights, "y": X + NOISE * np.sqrt(size / weights)})
-    model = fit(rows, "y ~ x", weight="w", precision=True)
-    assert table(model) == pytest.approx(
-        np.array(least_squares([X], rows["y"].to_numpy(), weights)[:2]), rel=1e-4
+def test_load_rises_with_both_heat_and_cold():
+    degrees = np.random.default_rng(0).uniform(-5, 35, (3, 84))
+    truth = 100 * np.exp(0.002 * (degrees - 18) ** 2)
+    labels = noisy(truth, 0.02)
+    assert (
+        miss(forecast(labels, [degrees], forms=(number(degrees, labels),))[0], truth).max() < 0.03
     )
 
 
-def test_aliased_columns_are_named_and_left_out():
-    rows = pd.DataFrame({"x": X, "twice": 2 * X + 1, "same": 3.0, "one": "a", "y": 1 + X + NOISE})
-    model = fit(rows, "y ~ x + same + twice + one")
-    assert "estimated for same, twice, one" in said(model)
-    assert np.isnan(table(model)[:, 2:]).all()
-    assert table(model)[:, :2] == pytest.approx(
-        np.array(least_squares([X], rows["y"].to_numpy())[:2]), rel=1e-4
-    )
+def test_a_price_of_zero_before_a_launch_is_no_bargain():
+    price = np.random.default_rng(0).normal(1400, 20, (12, 84))
+    truth = np.full((12, 84), 60.0) * SEASON
+    price[:3, :67] = truth[:3, :67] = 0
+    labels = noisy(truth, 0.1)
+    assert miss(forecast(labels, [price], forms=(number(price, labels),))[0], truth).max() < 0.15
 
 
-def test_nearly_collinear_columns_are_named_and_not_shrunk():
-    near = X + 1e-3 * np.roll(X, 1)
-    rows = pd.DataFrame({"x": X, "near": near, "z": np.roll(X, 2), "y": X + NOISE})
-    model = fit(rows, "y ~ x + near + z")
-    expected = least_squares([X, near, rows["z"]], rows["y"].to_numpy())
-    assert "nearly collinear: x, near." in said(model)
-    assert table(model)[1] == pytest.approx(expected[1], rel=1e-3)
-    assert (np.abs(table(model)[0] - expected[0]) < 0.01 * expected[1]).all()
+def test_a_stock_out_at_the_end_is_no_series_that_stopped():
+    is_out = np.zeros((8, 84))
+    is_out[:, 20:24] = is_out[:4, 62:72] = is_out[0, 80] = 1
+    truth = 50 * SEASON * (1 - is_out)
+    found, _, fit = forecast(noisy(truth), [is_out], forms=(Slope(0),))
+    assert miss(found, truth).max() < 0.05 and found[0, 8] < 1e-3
+    assert np.expm1(fit.readings.figures[:, 0, 1]) == pytest.approx(-np.ones(8))
 
 
-def test_separation_is_named():
-    rows = pd.DataFrame({"kind": np.resize(list("abc"), 600), "y": 1.0 * (NOISE > 0)})
-    rows.loc[rows["kind"] == "c", "y"] = 0
-    assert "does not bound kind=c," in said(fit(rows, "y ~ kind", family="bernoulli"))
+@pytest.mark.parametrize("kind", ["noise", "hardly varies", "constant", "trend"])
+def test_a_useless_covariate_does_no_harm(kind):
+    truth, harms = np.full((8, 84), 100.0) * SEASON, []
+    for seed in range(8):
+        random, labels = np.random.default_rng(100 + seed), noisy(truth, 0.1, seed)
+        values = {
+            "noise": random.normal(size=(8, 84)),
+            "hardly varies": np.where(
+                TIMES >= 72, 65.9, 49.9 - 0.1 * (random.random((8, 84)) < 0.03)
+            ),
+            "constant": np.where(TIMES >= 72, 1500.0, np.full((8, 84), 1400.0)),
+            "trend": TIMES + random.normal(100, 0.1, (8, 84)),
+        }[kind]
+        found, _, fit = forecast(labels, [values], forms=(number(values, labels),))
+        harms.append(miss(found, truth).mean() - miss(forecast(labels)[0], truth).mean())
+    assert np.mean(harms) < 0.01
+    assert np.isnan(fit.readings.figures[:, 0, 1]).all() == (kind == "constant")
 
 
-@pytest.mark.parametrize(("noise", "sweeps"), [(1e-6, 100), (0.3, 1)])
-def test_the_scale_is_remls_when_tiny_and_after_one_sweep(noise, sweeps):
-    rows = pd.DataFrame({"x": X, "y": X + noise * NOISE})[:20]
-    model = fit(rows, "y ~ x", max_iter=sweeps)
-    _, errors, scale = least_squares([rows["x"]], rows["y"].to_numpy())
-    assert model.predict(rows, parameter="scale") == pytest.approx(scale, rel=0.03)
-    assert table(model)[1] == pytest.approx(errors, rel=0.03)
-
-
-def test_residuals_below_single_precision_are_flagged():
-    assert "upper bounds" in said(fit(pd.DataFrame({"x": X, "y": X + 1e-10 * NOISE}), "y ~ x"))
-
-
-def test_a_slope_does_not_centre_the_curves_of_its_values():
-    year, t = 2015 + np.arange(600) % 8, RANDOM.random(600)
-    truth = 1.5 * X[year - 2015] + np.sin(6 * t)
-    rows = pd.DataFrame({"year": year, "t": t, "y": truth + 0.1 * NOISE})
-    assert rmse(fit(rows, "y ~ year + vc(s(t), by=year)").predict(rows), truth) < 0.05
-
-
-def test_a_split_that_leaves_one_side_empty(solver):
-    rows = pd.DataFrame({"x": X, "y": X + NOISE})
-    model = fit(rows, "y ~ x", solver=solver, held_out=np.zeros(600, bool), max_iter=3)
-    assert "validationFraction" in said(model)
-    with pytest.raises(DataError, match="validationFraction"):
-        fit(rows, "y ~ x", solver=solver, held_out=np.ones(600, bool))
+@pytest.mark.parametrize(
+    ("extra", "rows", "kept", "warns"),
+    [
+        ([3400], 1, 200, True),
+        ([-19000], 2, 200, True),
+        ([205], 1, 201, True),
+        ([200], 1, 201, False),
+        ([260], 30, 201, False),
+    ],
+)
+def test_only_few_rows_far_from_the_others_are_stray(extra, rows, kept, warns):
+    times = np.sort([*range(200), *extra]) + 19000.0
+    found = find_strays(times, np.where(times == extra[0] + 19000, rows, 30), "date")
+    assert found.is_kept.sum() == kept and bool(found.cautions) == warns
+    assert found.is_kept[times != extra[0] + 19000].all()

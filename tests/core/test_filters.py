@@ -16,13 +16,13 @@ TIMES = np.arange(84)
 SEASON = MONTHS[TIMES % 12]
 
 
-def forecast(labels, covariates=(), groups=(), multiplies=True, categories=()):
+def forecast(labels, covariates=(), groups=(), multiplies=True, forms=()):
     """Of the last year, from the rest. Also its 90% band and the fit."""
     covariates = np.reshape(covariates, (-1, *labels.shape))
     groups = np.array(groups, int).reshape(-1, len(labels))
     year = Cycle(12, 12.0, TIMES, 0.0 * TIMES, 12.0)
     sizes = tuple(each.max() + 1 for each in groups)
-    design = Design((year,), 12, multiplies, categories or (0,) * len(covariates), sizes)
+    design = Design((year,), 12, multiplies, forms, sizes)
     forecaster = Forecaster(design, are_counts=np.nanmax(labels % 1) == 0)
     found = forecaster.fit(Block(labels, covariates, groups).before(72))
     mean, bands = found.parts.forecast(covariates[:, :, 72:]), forecaster.bands
@@ -146,17 +146,23 @@ def test_a_short_series_borrows_the_season_of_its_group():
     assert miss(forecast(labels, groups=[group])[0], truth)[:2].max() < 0.06
 
 
-@pytest.mark.parametrize("multiplies", [True, False])
-def test_correlated_covariates_get_their_effects(multiplies):
-    random = np.random.default_rng(0)
-    offer = random.choice(3, (10, 84), p=[0.7, 0.2, 0.1])
-    price = random.normal(-1.0 * (offer > 0), 0.7)
-    effect = np.array([0, 0.5, -0.3])[offer] - 0.2 * price
-    truth = 10 * SEASON * np.exp(effect) if multiplies else SEASON - 1 + effect
-    labels = truth + random.normal(0, 0.02 * np.abs(truth).mean(), truth.shape)
-    fit = forecast(labels, [price, offer], multiplies=multiplies, categories=(0, 3))[2].parts
-    slopes = fit.slopes * (1 if multiplies else fit.size)
-    assert slopes.mean(axis=0) == pytest.approx([-0.2, 0.5, -0.3], abs=0.02)
+def test_a_spike_that_was_seen_once_stays_if_most_series_share_it():
+    truth = np.full((20, 84), 100.0) * np.where(TIMES % 12 == 11, 4, 1)
+    labels = noisy(truth)
+    labels[:, :58] = np.nan
+    assert forecast(labels)[0][:, 11] == pytest.approx(truth[:, -1], rel=0.2)
+
+
+def test_a_few_values_that_grow_by_a_steady_amount_beat_the_line_through_their_ends():
+    truth, errors = 10 + 5.0 * np.arange(25), []
+    for seed in range(20):
+        labels = truth[None, :20] + np.random.default_rng(seed).normal(0, 2, 20)
+        block = Block(labels, np.zeros((0, 1, 20)), np.zeros((0, 1), int))
+        fit = Forecaster(Design((), 5, multiplies=True), are_counts=False).fit(block)
+        line = labels[0, -1] + np.ptp(labels[0, [0, -1]]) / 19 * np.arange(1, 6)
+        errors.append(np.abs([fit.parts.forecast(np.zeros((0, 1, 5)))[0], line] - truth[20:]))
+    ours, of_the_line = np.mean(errors, axis=(0, 2))
+    assert ours < of_the_line
 
 
 def test_leaning_all_the_way_is_the_seasonal_naive_forecast():

@@ -101,7 +101,16 @@ def test_each_kind_of_released_model_answers_as_it_did(spark, kind):
     assert set(answers) == {each.stem for each in folder.glob("*.parquet")}
     for question, answer in answers.items():
         expected = pd.read_parquet(folder / f"{question}.parquet")
+        if question == "updated":  # It estimates anew, by today's method.
+            assert _miss_of_sales(answer) <= _miss_of_sales(expected)
+            answer, expected = (each.loc[:, :"offer"] for each in (answer, expected))
         pd.testing.assert_frame_equal(answer, expected, rtol=1e-4, check_dtype=False)
+
+
+def _miss_of_sales(rows):
+    weekend = np.where(pd.to_datetime(rows["day"]).dt.dayofweek > 4, 1.4, 1)
+    truth = 30 * (1 + rows["shop"]) * (1 + rows["offer"] / 2) * weekend
+    return np.abs(rows["prediction"] / truth - 1).mean(skipna=False)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fastr_spark.frames.columns import SparkColumns, column
-from fastr_spark.ml.forecasting.future import future_rows, series_of
+from fastr_spark.ml.forecasting.future import future_rows, plan_of, series_of
 from fastr_spark.ml.forecasting.shown import SHOWN, shown_series
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import TIME_KINDS, Input
@@ -48,7 +48,8 @@ def _forecasts(
     fitted: Fitted, spark: SparkSession, future: DataFrame | None, excluded: frozenset[str]
 ) -> pd.DataFrame:
     series = series_of(fitted)
-    rows = future_rows(fitted, shown_series(spark, fitted), future, excluded, carried=[SHOWN])
+    table, plan = shown_series(spark, fitted), plan_of(fitted, future)
+    rows = future_rows(fitted, table, plan, excluded, carried=[SHOWN])
     wanted = {"prediction": "fastr_mean", "quantiles": "fastr_bands"}
     scored = transform(
         fitted, rows, wanted, probabilities=[0.05, 0.25, 0.75, 0.95], exclude=sorted(excluded)
@@ -56,8 +57,8 @@ def _forecasts(
     name = F.concat_ws(", ", *(column(each.column).cast("string") for each in series.key))
     time = SparkColumns(scored, fitted.spec.time_zone, {}).staged(series.time)
     lines = scored.select(SHOWN, name, time, *wanted.values()).collect()
-    table = pd.DataFrame(lines, columns=[SHOWN, "name", "time", "mean", "bands"])
-    return table.sort_values([SHOWN, "time"])
+    found = pd.DataFrame(lines, columns=[SHOWN, "name", "time", "mean", "bands"])
+    return found.sort_values([SHOWN, "time"])
 
 
 def _draw(axes: Axes, time: Input, past: Array, ahead: pd.DataFrame) -> None:

@@ -9,9 +9,9 @@ from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, warn
 from fastr_spark.formula.terms import columns_of
-from fastr_spark.frames.columns import SparkColumns, column
-from fastr_spark.frames.levels import join_levels
+from fastr_spark.frames.columns import number_array
 from fastr_spark.frames.plain import from_number, from_plain
+from fastr_spark.ml.forecasting.plan import Plan
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.clocks import python_zone
 from fastr_spark.model.columns.source import has_column
@@ -92,19 +92,24 @@ def warn_of_unused(fitted: Fitted, future: DataFrame, others: Sequence[str]) -> 
         )
 
 
+def plan_of(fitted: Fitted, future: DataFrame | None) -> Plan | None:
+    series, zone = series_of(fitted), fitted.spec.time_zone
+    return None if future is None else Plan(future, series, future_times(series, zone), zone)
+
+
 def future_rows(
     fitted: Fitted,
     table: DataFrame,
-    future: DataFrame | None,
+    plan: Plan | None,
     excluded: frozenset[str],
     *,
     carried: Sequence[str] = (),
 ) -> DataFrame:
-    """The keys, the time, `STEP` and `future`'s columns, for some lines of the table `SERIES`.
+    """The keys, the time, `STEP` and the plan's columns, for some lines of the table `SERIES`.
 
     The columns `carried` of that `table` come along.
     """
-    given = [] if future is None else future.columns
+    given = plan.rows.columns if plan else []
     if lacking := [name for name in covariates(fitted, excluded) if not has_column(name, given)]:
         raise DataError(
             f"The forecast needs {', '.join(map(repr, lacking))} over the horizon. Give `future`, "
@@ -114,10 +119,7 @@ def future_rows(
     ids, keys = id_columns(len(series.key)), [each.column for each in series.key]
     time = series.time.variable.column
     step = "steps_ahead" if has_column(STEP, [*keys, time, *given]) else STEP
-    # As one text, since Spark plans a long list of literals slowly.
-    times = F.from_json(
-        F.lit(str(future_times(series, fitted.spec.time_zone).tolist())), "array<double>"
-    )
+    times = number_array(future_times(series, fitted.spec.time_zone))
     grid = table.select(*ids, *carried, F.posexplode(times)).select(
         *(
             from_plain(F.col(own), kind).alias(name)
@@ -127,28 +129,4 @@ def future_rows(
         (F.col("pos") + 1).alias(step),
         *carried,
     )
-    return grid if future is None else _with_covariates(fitted, series, grid, future)
-
-
-def _with_covariates(
-    fitted: Fitted, series: Series, grid: DataFrame, future: DataFrame
-) -> DataFrame:
-    def matched(frame: DataFrame) -> list[Column]:
-        source, time = SparkColumns(frame, fitted.spec.time_zone, {}), series.time
-        pairs = zip(series.key, series.kinds, strict=True)
-        found = [source.key(*each) for each in pairs if has_column(each[0].column, future.columns)]
-        if has_column(time.variable.column, future.columns):
-            found.append(F.round(source.staged(time) * time.scale / series.step))
-        return found
-
-    on = matched(future)
-    names = id_columns(len(on))
-    others = [each for each in future.columns if not has_column(each, grid.columns)]
-    table = future.select(
-        *(each.alias(name) for each, name in zip(on, names, strict=True)),
-        *(column(each).alias(f"c{n}") for n, each in enumerate(others)),
-    )
-    if not table.groupBy(*names).count().where("count > 1").isEmpty():
-        raise DataError("`future` has several rows for one time of a series. Keep one of each.")
-    joined = join_levels(grid, matched(grid), table, "fastr_future_", "left")
-    return joined.toDF(*grid.columns, *others)
+    return plan.joined_to(grid) if plan else grid

@@ -7,6 +7,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from fastr_spark.errors import DataError, FaStRError, suggestion
+from fastr_spark.ml.forecasting.strays import find_strays
 from fastr_spark.ml.panel import Panel
 from fastr_spark.ml.time_terms import holiday_term
 from fastr_spark.model.arrays import Array
@@ -77,12 +78,13 @@ def plan_times(
 
 def timetable_of(panel: Panel, horizon: str | float) -> tuple[Timetable, list[str]]:
     """As `plan_times` gives it, for rows that are in Spark."""
-    times = panel.rows.select(panel.when.alias("time")).distinct()
+    times = panel.rows.groupBy(panel.when.alias("time")).count()
     latest = times.orderBy(F.desc("time")).limit(4 * MOST_STEPS).collect()
     if not latest:
         raise DataError("No rows are left to fit: the data is empty, or each row has a null.")
-    seen = np.array(latest, float).reshape(-1)[::-1]
-    return plan_times(seen, panel.spacing.step, panel.time_kind, panel.source.time_zone, horizon)
+    (seen, rows), kind = np.array(latest, float)[::-1].T, panel.time_kind
+    found, cautions = plan_times(seen, panel.spacing.step, kind, panel.source.time_zone, horizon)
+    return found, cautions + find_strays(seen, rows, kind, can_drop=False).cautions
 
 
 def _coded_dates(seen: Array) -> list[str]:

@@ -14,9 +14,16 @@ from fastr_spark.frames.request import Request
 from fastr_spark.log import logger
 from fastr_spark.ml.course import fit_by
 from fastr_spark.ml.drift.gate import Gate
+from fastr_spark.ml.forecasting import reach, roster
 from fastr_spark.ml.forecasting.filters import FILTERS, TiedRows
 from fastr_spark.ml.forecasting.formula.fit import fit_formula
-from fastr_spark.ml.forecasting.future import covariates, future_rows, series_of, warn_of_unused
+from fastr_spark.ml.forecasting.future import (
+    covariates,
+    future_rows,
+    plan_of,
+    series_of,
+    warn_of_unused,
+)
 from fastr_spark.ml.forecasting.limits import BY_FILTERS, BY_FORMULA
 from fastr_spark.ml.forecasting.outliers import OUTLIER, residuals_and_outliers
 from fastr_spark.ml.forecasting.series import series_in
@@ -28,6 +35,7 @@ from fastr_spark.ml.param_sets import Choices
 from fastr_spark.ml.requests import check_covariates, labelled_request, own_formula
 from fastr_spark.model.columns.source import has_column
 from fastr_spark.model.estimates import CODE, id_columns
+from fastr_spark.model.filtered import LIMITS
 from fastr_spark.model.series import HISTORY, SERIES
 from fastr_spark.scoring.outputs import excluded_labels
 from fastr_spark.storage.fitted import Fitted
@@ -101,8 +109,8 @@ class Forecasting(Kind):
     ) -> DataFrame:
         exclude, probabilities = choices["excludeTerms"] or (), choices["quantileProbabilities"]
         quantiles = choices["quantilesCol"] or "quantiles"
-        table = files.level_table(spark, fitted, SERIES)
-        rows = future_rows(fitted, table, future, excluded_labels(fitted, exclude))
+        excluded = excluded_labels(fitted, exclude)
+        rows = _rows_ahead(spark, fitted, future, excluded, is_total=by is not None)
         if future is not None:
             warn_of_unused(fitted, future, by or ())
         if by is None:
@@ -141,6 +149,30 @@ class Forecasting(Kind):
         if covariates(fitted, excluded):
             return {}
         return {"Forecast": self.forecast_chart(spark, fitted, future=None, excluded=excluded)}
+
+
+def _rows_ahead(
+    spark: SparkSession,
+    fitted: Fitted,
+    future: DataFrame | None,
+    excluded: frozenset[str],
+    *,
+    is_total: bool,
+) -> DataFrame:
+    """Those to forecast. It warns of all that the model cannot know of them."""
+    series, plan = series_of(fitted), plan_of(fitted, future)
+    table = files.level_table(spark, fitted, SERIES)
+    table = roster.without_ended(table, series, plan) if is_total else table
+    table = roster.with_new_series(table, series, plan) if plan else table
+    if LIMITS not in table.columns:
+        return future_rows(fitted, table, plan, excluded)
+    table = table.withColumn(reach.OWN_LIMITS, F.col(LIMITS))
+    rows = future_rows(fitted, table, plan, excluded, carried=[reach.OWN_LIMITS])
+    if covariates(fitted, excluded):
+        reach.check_planned(fitted, rows, excluded)
+    else:
+        reach.check_unplanned(fitted, table)
+    return rows.drop(reach.OWN_LIMITS)
 
 
 def _updated(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate | None) -> Fitted:

@@ -79,6 +79,11 @@ def holiday_in(expression: Expression | None) -> Expression | None:
     return next((each for each in inner if each.function == HOLIDAY), None)
 
 
+def is_the_day_itself(name: str) -> bool:
+    """Whether a category is a holiday, and neither an ordinary day nor one beside a holiday."""
+    return name != NONE and not name.startswith(("before ", "after "))
+
+
 def with_calendar(holiday: Expression) -> Expression:
     return replace(holiday, value=holiday.value or _installed_calendar(_place(holiday)))
 

@@ -8,6 +8,9 @@ from scipy import sparse
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bands import anchors_of, between_anchors
+from fastr_spark.train.series.covariates.forms import Form
+
+_LEAST_WINDOW = 21.0
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,31 @@ class Design:
     horizon: int
     multiplies: bool
     """Whether the seasons and covariates are factors on the level, or else added to it."""
-    categories: tuple[int, ...] = ()
-    """For each covariate: how many it has, or 0 for a number."""
+    forms: tuple[Form, ...] = ()
+    """One for each covariate, and then those of days off."""
     groups: tuple[int, ...] = ()
     """For each column of the key that series borrow within: its levels."""
+    day: float = 1.0
+    """Its steps, or 1 if a step is longer."""
+    wave: Array | None = None
+    """(past times,): the panel's total, if its waves take the place of the only season."""
+
+    @property
+    def window(self) -> float:
+        """The steps over which the level is taken, to tell it from the covariates' effects."""
+        turn = self.cycles[self.short_cycles[-1]].steps if self.short_cycles else 1.0
+        return float(turn * np.ceil(_LEAST_WINDOW * self.day / turn))
+
+    @cached_property
+    def short_cycles(self) -> list[int]:
+        """Those that are estimated in one with the covariates."""
+        cycles = enumerate(self.cycles)
+        return [n for n, e in cycles if not e.is_sparse and e.steps <= _LEAST_WINDOW * self.day]
+
+    @property
+    def span(self) -> int:
+        """The steps over which the covariates' fit holds the level constant."""
+        return round(self.day)
 
     @cached_property
     def exact_cycles(self) -> list[int]:

@@ -8,6 +8,7 @@ from fastr_spark.holdout import calibration
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bands import Bands
 from fastr_spark.model.estimates import Baseline
+from fastr_spark.train.series.covariates.readings import Readings, read_off
 from fastr_spark.train.series.decomposition import Decomposition, decompose
 from fastr_spark.train.series.design import Block, Design
 from fastr_spark.train.series.pool import Pool
@@ -27,6 +28,7 @@ class Forecast:
     """(series,): of its bands' usual width, as its own held-out errors ask."""
     spreads: Array
     """(series, anchors): standard deviations in the label's units, at a mean of its size."""
+    readings: Readings
 
 
 class Forecaster:
@@ -44,7 +46,7 @@ class Forecaster:
 
     def fit(self, block: Block) -> Forecast:
         is_first = not self.pool.arrays
-        parts = decompose(block, self.design, self.pool)
+        parts, readings = self._decomposed(block)
         self.bands = replace(self.bands, power=parts.levels.power)
         trials = self._trials(block)
         period = int(self.pool.learnt("period", trials.best_period))
@@ -58,29 +60,35 @@ class Forecaster:
         if is_first:
             self._shape_bands(held.widened(self.bands.anchors, widths), tried.series, block)
             self.baselines = trials.baselines(parts.is_intermittent)
-        return self._finished(parts, leans, multiples)
+        return self._finished(parts, readings, leans, multiples)
 
     def refit(self, block: Block, leans: Array, multiples: Array) -> Forecast:
         """With what an earlier check found for each series. NaN stands for a new one."""
-        parts = decompose(block, self.design, self.pool)
+        parts, readings = self._decomposed(block)
         leans = np.where(np.isnan(leans), self.pool.known("lean"), leans)
         multiples = np.where(np.isnan(multiples), 1, multiples)
-        return self._finished(parts, leans, multiples)
+        return self._finished(parts, readings, leans, multiples)
+
+    def _decomposed(self, block: Block) -> tuple[Decomposition, Readings]:
+        parts, covariates = decompose(block, self.design, self.pool)
+        return parts, read_off(covariates)
 
     def _trials(self, block: Block) -> Trials:
-        origins = self.pool.learnt("origins", lambda: trial_origins(block, self.design.horizon))
+        origins = self.pool.learnt("origins", lambda: trial_origins(block, self.design))
         fits = {}
         for origin in origins.astype(int).tolist():
             pool = self.trial_pools.setdefault(origin, Pool())
-            fits[origin] = decompose(block.before(origin), self.design, pool)
+            fits[origin] = decompose(block.before(origin), self.design, pool)[0]
         return Trials.of(block, self.design, fits)
 
-    def _finished(self, parts: Decomposition, leans: Array, multiples: Array) -> Forecast:
+    def _finished(
+        self, parts: Decomposition, readings: Readings, leans: Array, multiples: Array
+    ) -> Forecast:
         self.pool.learnt("lean", lambda: np.median(leans))
         widths = self.pool.known("stretches")
         spreads = parts.levels.errors * parts.size * multiples[:, None] * widths
         leaning = parts.leaning(int(self.pool.known("period")), leans)
-        return Forecast(leaning, leans, multiples, np.maximum.accumulate(spreads, axis=1))
+        return Forecast(leaning, leans, multiples, np.maximum.accumulate(spreads, axis=1), readings)
 
     def _multiples(self, tried: TrialForecasts) -> Array:
         """Each series's mean error over that of all, shrunk towards 1."""

@@ -22,10 +22,10 @@ _TURNING = ((0.03, 10, 10, 1.0), (0.003, 3, 10, 0.1), (0.03, 1, 5, 0.1))
 its share of a steady slope's variance at the start."""
 _MEMORY_HORIZONS, _EVIDENCE, _TRUST = 4.0, 0.9, 20.0
 _POWERS = (0.0, 0.5, 1.0, 1.5, 2.0)
-_PRIOR_ERRORS = 3.0
+_PRIOR_ERRORS, _DIFFUSE = 3.0, 1e3
 _KINDS_ON_LOGS = [0, 2, 3]
 """The kinds of slope that are also followed in the logs, where growth compounds."""
-_DOUBT_OF_GROWTH, _MOST_GROWTH = 1.0, 10.0
+_DOUBT_OF_GROWTH, _DOUBT_OF_STEEPNESS, _MOST_GROWTH = 1.0, 2.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ def _observations(parts: Parts, power: float, *, window: float) -> _Observations
 def _members(horizon: int) -> Array:
     """(gains, kinds, 5): what `filter_levels` takes, and the share of the slope that goes on.
 
-    The kinds have a steady slope, half of that, none, and three slopes that turn and fade.
+    The kinds have a steady slope, half of that, none, and three slopes that turn and fade. The
+    last has a steady slope that may be far steeper than the noise.
     """
     members = []
     for gain in _GAINS:
@@ -170,22 +171,25 @@ def _members(horizon: int) -> Array:
             (walk, bend * walk, 1 - 1 / max(horizons * horizon, steps), share * start, 1)
             for bend, horizons, steps, share in _TURNING
         ]
-        members.append(steady + turning)
+        steep = [(walk, 0, 1, _DIFFUSE * start, 1)]
+        members.append(steady + turning + steep)
     return np.array(members)
 
 
 def _run_members(parts: Parts, observed: _Observations, past: Array, pool: Pool) -> _Ensemble:
     members = _members(parts.design.horizon)
     plain = _run_bank(parts, members.reshape(-1, 5), observed)
-    no_doubt = np.zeros(plain.losses[:, 0].shape)
+    priors = np.zeros((len(past), *members.shape[:2]))
+    priors[:, :, -1] = -_DOUBT_OF_STEEPNESS
+    priors = priors.reshape(len(past), -1)
     if not parts.design.multiplies:
-        return _Ensemble(plain, no_doubt)
-    growth = float(pool.learnt("growth", lambda: _median_growth(parts, past)))
+        return _Ensemble(plain, priors)
+    growth = float(pool.learnt("growth", lambda: _median_change(parts, np.log(past))))
     on_logs = members[:, _KINDS_ON_LOGS].reshape(-1, 5)
     logged = _run_bank(parts, on_logs, observed.on_logs(growth))
     has_zeros = (parts.known & (observed.tamed < 0.01)).any(axis=1, keepdims=True)
     doubts = np.where(has_zeros, np.inf, _DOUBT_OF_GROWTH).repeat(len(on_logs), axis=1)
-    return _Ensemble(plain, np.hstack([no_doubt, -doubts]), logged, growth)
+    return _Ensemble(plain, np.hstack([priors, -doubts]), logged, growth)
 
 
 def _run_bank(parts: Parts, members: Array, observed: _Observations) -> _Bank:
@@ -227,14 +231,14 @@ def _errors_ahead(
     return np.where(np.isinf(ensemble.log_priors), worst_plain, errors), judged / step**0.7
 
 
-def _median_growth(parts: Parts, level: Array) -> float:
-    """The median series's change of its log level in one step."""
+def _median_change(parts: Parts, level: Array) -> float:
+    """The median series's change of its `level` in one step."""
     first = np.argmax(parts.known, axis=1)
     last = parts.times - 1 - np.argmax(parts.known[:, ::-1], axis=1)
     long = np.flatnonzero(last - first > 5)
     if len(long) < LEAST_SERIES:
         return 0.0
-    change = np.log(level[long, last[long]] / level[long, first[long]])
+    change = level[long, last[long]] - level[long, first[long]]
     return float(np.median(change / (last - first)[long]))
 
 
@@ -242,6 +246,8 @@ def _variance_power(parts: Parts, expected: Array) -> float:
     """The likeliest one within series, for Laplace errors."""
     if not parts.design.multiplies:
         return 0.0
+    if parts.design.wave is not None:  # An error in the wave's height grows with the mean.
+        return 1.5
     if parts.is_intermittent.mean() > 0.5:  # As for counts.
         return 1.0
     known = parts.known & ~parts.is_intermittent[:, None]

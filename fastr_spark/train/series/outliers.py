@@ -1,11 +1,15 @@
 """Wild labels, and bad stretches that have ended. Medians find both."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bands import WILD
 from fastr_spark.train.series.parts import Parts, quantiles, running_medians
-from fastr_spark.train.series.seasons import sparse_effects
+from fastr_spark.train.series.pool import LEAST_SERIES, Pool
+from fastr_spark.train.series.seasons import by_turn, sparse_effects
 
 # Half the windows of the medians: in turns, in steps, and in twelfths of the longest season.
 _HALF_TURNS, _HALF_STEPS, _HALF_TWELFTHS = 3, 6, 12
@@ -14,9 +18,14 @@ _POWER, _QUIET = 1.4, 0.01
 _BEYOND_DOUBT = 1.5
 
 
-def start_seasons(parts: Parts) -> None:
-    """From each knot's median over the turns around it, so that an outlier hides nowhere."""
-    for number, cycle in enumerate(parts.design.cycles):
+def start_seasons(parts: Parts, numbers: Sequence[int], pool: Pool) -> None:
+    """From each knot's median over the turns around it, so that an outlier hides nowhere.
+
+    A series with too few turns for that takes the median over the series. So a spike that most of
+    them share is no outlier, even if it was seen once.
+    """
+    for number in numbers:
+        cycle = parts.design.cycles[number]
         values, weights = parts.cells(number)
         if cycle.is_sparse:
             knots = np.arange(values.shape[1]) % cycle.knots
@@ -24,7 +33,19 @@ def start_seasons(parts: Parts) -> None:
             continue
         values[weights <= 0] = np.nan
         medians = np.nan_to_num(running_medians(values, _HALF_TURNS, cycle.knots, False))
-        parts.set_cells(number, medians * (parts.counts > 1.9 * cycle.steps)[:, None])
+        shared = pool.learnt(f"start{number}", partial(_over_series, values, cycle.knots))
+        shared = shared[np.arange(values.shape[1]) % cycle.knots]
+        has_turns = (parts.counts > 1.9 * cycle.steps)[:, None]
+        parts.set_cells(number, np.where(has_turns, medians, shared))
+
+
+def _over_series(values: Array, knots: int) -> Array:
+    """(knots,), from `values` (series, cells) with NaN for gaps."""
+    by_knot = by_turn(values, knots, np.nan).reshape(-1, knots).T
+    has_series = (len(values) >= LEAST_SERIES) & (
+        np.count_nonzero(~np.isnan(by_knot), axis=1) >= LEAST_SERIES
+    )
+    return quantiles(by_knot, 0.5)[:, 0] * has_series
 
 
 def tame(parts: Parts) -> Array:

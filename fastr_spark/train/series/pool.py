@@ -13,16 +13,17 @@ LEAST_SERIES = 6
 """With fewer series, what they share is mostly each one's own noise."""
 _MOST_EVIDENCE, _FULL_VOTE, _HALF_TRUST, _MIXING = 80.0, 5.0, 15.0, 0.25
 _VERSION = "version"
+Arrays = dict[str, Array]
 
 
 class Pool:
     """A new one learns from the block that it is first used on, and later blocks use that.
 
     A model stores it by its entries' names. Raise `VERSION` when a name, a shape or a meaning
-    changes, and convert the earlier record in `restored`.
+    changes, and convert the earlier record in the module `upgrade`.
     """
 
-    VERSION = 1
+    VERSION = 2
 
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
@@ -33,8 +34,11 @@ class Pool:
         return {POOL + name: each for name, each in record.items()}
 
     @classmethod
-    def restored(cls, arrays: Mapping[str, Array]) -> "Pool":
-        """From a model's arrays. It learns no more, since new rows are no fair sample."""
+    def restored(cls, arrays: Mapping[str, Array], upgrade: Callable[[Arrays], Arrays]) -> "Pool":
+        """From a model's arrays. It learns no more, since new rows are no fair sample.
+
+        `upgrade` converts a record of the first version.
+        """
         pool = cls()
         pool.arrays = {n.removeprefix(POOL): a for n, a in arrays.items() if n.startswith(POOL)}
         version = int(pool.arrays.pop(_VERSION, 1))  # Model format 3 has the first, unmarked.
@@ -43,6 +47,8 @@ class Pool:
                 f"This forecast's filters have version {version}, and this release knows up to "
                 f"version {cls.VERSION}. Upgrade fastr_spark."
             )
+        if version == 1:
+            pool.arrays = upgrade(pool.arrays)
         pool._is_closed = True
         return pool
 
@@ -94,9 +100,19 @@ def typical(losses: Array, totals: Array, squared: Array) -> Array:
     return np.where(squared.reshape(shape), np.sqrt(2 / np.pi * means), means)
 
 
-def group_effects(values: Array, weights: Array, groups: Array, sizes: Sequence[int]) -> Array:
+def group_effects(
+    values: Array,
+    weights: Array,
+    groups: Array,
+    sizes: Sequence[int],
+    *,
+    least: float = LEAST_SERIES / 2,
+) -> Array:
     """(1 + all groups' levels, columns): the mean of `values` (series, columns), and then what each
-    level adds. `weights` are about 1 for a full series. `group_sums` puts them together again."""
+    level adds. `weights` are about 1 for a full series. `group_sums` puts them together again.
+
+    A level with fewer than `least` series adds nothing.
+    """
     left = np.where(weights > 0, values, 0)
     found = [(left * weights).sum(axis=0, keepdims=True) / np.maximum(weights.sum(axis=0), 1e-12)]
     left = left - found[0]
@@ -104,7 +120,7 @@ def group_effects(values: Array, weights: Array, groups: Array, sizes: Sequence[
         sums, totals = np.zeros((2, size + 1, left.shape[1]))
         np.add.at(sums, codes, left * weights)
         np.add.at(totals, codes, weights)
-        is_large = np.bincount(codes % (size + 1), minlength=size + 1)[:, None] >= LEAST_SERIES / 2
+        is_large = np.bincount(codes % (size + 1), minlength=size + 1)[:, None] >= least
         effects = is_large * sums / (totals + 0.5)
         left = left - effects[codes]
         found.append(effects[:size])

@@ -13,7 +13,7 @@ _DECAYS = np.array([1, 0.93, 0.85, 0.75, 0.6, 0.4, 0.1])
 _STRENGTHS = np.array([0, 0.5, 1.5, 4, 12, 40, 1e4]) / (1 + _DECAYS[:, None])
 _MEMORY_TURNS, _EVIDENCE, _TRUST = 8.0, 0.3, 25.0
 _HEIGHT_VARIANCE = 0.3
-_SURE = 4.0
+_SURE, _SURE_SPIKE = 4.0, 3.0
 _TESTED_TURNS, _DOUBT, _MOST_DOUBT = 8, 1.0, 40.0
 
 
@@ -50,7 +50,7 @@ def fit_season(parts: Parts, number: int, pool: Pool, name: str) -> Array:
     return parts.as_effect(shared + _latest(values, weights, cycle.knots, mix))
 
 
-def _by_turn(cells: Array, knots: int, fill: float = 0.0) -> Array:
+def by_turn(cells: Array, knots: int, fill: float = 0.0) -> Array:
     """(series, turns, knots)."""
     padded = np.pad(cells, ((0, 0), (0, -cells.shape[1] % knots)), constant_values=fill)
     return padded.reshape(len(cells), -1, knots)
@@ -59,7 +59,7 @@ def _by_turn(cells: Array, knots: int, fill: float = 0.0) -> Array:
 def _doubts(values: Array, weights: Array, knots: int) -> Array:
     """(series, decays, strengths): log priors against members that pull less than James and Stein
     would. Errors from turn to turn tell a weak season from noise only slowly."""
-    values, weights = (_by_turn(each, knots)[:, -_TESTED_TURNS:] for each in (values, weights))
+    values, weights = (by_turn(each, knots)[:, -_TESTED_TURNS:] for each in (values, weights))
     totals, filled = weights.sum(axis=1), np.count_nonzero(weights.sum(axis=1), axis=1)
     between = np.sum((values * weights).sum(axis=1) ** 2 / np.maximum(totals, 1e-300), axis=1)
     free = np.count_nonzero(weights, axis=(1, 2)) - filled
@@ -73,7 +73,7 @@ def _doubts(values: Array, weights: Array, knots: int) -> Array:
 
 
 def _latest(values: Array, weights: Array, knots: int, mix: Array) -> Array:
-    values, weights = _by_turn(values, knots), _by_turn(weights, knots)
+    values, weights = by_turn(values, knots), by_turn(weights, knots)
     ages: Array = np.cumsum(weights[:, ::-1] > 0, axis=1)[:, ::-1] - (weights > 0)
     found = np.zeros((len(values), knots))
     for number, decay in enumerate(_DECAYS):
@@ -88,8 +88,8 @@ def _shared_shape(
 ) -> Array:
     """(series, knots): that of all series and of each one's groups, at the series's own height."""
     cycle, groups, sizes = parts.design.cycles[number], parts.block.groups, parts.design.groups
-    totals = _by_turn(weights, cycle.knots).sum(axis=1)
-    means = _by_turn(weights * values, cycle.knots).sum(axis=1) / np.maximum(totals, 1e-300)
+    totals = by_turn(weights, cycle.knots).sum(axis=1)
+    means = by_turn(weights * values, cycle.knots).sum(axis=1) / np.maximum(totals, 1e-300)
 
     def learn() -> Array:
         # Within less than a turn, a series cannot tell its season from its level.
@@ -97,7 +97,8 @@ def _shared_shape(
         is_long &= parts.labels.any(axis=1)
         is_pooled = is_long[:, None] * (is_long.sum() >= LEAST_SERIES)
         if not cycle.is_sparse:
-            return group_effects(means, np.minimum(totals, 2) * is_pooled, groups, sizes)
+            shapes = group_effects(means, np.minimum(totals, 2) * is_pooled, groups, sizes)
+            return shapes * _recurring(parts, shapes, values, weights * is_pooled, cycle.knots)
         total = ((weights > 0) * is_pooled).sum(axis=0, keepdims=True)
         mean = (values * (weights > 0) * is_pooled).sum(axis=0) / np.maximum(total, 1)
         return np.pad(sparse_effects(mean, total, cycle.knots), ((0, sum(sizes)), (0, 0)))
@@ -112,11 +113,35 @@ def _shared_shape(
     return np.asarray(shape * height[:, None])
 
 
+def _recurring(parts: Parts, shapes: Array, values: Array, weights: Array, knots: int) -> Array:
+    """For each of the `shapes` (1 + all groups' levels, knots): the share that will come again.
+
+    Many series do not average out a shock that they share, such as a chain's promotion. How far
+    the odd turns agree with the even ones tells it from a season. A spike far beyond that stays.
+    """
+    values, weights = by_turn(values, knots), by_turn(weights, knots)
+    halves, is_seen = [], []
+    for first in (0, 1):
+        totals = weights[:, first::2].sum(axis=1)
+        means = (weights * values)[:, first::2].sum(axis=1) / np.maximum(totals, 1e-300)
+        halves.append(
+            group_effects(means, np.minimum(2 * totals, 2), parts.block.groups, parts.design.groups)
+        )
+        is_seen.append(np.mean(totals > 0, axis=0) > 0.5 * np.mean(weights.any(axis=(1, 2))))
+    in_both = is_seen[0] & is_seen[1]
+    if in_both.sum() < knots / 5:
+        return np.ones(shapes.shape)
+    odd, even = (each[:, in_both] for each in halves)
+    signal = np.maximum(np.mean(odd * even, axis=1, keepdims=True), 0)
+    noise = np.mean((odd - even) ** 2, axis=1, keepdims=True) / np.where(in_both, 4, 2) + 1e-300
+    return np.maximum(signal / (signal + noise), 1 - _SURE_SPIKE**2 * noise / (shapes**2 + 1e-300))
+
+
 def sparse_effects(values: Array, weights: Array, knots: int) -> Array:
     """(series, knots): 0, but where most turns agree on an effect far beyond the noise."""
     values = np.where(weights > 0, values, np.nan)
     noise = quantiles(np.abs(values), 0.68) + 1e-6
-    ordered = np.sort(_by_turn(values, knots, np.nan), axis=1)
+    ordered = np.sort(by_turn(values, knots, np.nan), axis=1)
     turns = np.count_nonzero(~np.isnan(ordered), axis=1, keepdims=True)
     places = np.maximum(turns - 1, 0) // 2, np.minimum(turns // 2, ordered.shape[1] - 1)
     low, high = (np.nan_to_num(np.take_along_axis(ordered, n, axis=1)[:, 0]) for n in places)

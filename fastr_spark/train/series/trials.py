@@ -11,6 +11,7 @@ from fastr_spark.holdout.splits import last_stretches
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bands import Bands
 from fastr_spark.model.estimates import Baseline
+from fastr_spark.train.series.covariates.closures import CLOSED
 from fastr_spark.train.series.decomposition import Decomposition
 from fastr_spark.train.series.design import Block, Design
 from fastr_spark.train.series.pool import Pool, typical
@@ -22,11 +23,21 @@ _DOUBT, _EVIDENCE, _TRUST = 8.0, 0.7, 15.0
 _LEAST_ORIGINS, _MOST_ORIGINS, _CHECKED_CELLS = 4, 12, 400_000
 
 
-def trial_origins(block: Block, horizon: int) -> Array:
-    """How many times each trial knows, the latest first. They lie half a horizon apart."""
-    times = block.labels.shape[1]
+def trial_origins(block: Block, design: Design) -> Array:
+    """How many times each trial knows, the latest first. They lie half a horizon apart.
+
+    Under waves they lie where the waves were, since the quiet months say nothing of those.
+    """
+    times, horizon = block.labels.shape[1], design.horizon
     gap = max(min(-(-horizon // 2), times // 8), 1)
     count = int(np.clip(_CHECKED_CELLS // block.labels.size, _LEAST_ORIGINS, _MOST_ORIGINS))
+    if design.wave is not None:
+        first = times // 2
+        shares = np.cumsum(
+            design.wave[first + horizon // 2 :][: max(times - first - horizon, 1)] ** 0.5
+        )
+        places = np.searchsorted(shares, shares[-1] * (np.arange(count) + 0.5) / count)
+        return np.unique(first + places)[::-1]
     splits = last_stretches(np.arange(times), steps=horizon, count=count, gap=gap)
     known = np.array([np.count_nonzero(each.trains_on(np.arange(times))) for each in splits])
     return known[known >= max(times / 2, 2)]
@@ -75,6 +86,11 @@ class Trials:
             has_past = np.count_nonzero(~np.isnan(fit.plain), axis=1) >= min(4, times // 2)
             later = block.labels[has_past, origin : origin + design.horizon]
             held_out[has_past, : later.shape[1]] = later
+            # A closed day is no test of a forecast.
+            times_ahead = slice(origin, origin + later.shape[1])
+            effect = fit.responses.effect(design, block.covariates[:, :, times_ahead], times_ahead)
+            is_closed = design.multiplies & (effect < np.exp(CLOSED / 2))
+            held_out[:, : later.shape[1]][is_closed] = np.nan
         return cls(block, design, fits, labels)
 
     def best_period(self) -> float:

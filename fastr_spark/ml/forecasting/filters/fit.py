@@ -16,7 +16,8 @@ from fastr_spark.frames.preparation import Prepared
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.log import logger
 from fastr_spark.ml.course import Engine, Groundwork
-from fastr_spark.ml.forecasting.filters import FILTERS, TiedRows, terms
+from fastr_spark.ml.forecasting.filters import TiedRows, covariates, terms, waves
+from fastr_spark.ml.forecasting.filters.estimates import estimates_of
 from fastr_spark.ml.forecasting.filters.rows import (
     Bucket,
     Buckets,
@@ -29,12 +30,13 @@ from fastr_spark.ml.forecasting.filters.seasons import seasons_of
 from fastr_spark.ml.forecasting.filters.survey import Survey, survey
 from fastr_spark.ml.forecasting.filters.tables import Layout, level_table
 from fastr_spark.ml.forecasting.horizon import holidays_of, plan_times, unchecked_bands
+from fastr_spark.ml.forecasting.strays import find_strays
 from fastr_spark.model import estimates as stored
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.holidays import about_missing_years, holiday_in
-from fastr_spark.model.families import SCALE
+from fastr_spark.model.filtered import WAVE, covariate_effects, covariate_inputs
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.series import NEW_SERIES_ARRAY, TIMETABLE, Horizon, Series
+from fastr_spark.model.series import Horizon, Series
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.series.forecaster import Forecast, Forecaster
@@ -63,13 +65,20 @@ class Filters(Engine):
             buckets = self._buckets(ground, base)
             count = base.indexes[0].levels if base.indexes else 1
             found = survey(buckets, share=max(switches.TRIAL_ROWS / rows, _LEAST_SAMPLE / count))
-        cautions = _about_ties(found, rows)
+        assert base.series is not None
+        strays = find_strays(found.by_time[0], found.by_time[1], base.series.time.kind)
+        found = replace(found, by_time=found.by_time[:, strays.is_kept])
+        cautions = [*_about_ties(found, rows), *strays.cautions]
+        cautions += [] if found.is_signed else about_signed_series(found)
 
         with ground.watch.timing("train"):
             layout, sample, text, notes = self._layout(base, found)
             text = terms.formula_text(ground.prepared.request.roles.label, text)
             logger.info("Fitting %s series by filters: %s", f"{count:,}", text)
             design = terms.design_of(layout.spec, layout.timetable)
+            sums = waves.sums_on(layout.timetable.past, found.by_time[0], found.by_time[2:])
+            wave = {WAVE: sums} if waves.needs_waves(design, sums) else {}
+            design = waves.with_waves(design, wave.get(WAVE))
             forecaster = Forecaster(design, are_counts=found.are_counts)
             learnt, shared, schemas = _fit_all(ground, buckets, found, layout, forecaster, sample)
 
@@ -77,9 +86,12 @@ class Filters(Engine):
         if forecaster.checked_steps < design.horizon:
             cautions.append(unchecked_bands(design.horizon, forecaster.checked_steps))
         seconds = ground.watch.seconds["train"]
+        estimates = estimates_of(
+            layout, forecaster, sample, learnt, shared, rows=rows, seconds=seconds
+        )
         fitted = ground.fitted(
             _with_horizon(layout, forecaster),
-            _estimates(layout, forecaster, learnt, shared, rows=rows, seconds=seconds),
+            replace(estimates, arrays=estimates.arrays | wave),
             formula=text,
             workers=min(buckets.count, self.workers or ground.cluster.slots),
             table_schemas=schemas,
@@ -88,15 +100,15 @@ class Filters(Engine):
 
     def _buckets(self, ground: Groundwork, base: ModelSpec) -> Buckets:
         assert base.series is not None
-        prepared, covariates = ground.prepared, terms.covariate_inputs(base)
-        columns = partial(series_columns, base.series, covariates)
+        prepared, inputs = ground.prepared, covariate_inputs(base)
+        columns = partial(series_columns, base.series, inputs)
         folder = ground.workspace.staging / "rows"
         written = write_rows(prepared.scan, prepared.request, columns, folder)
         count = bucket_count(prepared.findings.rows, wanted=self.workers)
         buckets = Buckets(
             ground.spark, written, known=None, parts=len(self.along.key), wanted=count
         )
-        needs = bucket_needs(prepared.findings.rows // buckets.count, len(covariates))
+        needs = bucket_needs(prepared.findings.rows // buckets.count, len(inputs))
         at_once = min(buckets.count, ground.cluster.slots)
         preflight.check_room(needs, "raise numWorkers", at_once, ground.rooms)
         return buckets
@@ -105,18 +117,18 @@ class Filters(Engine):
         """With the sample on its timetable, the formula's right side, and the cautions."""
         assert base.series is not None
         series, time, zone = base.series, base.series.time, base.time_zone
-        timetable, cautions = plan_times(found.times, found.gap, time.kind, zone, self.horizon)
+        timetable, cautions = plan_times(found.by_time[0], found.gap, time.kind, zone, self.horizon)
         sampled = Bucket(found.sample, known=None, parts=len(series.key))
         most_series = max(4 * switches.TRIAL_ROWS // len(timetable.past), 1)
         sample = sampled.histories(slice(0, min(sampled.count, most_series)), timetable.past)
 
-        covariates = [each.effect for each in base.shared.sides[1:] if not each.term.smooth]
+        effects = covariates.with_curves(covariate_effects(base), sample.values, found.ends)
         holidays, unused = holidays_of(
             time.variable.column, time.kind, timetable.step, self.holidays
         )
         for text in holidays:
-            effect, base = terms.holiday_effect(text, base, timetable)
-            covariates.append(effect)
+            effect, base = covariates.holiday_effect(text, base, timetable)
+            effects.append(effect)
         for holiday in filter(None, map(holiday_in, base.derived.values())):
             cautions += about_missing_years(holiday, time.kind, *timetable.times[[0, -1]])
         levels = {series.key[part : part + 1]: len(each) for part, each in found.groups.items()}
@@ -125,8 +137,9 @@ class Filters(Engine):
         trend = terms.trend_basis(time, timetable)
         base = replace(base, series=replace(series, time=trend.input, step=timetable.step))
         seasons = seasons_of(time, timetable, sample.values[0], zone)
+        effects += covariates.days_off(effects, sample.values[1:], seasons, timetable, zone)
         spec, text = terms.build_spec(
-            base, trend, seasons, covariates, levels, multiplies=not found.is_signed
+            base, trend, seasons, effects, levels, multiplies=not found.is_signed
         )
         groups = {part: each["values"].combine_chunks() for part, each in found.groups.items()}
         return Layout(spec, timetable, groups), sample, text, cautions + unused
@@ -134,11 +147,21 @@ class Filters(Engine):
 
 def _about_ties(found: Survey, rows: int) -> list[str]:
     """The filters take the mean of a few rows that share their series and their time."""
-    problem = f"{found.ties:,} of the {rows:,} rows repeat a time of their series."
-    if found.conflicts > _FEW_CONFLICTS * rows:
+    problem = f"{found.tally['ties']:,} of the {rows:,} rows repeat a time of their series."
+    if found.tally["conflicts"] > _FEW_CONFLICTS * rows:
         raise TiedRows(problem)
     cure = "The fit takes the mean of such rows. If they are parts of a total, sum them first."
-    return [f"{problem} {cure}"] if found.ties else []
+    return [f"{problem} {cure}"] if found.tally["ties"] else []
+
+
+def about_signed_series(found: Survey) -> list[str]:
+    """For a model of amounts."""
+    if not (count := found.tally["signed_series"]):
+        return []
+    return [
+        f"{count:,} of the {found.series:,} series are often negative. The model takes the labels "
+        "for amounts, so it never forecasts below 0. Fit those series in a model of their own."
+    ]
 
 
 def _fit_all(
@@ -153,7 +176,7 @@ def _fit_all(
     folder, block = ground.workspace.tables, layout.block(sample)
     with np.errstate(all="ignore"):
         learnt = forecaster.fit(block)
-        shared = layout.shared(block, learnt)
+        shared = layout.shared(block, learnt, found.means)
         if len(block.labels) == found.series:
             tables = layout.tables(sample, learnt, shared, first=0)
             schemas = files.put_all(ground.spark, tables, folder)
@@ -197,8 +220,8 @@ def fit_buckets(
 
 
 def _with_series(prepared: Prepared, along: Serial) -> ModelSpec:
-    spec, profile = prepared.spec, prepared.findings.profile
-    for each in terms.covariate_inputs(spec):
+    spec, profile = covariates.in_own_units(prepared.spec), prepared.findings.profile
+    for each in covariate_inputs(spec):
         if len(each.levels or ()) > _MOST_CATEGORIES:
             raise DataError(
                 f"The covariate {each.variable} has over {_MOST_CATEGORIES} categories, and each "
@@ -231,46 +254,3 @@ def _with_horizon(layout: Layout, forecaster: Forecaster) -> ModelSpec:
         bands=forecaster.bands,
     )
     return replace(layout.spec, series=replace(series, horizon=horizon))
-
-
-def _estimates(
-    layout: Layout,
-    forecaster: Forecaster,
-    learnt: Forecast,
-    shared: Array,
-    *,
-    rows: int,
-    seconds: float,
-) -> stored.Estimates:
-    """Figures that describe the series are those of the sample."""
-    spec, sizes = layout.spec, learnt.parts.size[:, 0]
-    own = terms.whole_weights(spec, layout.timetable, learnt.parts) - shared[0]
-    blocks = {spec.shared.name: shared[:1]} | dict.fromkeys(list(spec.tables)[-1:], own)
-    ends = np.cumsum([1, *layout.sizes])
-    for name, start, end in zip(spec.tables, ends, ends[1:], strict=False):
-        blocks[name] = shared[start:end, terms.group_columns(spec)]
-    variances = {label: np.var(blocks[s.block][:, s.columns]) for label, (s,) in spec.sides.items()}
-    # A series that the fit has not seen may be of any size.
-    spreads = np.hypot(np.median(learnt.spreads, axis=0), np.std(sizes))
-    arrays = {
-        stored.WEIGHTS: shared[0],
-        NEW_SERIES_ARRAY: np.array([1.0, np.mean(sizes), 0, 1, *spreads]),
-        TIMETABLE: layout.timetable.past,
-        **{f"{name}/prior_mean": np.zeros(block.width) for name, block in spec.tables.items()},
-        **forecaster.pool.stored(),
-    }
-    scale = float(np.mean(np.log(learnt.spreads[:, 0] + 1e-12 * sizes)))
-    loss = scale + 0.5 * np.log(2 * np.pi * np.e)
-    return stored.Estimates(
-        solver=FILTERS,
-        converged=True,
-        history=(stored.Progress(1, loss, None, seconds, rows / seconds),),
-        loss=loss,
-        constants={SCALE: scale},
-        terms={
-            name: stored.TermEstimate(None, float(v), {}, None) for name, v in variances.items()
-        },
-        precisions={},
-        baselines=tuple(forecaster.baselines),
-        arrays=arrays,
-    )

@@ -18,7 +18,7 @@ from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import ROWS
 from fastr_spark.frames.tasks import Batches, Tables, Written, reduce_in_tasks, write_in_tasks
 from fastr_spark.model.arrays import LABEL, Array
-from fastr_spark.model.bands import LEAN, MULTIPLE
+from fastr_spark.model.bands import LEAN, MULTIPLE, SIZE
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.columns.plain import kept, to_numpy
 from fastr_spark.model.estimates import WEIGHTS, id_columns
@@ -38,14 +38,16 @@ def bucket_needs(rows: int, covariates: int) -> Needs:
 
 
 def series_columns(series: Series, covariates: list[Input], rows: Rows) -> dict[str, object]:
-    """What the buckets have of the usable rows."""
+    """What the buckets have of the usable rows. A category that the model lacks is NaN."""
     source = rows.source
     ids = source.ids(series.key, series.kinds)
     columns = dict(zip(id_columns(len(ids)), ids, strict=True))
     columns[TIME] = source.number(series.time.variable, series.time.kind)
     columns[LABEL] = rows.outcome.label
     for number, covariate in enumerate(covariates):
-        columns[f"covariate{number}"] = source.staged(covariate)
+        values = source.staged(covariate)
+        is_unknown = covariate.levels is not None and values < 0
+        columns[f"covariate{number}"] = np.where(is_unknown, np.nan, values)
     return {name: kept(each, rows.usable) for name, each in columns.items()}
 
 
@@ -94,6 +96,24 @@ class Bucket:
     def labels(self) -> Array:
         return to_numpy(self.rows[LABEL].combine_chunks())
 
+    @property
+    def covariates(self) -> list[Array]:
+        names = [name for name in self.rows.column_names if "covariate" in name]
+        return [to_numpy(self.rows[name].combine_chunks()) for name in names]
+
+    def means(self, values: Array) -> Array:
+        """(series,), of `values` (rows,)."""
+        rows = np.bincount(self.of_rows, minlength=self.count)
+        return np.bincount(self.of_rows, values, self.count) / np.maximum(rows, 1)
+
+    def sizes(self) -> Array:
+        """(series,): the mean label. In an update it is the model's, and 0 for a new series."""
+        if self.known is None:
+            return self.means(np.abs(self.labels))
+        sizes, cells = np.zeros(self.count), self.known[WEIGHTS].to_pylist()
+        sizes[self.of_known] = [np.frombuffer(each, "<f4")[SIZE] for each in cells]
+        return sizes
+
     def changes(self) -> tuple[Array, Array]:
         """Of the time and of the label, between the rows of a series."""
         order = np.lexsort((self.labels, self.times, self.of_rows))
@@ -110,7 +130,8 @@ class Bucket:
 
     def histories(self, series: slice, past: Array, before: Array | None = None) -> Histories:
         names = [name for name in self.rows.column_names if name == LABEL or "covariate" in name]
-        count, early = series.stop - series.start, 2 * past[0] - past[min(1, len(past) - 1)]
+        count = series.stop - series.start
+        margin = np.diff(past).max() / 2 if len(past) > 1 else np.inf
         values, earlier = (
             np.full((len(names), count, len(past)), np.nan),
             np.full((2, count), np.nan),
@@ -127,7 +148,9 @@ class Bucket:
                 values[:, own, places[-found.shape[1] :][is_kept]] = found[:, is_kept]
                 earlier[:, own] = np.frombuffer(weights, "<f4")[[LEAN, MULTIPLE]]
         is_own = (self.of_rows >= series.start) & (self.of_rows < series.stop)
-        rows = np.flatnonzero(is_own & (self.times >= (early + past[0]) / 2))
+        rows = np.flatnonzero(
+            is_own & (self.times >= past[0] - margin) & (self.times <= past[-1] + margin)
+        )
         cells = (self.of_rows[rows] - series.start) * len(past) + nearest(past, self.times[rows])
         for line, name in zip(values, names, strict=True):
             line.ravel()[cells] = to_numpy(self.rows[name].take(rows).combine_chunks())

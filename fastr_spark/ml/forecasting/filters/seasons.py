@@ -126,3 +126,12 @@ def cycles_of(basis: BrokenLine, timetable: Timetable, zone: str) -> list[Cycle]
         window = steps * 28 / CALENDAR_DAYS[name] if is_sparse and name else steps
         found.append(Cycle(layer.size, steps, cells, places - cells, window, is_sparse))
     return found
+
+
+def steps_a_day(kind: str, timetable: Timetable) -> float:
+    """1 if a step is a day or more, or if the time has no days."""
+    if kind not in TIME_KINDS:
+        return 1.0
+    times = timetable.times
+    within = np.searchsorted(times, times + 0.999 * units_a_day(kind)) - np.arange(len(times))
+    return float(np.median(within)) if timetable.step < 0.9 * units_a_day(kind) else 1.0

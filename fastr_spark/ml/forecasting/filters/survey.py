@@ -1,5 +1,6 @@
 """One pass over the buckets, for what decides the model's form, and for a sample to learn from."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -11,36 +12,51 @@ import pyarrow.compute as pc
 from fastr_spark.frames.series import counted_gaps
 from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets
 from fastr_spark.model.arrays import Array
+from fastr_spark.model.estimates import id_columns
 from fastr_spark.model.timetable import MOST_STEPS, USUAL_GAP
 
 _MOST_GROUPS, _SERIES_A_GROUP, _HASHES = 2000, 2, 1 << 20
-_MOST_TIMES = 4 * MOST_STEPS
+_MOST_TIMES, _MOST_MEANS = 4 * MOST_STEPS, 200_000
 # Beyond this share of negative labels, a series is no amount with a few refunds.
 _FEW_NEGATIVE = 0.1
+# So few of the rows do not decide the form of all series.
+_FEW_SIGNED, _FEW_FRACTIONS = 0.05, 0.002
 
 
 @dataclass(frozen=True)
 class Survey:
     counts: dict[int, int]
     """The series in each bucket."""
-    times: Array
-    """The latest distinct ones, rising."""
+    by_time: Array
+    """(4, times): the latest distinct times in order, their rows, and the sums of their labels and
+    of their series's sizes."""
     gaps: Array
     """(2, distinct): those within a series, rising, and how often each occurs."""
-    ties: int
-    """The rows that repeat a time of their series."""
-    conflicts: int
-    """Those of them that have another label."""
-    is_signed: bool
-    are_counts: bool
+    tally: Counter[str]
+    """Of rows. `ties` repeat a time of their series, and `conflicts` do so with another label.
+    `signed` belong to the `signed_series`, which are often negative. `fractions` are no counts."""
+    ends: Array
+    """(covariates, 3): the least, the least positive and the greatest value."""
+    unknown: Array
+    """(covariates,): the rows with a category that the model lacks."""
     groups: dict[int, pa.Table]
     """By the place in the key: the `values` that series share, and their `counts` of rows."""
+    means: pa.Table
+    """The ids of many series, with their `mean` label and their `size`."""
     sample: pa.Table
     """The rows of some whole series."""
 
     @property
     def series(self) -> int:
         return sum(self.counts.values())
+
+    @property
+    def is_signed(self) -> bool:
+        return self.tally["signed"] >= _FEW_SIGNED * self.tally["rows"]
+
+    @property
+    def are_counts(self) -> bool:
+        return self.tally["fractions"] <= _FEW_FRACTIONS * self.tally["rows"]
 
     @property
     def gap(self) -> float | None:
@@ -51,22 +67,25 @@ class Survey:
         return float(lengths[np.searchsorted(counts.cumsum(), USUAL_GAP * counts.sum(), "right")])
 
     def __add__(self, other: "Survey") -> "Survey":
+        least, greatest = np.fmin(self.ends, other.ends), np.fmax(self.ends, other.ends)
         return Survey(
             counts=self.counts | other.counts,
-            times=np.union1d(self.times, other.times)[-_MOST_TIMES:],
+            by_time=summed_by_time(np.hstack([self.by_time, other.by_time])),
             gaps=counted_gaps(self.gaps, other.gaps),
-            ties=self.ties + other.ties,
-            conflicts=self.conflicts + other.conflicts,
-            is_signed=self.is_signed or other.is_signed,
-            are_counts=self.are_counts and other.are_counts,
+            tally=self.tally + other.tally,
+            ends=np.hstack([least[:, :2], greatest[:, 2:]]),
+            unknown=self.unknown + other.unknown,
             groups=_merged_groups(self.groups, other.groups),
+            means=pa.concat_tables([self.means, other.means]),
             sample=pa.concat_tables([self.sample, other.sample]),
         )
 
 
 def survey(buckets: Buckets, *, share: float) -> Survey:
     """The sample has about this `share` of the series."""
-    found = buckets.reduce(partial(_of_bucket, share=share), add)
+    found = buckets.reduce(
+        partial(_of_bucket, share=share, means=_MOST_MEANS // buckets.count + 1), add
+    )
     groups = {
         part: table.sort_by("values")
         for part, table in sorted(found.groups.items())
@@ -75,27 +94,53 @@ def survey(buckets: Buckets, *, share: float) -> Survey:
     return replace(found, counts=dict(sorted(found.counts.items())), groups=groups)
 
 
-def _of_bucket(number: int, bucket: Bucket, *, share: float) -> Survey:
+def summed_by_time(lines: Array) -> Array:
+    """The first of the `lines` has times, and the others are summed over equal ones."""
+    times, places = np.unique(lines[0], return_inverse=True)
+    return np.stack([times, *(np.bincount(places, each, len(times)) for each in lines[1:])])[
+        :, -_MOST_TIMES:
+    ]
+
+
+def _of_bucket(number: int, bucket: Bucket, *, share: float, means: int) -> Survey:
     gaps, label_changes = bucket.changes()
-    is_sampled = bucket.hashes % _HASHES < share * _HASHES
+    is_sampled, is_signed = bucket.hashes % _HASHES < share * _HASHES, _are_signed(bucket)
+    sizes, covariates = bucket.sizes(), bucket.covariates
+    of_rows = sizes[bucket.of_rows]
+    amounts = np.maximum(bucket.labels, 0) * (of_rows > 0)
+    columns = dict(zip(id_columns(len(bucket.ids)), bucket.ids, strict=True))
+    columns |= {"mean": bucket.means(bucket.labels), "size": sizes}
     return Survey(
         counts={number: bucket.count},
-        times=np.unique(bucket.times)[-_MOST_TIMES:],
+        by_time=summed_by_time(np.stack([bucket.times, np.ones(len(amounts)), amounts, of_rows])),
         gaps=counted_gaps(np.stack([gaps, np.ones(len(gaps))])[:, gaps > 0]),
-        ties=int(np.sum(gaps == 0)),
-        conflicts=int(np.sum((gaps == 0) & (label_changes != 0))),
-        is_signed=_has_a_signed_series(bucket),
-        are_counts=bool(np.all(bucket.labels % 1 == 0)),
+        tally=Counter(
+            rows=len(amounts),
+            ties=int(np.sum(gaps == 0)),
+            conflicts=int(np.sum((gaps == 0) & (label_changes != 0))),
+            signed=int(is_signed[bucket.of_rows].sum()),
+            signed_series=int(is_signed.sum()),
+            fractions=int(np.count_nonzero(bucket.labels % 1)),
+        ),
+        ends=np.reshape([_ends(each) for each in covariates], (-1, 3)),
+        unknown=np.array([np.isnan(each).sum() for each in covariates]),
         groups=_groups(bucket),
+        means=pa.table(columns).take(np.arange(min(means, bucket.count))),
         sample=bucket.rows.filter(pa.array(is_sampled[bucket.of_rows])),
     )
 
 
-def _has_a_signed_series(bucket: Bucket) -> bool:
-    rows = np.bincount(bucket.of_rows)
-    negative = np.bincount(bucket.of_rows, bucket.labels < 0)
+def _ends(values: Array) -> list[float]:
+    least = [each.min(initial=np.inf) for each in (values, values[values > 0])]
+    return [*least, values.max(initial=-np.inf)]
+
+
+def _are_signed(bucket: Bucket) -> Array:
+    """(series,)."""
+    rows = np.bincount(bucket.of_rows, minlength=bucket.count)
+    negative = np.bincount(bucket.of_rows, bucket.labels < 0, bucket.count)
     is_often_negative = (negative > _FEW_NEGATIVE * rows) & (negative > 1)
-    return bool(np.any(is_often_negative | (negative > rows / 2)))
+    return np.asarray(is_often_negative | (negative > rows / 2))
 
 
 def _groups(bucket: Bucket) -> dict[int, pa.Table]:

@@ -11,15 +11,14 @@ import numpy as np
 
 from fastr_spark.formula import limits
 from fastr_spark.formula.syntax import quote
-from fastr_spark.formula.terms import MEAN, SEASON, TREND, Key, Term, key_text
-from fastr_spark.ml.forecasting.filters.seasons import Season, cycles_of, layers, source_at
+from fastr_spark.formula.terms import MEAN, SEASON, TREND, Key, key_text
+from fastr_spark.ml.forecasting.filters.covariates import forms_of, own_effects
+from fastr_spark.ml.forecasting.filters.seasons import Season, cycles_of, layers, steps_a_day
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.bases import Basis, Constant, Contrasts
+from fastr_spark.model.bases import Basis, Constant, Multiplied
 from fastr_spark.model.bases.broken_line import BrokenLine
-from fastr_spark.model.bases.parametric import OneFunction
 from fastr_spark.model.bases.trend import graded
 from fastr_spark.model.binding import read_formula
-from fastr_spark.model.columns import holidays
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.families import SCALE
 from fastr_spark.model.families.response import Parameter, Response
@@ -41,22 +40,6 @@ def trend_basis(time: Input, timetable: Timetable) -> BrokenLine:
     ahead = np.round([*range(1, early), *np.geomspace(early, steps, _LATER_KNOTS), steps // 2])
     places = np.unique([*before, *(len(past) - 1 + ahead)]).astype(int)
     return BrokenLine(time, tuple(time.stage(timetable.times[places]).tolist()))
-
-
-def holiday_effect(text: str, base: ModelSpec, timetable: Timetable) -> tuple[Effect, ModelSpec]:
-    """For the term `text`, and `base` with its expression."""
-    assert base.series is not None
-    formula, time = read_formula(f"~ {text}"), base.series.time
-    derived = {
-        name: replace(each, arguments=(holidays.with_calendar(each.arguments[0]),))
-        for name, each in formula.derived.items()
-    }
-    term, base = formula.terms[1], replace(base, derived=base.derived | derived)
-    variable = term.shape.margins[0].variable
-    source = source_at(time, timetable.times, base.time_zone, base.derived)
-    names = sorted({holidays.NONE, *source.category(variable).values.to_pylist()})
-    basis = Contrasts(Input(variable, "string", levels=tuple(names)))
-    return Effect(term, basis, names=tuple(term.name + each for each in names[1:])), base
 
 
 def build_spec(
@@ -81,15 +64,20 @@ def build_spec(
 
     for text, basis in curves.items():
         add(text, basis)
-    texts, effects = texts + [each.term.name for each in covariates], [*effects, *covariates]
+    named = [each for each in covariates if not isinstance(each.basis, Multiplied)]
+    texts += [each.term.origin or each.term.name for each in named]
+    effects += covariates
     for key in levels:
         add(f"fac({', '.join(map(str, key))})", Constant())
         for text, basis in curves.items():
             if key == series.key or basis is not trend:
                 add(f"vc({text}, by={key_text(key)})", basis)
     for each in covariates if series.key else []:
-        effects += _own_slopes(each, series.key)
-        if each.width < limits.LEVEL_SLOPES:
+        own = own_effects(each, series.key)
+        effects += own
+        if own[0].term.smooth and own[0].term.origin:
+            texts.append(own[0].term.origin)
+        elif each in named and each.width < limits.LEVEL_SLOPES:
             texts.append(f"(0 + {each.term.name} || {':'.join(map(str, series.key))})")
     kinds = dict(zip(series.key, series.kinds, strict=True))
     indexes = tuple(KeyIndex(k, tuple(map(kinds.__getitem__, k)), n) for k, n in levels.items())
@@ -99,19 +87,6 @@ def build_spec(
         base, effects=tuple(effects), indexes=indexes, response=response, label_range=None
     )
     return spec, " + ".join(texts)
-
-
-def _own_slopes(shared: Effect, key: Key) -> list[Effect]:
-    def term(name: str) -> Term:
-        return replace(shared.term, name=f"vc({name}, by={key_text(key)})", keys=(key,))
-
-    whole = term(shared.term.name)
-    if not isinstance(shared.basis, Contrasts):
-        return [Effect(whole, shared.basis)]
-    return [
-        Effect(replace(term(name), origin=whole.name), OneFunction(shared.basis, number))
-        for number, name in enumerate(shared.names or [shared.term.name])
-    ]
 
 
 def formula_text(label: str, terms: str) -> str:
@@ -125,11 +100,6 @@ def shared_lines(spec: ModelSpec, kind: str) -> list[BrokenLine]:
     return [each for each in found if isinstance(each, BrokenLine)]
 
 
-def covariate_inputs(spec: ModelSpec) -> list[Input]:
-    """The holidays come last."""
-    return [each.effect.basis.inputs[0] for each in spec.shared.sides[1:] if not each.term.smooth]
-
-
 def with_trend(spec: ModelSpec, trend: BrokenLine, series: Series) -> ModelSpec:
     (old,) = shared_lines(spec, TREND)
     effects = tuple(replace(e, basis=trend) if e.basis == old else e for e in spec.effects)
@@ -137,6 +107,7 @@ def with_trend(spec: ModelSpec, trend: BrokenLine, series: Series) -> ModelSpec:
 
 
 def design_of(spec: ModelSpec, timetable: Timetable) -> Design:
+    assert spec.series is not None
     cycles = [
         c for b in shared_lines(spec, SEASON) for c in cycles_of(b, timetable, spec.time_zone)
     ]
@@ -144,8 +115,9 @@ def design_of(spec: ModelSpec, timetable: Timetable) -> Design:
         tuple(cycles),
         len(timetable.future) // 2,
         spec.response.link == "log",
-        tuple(len(each.levels or ()) for each in covariate_inputs(spec)),
+        forms_of(spec, timetable),
         tuple(each.levels for each in spec.indexes[:-1]),
+        steps_a_day(spec.series.time.kind, timetable),
     )
 
 
@@ -169,9 +141,10 @@ def whole_weights(spec: ModelSpec, timetable: Timetable, parts: Decomposition) -
 
     curve = linked(curve) + (np.log(parts.size) if multiplies else 0)
     level, seasons = curve[:, [np.sum(places < 0) - 1]], iter(parts.seasons)
-    found = [level, curve - level]
+    responses, unit = parts.responses, 1 if multiplies else parts.size
+    found = [level - responses.centres * unit, curve - level]
     for basis in shared_lines(spec, SEASON):
         knots = basis.grid()
         values = [linked(next(seasons)) @ each.dense(knots).T for each in layers(basis)]
         found.append(np.sum(values, axis=0))
-    return np.hstack([*found, parts.slopes * (1 if multiplies else parts.size)])
+    return np.hstack([*found, *(each * unit for each in responses.weights)])

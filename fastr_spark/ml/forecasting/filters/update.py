@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,31 +15,29 @@ from fastr_spark.frames.plain import plain_type
 from fastr_spark.frames.scan.rows import Rows
 from fastr_spark.frames.scan.writing import write_rows
 from fastr_spark.ml.drift.gate import Gate
-from fastr_spark.ml.forecasting.filters import terms
-from fastr_spark.ml.forecasting.filters.fit import fit_buckets
+from fastr_spark.ml.forecasting.filters import terms, waves
+from fastr_spark.ml.forecasting.filters.fit import about_signed_series, fit_buckets
 from fastr_spark.ml.forecasting.filters.rows import Bucket, Buckets, bucket_count, series_columns
-from fastr_spark.ml.forecasting.filters.survey import Survey, survey
+from fastr_spark.ml.forecasting.filters.survey import Survey, summed_by_time, survey
 from fastr_spark.ml.forecasting.filters.tables import Layout
 from fastr_spark.ml.forecasting.future import horizon_of, series_of
 from fastr_spark.ml.forecasting.horizon import plan_times
+from fastr_spark.ml.forecasting.strays import find_strays
 from fastr_spark.ml.new_rows import NewRows
 from fastr_spark.ml.param_sets import Choices
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.bands import Bands
 from fastr_spark.model.estimates import CODE, WEIGHTS, id_columns
+from fastr_spark.model.filtered import WAVE, covariate_inputs
 from fastr_spark.model.layout import ModelSpec
-from fastr_spark.model.series import SERIES, TIMETABLE
+from fastr_spark.model.series import POOL, SERIES, TIMETABLE
 from fastr_spark.model.timetable import Timetable
 from fastr_spark.storage.cells import unpack
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.locations import Location
 from fastr_spark.train.series.forecaster import Forecaster
 from fastr_spark.train.series.pool import Pool
-
-_SIGNED = (
-    "Some series of the new rows are often negative, and this model, whose labels were amounts, "
-    "never forecasts below 0. Fit it again."
-)
+from fastr_spark.train.series.upgrade import from_first_version
 
 
 def update_series(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate | None) -> Fitted:
@@ -48,18 +47,19 @@ def update_series(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate 
             raise DataError("The data is empty: there are no rows to learn from.")
         buckets = _buckets(fitted, new)
         found = survey(buckets, share=0)
-        if found.ties:
-            raise DataError(
-                f"{found.ties:,} of the new rows repeat a time of their series. Sum them."
-            )
-        moved, timetable, cautions = _moved_on(fitted, found)
+        if ties := found.tally["ties"]:
+            raise DataError(f"{ties:,} of the new rows repeat a time of their series. Sum them.")
+        found, cautions = _without_strays(fitted, found)
+        moved, timetable, notes = _moved_on(fitted, found)
+        cautions += [*notes, *_about_unknown_categories(fitted, found)]
         groups, shared = _shared(buckets.spark, fitted, moved)
-        folder = new.workspace.tables
-        shared = _run_again(
-            fitted, buckets, found, Layout(moved, timetable, groups), shared, folder
-        )
+        folder, layout = new.workspace.tables, Layout(moved, timetable, groups)
+        wave = _wave(fitted, found, timetable)
+        forecaster = _forecaster(fitted, layout, wave.get(WAVE))
+        shared, schemas = _run_again(fitted, buckets, found, layout, forecaster, shared, folder)
 
-    arrays = fitted.estimates.arrays | {WEIGHTS: shared[0], TIMETABLE: timetable.past}
+    arrays = {n: a for n, a in fitted.estimates.arrays.items() if not n.startswith(POOL)}
+    arrays |= forecaster.pool.stored() | wave | {WEIGHTS: shared[0], TIMETABLE: timetable.past}
     arrays |= {f"{name}/prior_mean": np.zeros(each.width) for name, each in moved.tables.items()}
     estimates = replace(fitted.estimates, arrays=arrays)
     info = replace(
@@ -67,6 +67,7 @@ def update_series(fitted: Fitted, rows: DataFrame, choices: Choices, gate: Gate 
         fit_id=new.workspace.id,
         fitted_at=time.time(),
         rows=fitted.info.rows + new.count,
+        table_schemas=fitted.info.table_schemas | schemas,
     )
     updated = Fitted(moved, estimates, fitted.roles, info, folder).with_cautions(cautions)
     return gate.recorded_in(updated) if gate else updated
@@ -78,15 +79,52 @@ def _bands_of(fitted: Fitted) -> Bands:
     return bands
 
 
+def _without_strays(fitted: Fitted, found: Survey) -> tuple[Survey, list[str]]:
+    """Only the new rows can be stray."""
+    past = fitted.estimates.arrays[TIMETABLE]
+    usual = np.stack([past, np.full(len(past), fitted.info.rows / len(past))])
+    times, rows = summed_by_time(np.hstack([usual, found.by_time[:2]]))
+    strays = find_strays(times, rows, series_of(fitted).time.kind)
+    if np.isin(times[~strays.is_kept], past).any():
+        return found, []
+    is_kept = np.isin(found.by_time[0], times[strays.is_kept])
+    return replace(found, by_time=found.by_time[:, is_kept]), strays.cautions
+
+
+def _about_unknown_categories(fitted: Fitted, found: Survey) -> list[str]:
+    return [
+        f"{count:,} of the new rows have a category of {each.variable} that the model lacks. Its "
+        "effect is not known, so they count as missing. To learn it, fit again."
+        for each, count in zip(covariate_inputs(fitted.spec), found.unknown.tolist(), strict=False)
+        if count
+    ]
+
+
+def _wave(fitted: Fitted, found: Survey, timetable: Timetable) -> dict[str, Array]:
+    """The model's array, if it has one, with the new times."""
+    arrays = fitted.estimates.arrays
+    if WAVE not in arrays:
+        return {}
+    stored = waves.sums_on(timetable.past, arrays[TIMETABLE], arrays[WAVE])
+    added = waves.sums_on(timetable.past, found.by_time[0], found.by_time[2:])
+    return {WAVE: waves.extended(stored, added)}
+
+
+def _forecaster(fitted: Fitted, layout: Layout, wave: Array | None) -> Forecaster:
+    design = waves.with_waves(terms.design_of(layout.spec, layout.timetable), wave)
+    pool = Pool.restored(fitted.estimates.arrays, partial(from_first_version, design=design))
+    return Forecaster(design, are_counts=_bands_of(fitted).are_counts, pool=pool)
+
+
 def _moved_on(fitted: Fitted, found: Survey) -> tuple[ModelSpec, Timetable, list[str]]:
     """The model's form with the new times and series, its timetable, and the cautions."""
     spec, series, horizon = fitted.spec, series_of(fitted), horizon_of(fitted)
-    seen = np.union1d(fitted.estimates.arrays[TIMETABLE], found.times)
+    seen = np.union1d(fitted.estimates.arrays[TIMETABLE], found.by_time[0])
     timetable, cautions = plan_times(
         seen, series.step, series.time.kind, spec.time_zone, f"{horizon.steps} steps"
     )
-    if found.is_signed and _bands_of(fitted).is_positive:
-        cautions.append(_SIGNED)
+    if _bands_of(fitted).is_positive:
+        cautions += about_signed_series(found)
     horizon = replace(horizon, times=tuple(timetable.future[: horizon.steps].tolist()))
     trend = terms.trend_basis(series.time, timetable)
     moved = terms.with_trend(spec, trend, replace(series, horizon=horizon))
@@ -95,21 +133,22 @@ def _moved_on(fitted: Fitted, found: Survey) -> tuple[ModelSpec, Timetable, list
 
 
 def _run_again(
-    fitted: Fitted, buckets: Buckets, found: Survey, layout: Layout, shared: Array, folder: Location
-) -> Array:
-    """Writes the tables, and returns the shared weights. Only a lone series changes those."""
-    arrays, timetable = fitted.estimates.arrays, layout.timetable
-    forecaster = Forecaster(
-        terms.design_of(layout.spec, timetable),
-        are_counts=_bands_of(fitted).are_counts,
-        pool=Pool.restored(arrays),
-    )
-    before = arrays[TIMETABLE]
+    fitted: Fitted,
+    buckets: Buckets,
+    found: Survey,
+    layout: Layout,
+    forecaster: Forecaster,
+    shared: Array,
+    folder: Location,
+) -> tuple[Array, dict[str, str]]:
+    """Writes the tables. Returns the shared weights, which only a lone series changes, and the
+    tables' schemas."""
+    timetable, before = layout.timetable, fitted.estimates.arrays[TIMETABLE]
     if series_of(fitted).key:
-        fit_buckets(buckets, found, layout, forecaster, shared, folder, before=before)
+        schemas = fit_buckets(buckets, found, layout, forecaster, shared, folder, before=before)
         for group in list(fitted.spec.tables)[:-1]:
             files.copy_table(buckets.spark, fitted, group, folder / group)
-        return shared
+        return shared, schemas
 
     def alone(number: int, bucket: Bucket) -> tuple[dict[str, pa.Table], Array]:
         (histories,) = bucket.blocks(timetable.past, before)
@@ -118,15 +157,12 @@ def _run_again(
         return layout.tables(histories, forecast, shared, first=0), layout.shared(block, forecast)
 
     tables, own = buckets.of_the_only(alone)
-    files.put_all(buckets.spark, tables, folder)
-    return own
+    return own, files.put_all(buckets.spark, tables, folder)
 
 
 def _buckets(fitted: Fitted, new: NewRows) -> Buckets:
     series, known = series_of(fitted), fitted.folder / SERIES
-    covariates = [
-        each for each in terms.covariate_inputs(fitted.spec) if not each.variable.computed
-    ]
+    covariates = [each for each in covariate_inputs(fitted.spec) if not each.variable.computed]
     ids = id_columns(len(series.key))
     stored = files.stored_schema(fitted, SERIES)
     types = {name: plain_type(stored[name]) for name in ids}
