@@ -1,6 +1,7 @@
 """The peers. Each takes labels as (series, times), with NaN for gaps, and gives (series, steps)."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,10 @@ from benchmarks.forecasting.panels import Panel
 _MOST_TRAINING_ROWS, _LONGEST_PAST = 120_000, 1500
 
 
-def wide(past: pd.DataFrame) -> np.ndarray:
-    labels = np.full((past["series"].max() + 1, past["n"].max() + 1), np.nan)
-    labels[past["series"], past["n"]] = past["y"]
-    return labels
+def wide(rows: pd.DataFrame, column: str = "y") -> np.ndarray:
+    values = np.full((rows["series"].max() + 1, rows["n"].max() + 1), np.nan)
+    values[rows["series"], rows["n"]] = rows[column]
+    return values
 
 
 def _filled(labels: np.ndarray) -> np.ndarray:
@@ -45,9 +46,15 @@ def _one_by_one(name: str, labels: np.ndarray, panel: Panel, times: pd.DatetimeI
     return found
 
 
-def boosted(labels: np.ndarray, panel: Panel, times: pd.DatetimeIndex) -> np.ndarray:
+def boosted(
+    labels: np.ndarray, panel: Panel, times: pd.DatetimeIndex, covariates: Sequence[np.ndarray] = ()
+) -> np.ndarray:
     """The mean of two models for all series. A row is a series, an origin and a step ahead.
-    Its label and lags are divided by the series's recent mean."""
+    Its label and lags are divided by the series's recent mean.
+
+    Each of the `covariates` is (series, past and future times). It enters as it is, and as its
+    distance from its own recent mean.
+    """
     import lightgbm
 
     (count, end), period, random = labels.shape, panel.period, np.random.default_rng(0)
@@ -59,6 +66,10 @@ def boosted(labels: np.ndarray, panel: Panel, times: pd.DatetimeIndex) -> np.nda
     is_daily = np.median(np.diff(times.to_numpy())) < np.timedelta64(2, "D")
     calendar = np.column_stack([times.dayofweek, times.hour] if is_daily else [times.month])
 
+    recent = [
+        pd.DataFrame(each.T).rolling(max(period, 12), 1).mean().to_numpy().T for each in covariates
+    ]
+
     def features(series: np.ndarray, origin: np.ndarray, step: np.ndarray) -> np.ndarray:
         at_phase = origin + step - period * -(-step // period)
         places = [origin - n for n in range(12)] + [at_phase - period * n for n in range(4)]
@@ -68,7 +79,9 @@ def boosted(labels: np.ndarray, panel: Panel, times: pd.DatetimeIndex) -> np.nda
         with warnings.catch_warnings(action="ignore"):
             usual = np.nanmedian(scaled[:, 12:16], axis=1)
         usual = np.where(np.isnan(usual), 1, usual)
-        return np.column_stack([scaled, step, calendar[origin + step], usual])
+        planned = [each[series, origin + step] for each in covariates]
+        planned += [now - mean[series, origin] for now, mean in zip(planned, recent, strict=True)]
+        return np.column_stack([scaled, step, calendar[origin + step], *planned, usual])
 
     shape = count, end, panel.steps
     cells = random.choice(np.prod(shape), min(np.prod(shape), 2 * _MOST_TRAINING_ROWS), False)
