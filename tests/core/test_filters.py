@@ -146,6 +146,14 @@ def test_a_short_series_borrows_the_season_of_its_group():
     assert miss(forecast(labels, groups=[group])[0], truth)[:2].max() < 0.06
 
 
+def test_shocks_that_a_group_shares_are_no_season():
+    group, random = np.arange(300) % 30, np.random.default_rng(0)
+    labels = noisy(100 + random.normal(0, 10, (30, 84))[group], sd=0.02)
+    labels[:, :46] = np.nan
+    waves = forecast(labels, groups=[group])[0].std(axis=1)
+    assert waves.mean() < 2  # The shocks have 10, and their mean over two turns has 7.
+
+
 def test_a_spike_that_was_seen_once_stays_if_most_series_share_it():
     truth = np.full((20, 84), 100.0) * np.where(TIMES % 12 == 11, 4, 1)
     labels = noisy(truth)

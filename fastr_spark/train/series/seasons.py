@@ -13,7 +13,7 @@ _DECAYS = np.array([1, 0.93, 0.85, 0.75, 0.6, 0.4, 0.1])
 _STRENGTHS = np.array([0, 0.5, 1.5, 4, 12, 40, 1e4]) / (1 + _DECAYS[:, None])
 _MEMORY_TURNS, _EVIDENCE, _TRUST = 8.0, 0.3, 25.0
 _HEIGHT_VARIANCE = 0.3
-_SURE, _SURE_SPIKE = 4.0, 3.0
+_SURE, _SURE_SPIKE, _SURE_AGREEMENT = 4.0, 3.0, 3.0
 _TESTED_TURNS, _DOUBT, _MOST_DOUBT = 8, 1.0, 40.0
 
 
@@ -132,8 +132,12 @@ def _recurring(parts: Parts, shapes: Array, values: Array, weights: Array, knots
     if in_both.sum() < knots / 5:
         return np.ones(shapes.shape)
     odd, even = (each[:, in_both] for each in halves)
-    signal = np.maximum(np.mean(odd * even, axis=1, keepdims=True), 0)
-    noise = np.mean((odd - even) ** 2, axis=1, keepdims=True) / np.where(in_both, 4, 2) + 1e-300
+    of_one_half = np.mean((odd - even) ** 2, axis=1, keepdims=True) / 2
+    agreement = np.maximum(np.mean(odd * even, axis=1, keepdims=True), 1e-100)
+    # Among many groups some agree by chance, so only agreement beyond a few standard errors counts.
+    by_chance = _SURE_AGREEMENT * of_one_half / np.sqrt(in_both.sum())
+    signal = np.maximum(agreement - by_chance**2 / agreement, 0)
+    noise = of_one_half / np.where(in_both, 2, 1) + 1e-300
     return np.maximum(signal / (signal + noise), 1 - _SURE_SPIKE**2 * noise / (shapes**2 + 1e-300))
 
 
