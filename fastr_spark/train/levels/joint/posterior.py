@@ -6,7 +6,7 @@ import numpy as np
 
 from fastr_spark.model.arrays import Array
 from fastr_spark.train.feed.batches import slices
-from fastr_spark.train.levels.joint.chain import Link
+from fastr_spark.train.levels.joint.chain import Link, transposed
 
 _NUMBERS_AT_ONCE = 1 << 20
 
@@ -42,15 +42,15 @@ class KeyPosterior:
 
     def add(self, columns: Array, middle: Array | float, keeps: bool = True) -> Array:
         """Add `X middle X'` for X of (levels, width, columns). Returns its sum over the levels."""
-        (first, second), added = self.pairs, np.zeros(self.total.shape)
-        step = max(_NUMBERS_AT_ONCE // (len(first) * max(columns.shape[2], 1)), 1)
+        added, width = np.zeros(self.total.shape), columns.shape[1]
+        step = max(_NUMBERS_AT_ONCE // (width * max(columns.shape[2], width)), 1)
         for levels in slices(len(columns), step):
             left = columns[levels]
             right = left * middle if np.ndim(middle) == 0 else np.tensordot(left, middle, 1)
-            added += np.tensordot(left, right, ((0, 2), (0, 2)))
+            products = left @ transposed(right)
+            added += products.sum(axis=0)
             if keeps:
-                pairs = np.einsum("lpc,lpc->lp", left[:, first], right[:, second])
-                self.table.covariances[levels, 1] += pairs
+                self.table.covariances[levels, 1] += products[:, *self.pairs]
         if keeps:
             self.total = self.total + added
         return added
