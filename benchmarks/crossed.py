@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from benchmarks.common import quiet_session, show, verdict
+from benchmarks.common import TURNS, quiet_session, show, verdict
 from fastr_spark import FaStR
 
 FAMILIES = {"unvotes": "gaussian", "juice": "gaussian", "football": "poisson"}
@@ -66,14 +66,16 @@ def scores(spark: SparkSession, file: Path, split: str) -> dict[str, float]:
     peers = by_means(train, test)
     peers["LightGBM"] = by_lightgbm(train, test, family, is_late=split == "late")
     found = {name: np.sqrt(np.mean((each - test["y"]) ** 2)) for name, each in peers.items()}
-    seconds = []
-    for name, is_auto in (("shorthand", False), ("auto", True)):
+    seconds = {"shorthand": [], "auto": []}
+    for name in [*seconds] * TURNS:
+        estimator = FaStR(**COLUMNS, family=family, auto=name == "auto")
         started = time.perf_counter()
-        model = FaStR(**COLUMNS, family=family, auto=is_auto).fit(frame.where(f"not {split}"))
-        seconds.append(time.perf_counter() - started)
+        model = estimator.fit(frame.where(f"not {split}"))
+        seconds[name].append(time.perf_counter() - started)
         found[name] = model.evaluate(frame.where(split))["rmse"]
     print(f"{file.stem}, {split}: {model.summary.formula}", *model.summary.warnings, flush=True)
-    return found | {"plain fits": seconds[1] / seconds[0]}
+    ratios = np.divide(seconds["auto"], seconds["shorthand"])
+    return found | {"plain fits": np.median(ratios), "in the first turn": ratios[0]}
 
 
 def main() -> None:
