@@ -23,6 +23,7 @@ TRIPLED = (
     .replace("dim=3)", "dim=9)")
 )
 OURS = {
+    "auto": COLUMNS | {"auto": True},
     "newton": COLUMNS,
     "newton, implicit": COLUMNS | {"implicit": True},
     "newton, ranks tripled": {"formula": TRIPLED},

@@ -24,7 +24,6 @@ from fastr_spark.ml.training import Workers
 from fastr_spark.storage.fitted import Fitted
 from fastr_spark.storage.workspace import release
 
-_TRIAL_SWEEPS = 10
 _COLUMN_PARAMS = ("userCol", "itemCol", "timeCol", "covariateCols")
 
 
@@ -76,9 +75,9 @@ class TrialRows:
         source = SparkColumns(self.rows, self.request.time_zone, self.request.formula.derived)
         return Panel(source, self.scan, self.request.roles.label, list(keys), time)
 
-    def fit(self, rows: DataFrame, request: Request) -> Fitted:
-        """A quiet fit of a few sweeps, to some of the rows."""
-        sweeps = min(request.settings.max_iter, _TRIAL_SWEEPS)
+    def fit(self, rows: DataFrame, request: Request, *, sweeps: int) -> Fitted:
+        """A quiet fit of at most so many sweeps, to some of the rows."""
+        sweeps = min(request.settings.max_iter, sweeps)
         request = replace(request, settings=replace(request.settings, max_iter=sweeps))
         workers = 1 if self.choices["numWorkers"] == 1 else None
         engine = Workers(workers, retries=self.choices["maxRetries"], is_quiet=True)

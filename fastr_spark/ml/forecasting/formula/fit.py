@@ -26,7 +26,7 @@ from fastr_spark.model.series import HISTORY, Horizon
 from fastr_spark.model.timetable import Timetable
 from fastr_spark.storage.fitted import Fitted
 
-_FOLDS, _LEAST_STEPS = 2, 6
+_FOLDS, _LEAST_STEPS, _TRIAL_SWEEPS = 2, 6, 10
 
 
 def fit_formula(rows: DataFrame, request: Request, choices: Choices, gate: Gate | None) -> Fitted:
@@ -88,7 +88,8 @@ def _checked_horizon(
     splits = last_stretches(timetable.past, steps=steps, count=count, gap=steps)
     folds = [Fold.in_time(sample, panel.when, split) for split in splits]
     folds = [fold for fold in folds if not fold.training.isEmpty()]
-    return calibrated(steps, [trials.fit(fold.training, request) for fold in folds], folds)
+    fits = [trials.fit(fold.training, request, sweeps=_TRIAL_SWEEPS) for fold in folds]
+    return calibrated(steps, fits, folds)
 
 
 def _some_series(panel: Panel) -> DataFrame:
