@@ -18,14 +18,14 @@ from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
 from fastr_spark.model.columns.inputs import Input
 from fastr_spark.model.columns.plain import plain_of
-from fastr_spark.model.estimates import COUNT, COVARIANCES, RANGES, WEIGHTS
+from fastr_spark.model.estimates import COUNT, COVARIANCES, WEIGHTS
 from fastr_spark.model.layout import Effect
 from fastr_spark.model.ranges import in_range
 from fastr_spark.reporting.coefficient_tests import t_test
 from fastr_spark.reporting.curves import Axis, Grid, combine
 from fastr_spark.reporting.discoveries import with_q
 from fastr_spark.reporting.level_names import id_text, with_parts
-from fastr_spark.reporting.level_rows import IN_RANGE, as_column, ranges_in
+from fastr_spark.reporting.level_rows import IN_RANGE, as_column, curve_cells, ranges_in
 from fastr_spark.storage.cells import unpack_column
 from fastr_spark.storage.fitted import Fitted
 
@@ -146,10 +146,8 @@ def _of_levels(spark: SparkSession, fitted: Fitted, question: _Question) -> Data
             "bands of its changes are wider than they need be. Fit it again if an earlier release "
             "made it, and otherwise lower k."
         )
-    cells = [WEIGHTS, COVARIANCES] if has_errors else [WEIGHTS]
-    cells += [RANGES] if files.has_cell(fitted, block.name, RANGES) else []
     table = files.level_table(spark, fitted, block.name)
-    named = table.select(id_text(block).alias("level"), COUNT, *cells)
+    named = table.select(id_text(block).alias("level"), COUNT, *curve_cells(fitted, block))
     return named.mapInArrow(partial(_batches, question), _SCHEMA)
 
 

@@ -17,7 +17,7 @@ from fastr_spark.frames import files
 from fastr_spark.frames.columns import number_array, string_array
 from fastr_spark.frames.plain import from_number
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import COVARIANCES, RANGES, WEIGHTS, id_columns
+from fastr_spark.model.estimates import COVARIANCES, WEIGHTS, id_columns
 from fastr_spark.model.layout import Block, Effect, Side
 from fastr_spark.model.memory import SITUATIONS
 from fastr_spark.model.parts import recollection_of
@@ -28,7 +28,7 @@ from fastr_spark.reporting.difference import difference
 from fastr_spark.reporting.direct_files import write_directly
 from fastr_spark.reporting.elasticities import elasticities
 from fastr_spark.reporting.level_names import with_parts
-from fastr_spark.reporting.level_rows import IN_RANGE, POINT, LevelRows, ranges_in
+from fastr_spark.reporting.level_rows import IN_RANGE, POINT, LevelRows, curve_cells, ranges_in
 from fastr_spark.reporting.pair_curves import pair_curves
 from fastr_spark.scoring.ranking.recommend import pair_ids
 from fastr_spark.storage.cells import unpack_column
@@ -290,12 +290,10 @@ class Effects:
                 values[IN_RANGE] = grid.in_range_of_levels(block, ranges_in(batch, block))
             return values
 
-        cells = [WEIGHTS, COVARIANCES] if has_errors else [WEIGHTS]
-        cells += [RANGES] if grid.axes and files.has_cell(self.fitted, block.name, RANGES) else []
         return LevelRows(
             block,
             self._level_table(block) if table is None else table,
-            cells=cells,
+            cells=curve_cells(self.fitted, block, with_ranges=bool(grid.axes)),
             points=len(grid.matrix),
             shapes=dict.fromkeys(["estimate", "se", *([IN_RANGE] if grid.axes else [])], ()),
             compute=compute,

@@ -8,11 +8,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fastr_spark.frames import files
 from fastr_spark.model.arrays import Array
-from fastr_spark.model.estimates import COUNT, RANGES
+from fastr_spark.model.estimates import COUNT, COVARIANCES, RANGES, WEIGHTS
 from fastr_spark.model.layout import Block
 from fastr_spark.reporting.level_names import id_text, with_parts
 from fastr_spark.storage.cells import unpack_column
+from fastr_spark.storage.fitted import Fitted
 
 POINT, IN_RANGE = "point", "in_range"
 LEVEL_COLUMNS = ("level", "level_parts", COUNT)
@@ -79,6 +81,13 @@ def as_column(values: Array) -> pa.Array:
         ends = np.arange(0, len(column) + 1, size, dtype=np.int32)
         column = pa.ListArray.from_arrays(ends, column)
     return column
+
+
+def curve_cells(fitted: Fitted, block: Block, *, with_ranges: bool = True) -> list[str]:
+    """Those of a level table from which its curves and their errors follow."""
+    cells = [WEIGHTS, COVARIANCES] if fitted.estimates.has_errors else [WEIGHTS]
+    has_ranges = with_ranges and files.has_cell(fitted, block.name, RANGES)
+    return [*cells, RANGES] if has_ranges else cells
 
 
 def ranges_in(batch: pa.RecordBatch, block: Block) -> Array:
