@@ -66,8 +66,8 @@ class Filters(Engine):
             count = base.indexes[0].levels if base.indexes else 1
             found = survey(buckets, share=max(switches.TRIAL_ROWS / rows, _LEAST_SAMPLE / count))
         assert base.series is not None
-        strays = find_strays(found.by_time[0], found.by_time[1], base.series.time.kind)
-        found = replace(found, by_time=found.by_time[:, strays.is_kept])
+        strays = find_strays(found.times, found.rows_at_times, base.series.time.kind)
+        found = found.only_at(found.times[strays.is_kept])
         cautions = [*_about_ties(found, rows), *strays.cautions]
         cautions += [] if found.is_signed else about_signed_series(found)
 
@@ -76,7 +76,7 @@ class Filters(Engine):
             text = terms.formula_text(ground.prepared.request.roles.label, text)
             logger.info("Fitting %s series by filters: %s", f"{count:,}", text)
             design = terms.design_of(layout.spec, layout.timetable)
-            sums = waves.sums_on(layout.timetable.past, found.by_time[0], found.by_time[2:])
+            sums = waves.sums_on(layout.timetable.past, found.times, found.sums_at_times)
             wave = {WAVE: sums} if waves.needs_waves(design, sums) else {}
             design = waves.with_waves(design, wave.get(WAVE))
             forecaster = Forecaster(design, are_counts=found.are_counts)
@@ -117,7 +117,7 @@ class Filters(Engine):
         """With the sample on its timetable, the formula's right side, and the cautions."""
         assert base.series is not None
         series, time, zone = base.series, base.series.time, base.time_zone
-        timetable, cautions = plan_times(found.by_time[0], found.gap, time.kind, zone, self.horizon)
+        timetable, cautions = plan_times(found.times, found.gap, time.kind, zone, self.horizon)
         sampled = Bucket(found.sample, known=None, parts=len(series.key))
         most_series = max(4 * switches.TRIAL_ROWS // len(timetable.past), 1)
         sample = sampled.histories(slice(0, min(sampled.count, most_series)), timetable.past)

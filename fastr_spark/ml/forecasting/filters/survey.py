@@ -51,6 +51,22 @@ class Survey:
         return sum(self.counts.values())
 
     @property
+    def times(self) -> Array:
+        return np.asarray(self.by_time[0])
+
+    @property
+    def rows_at_times(self) -> Array:
+        return np.asarray(self.by_time[1])
+
+    @property
+    def sums_at_times(self) -> Array:
+        """(2, times): of the labels, and of their series's sizes."""
+        return self.by_time[2:]
+
+    def only_at(self, times: Array) -> "Survey":
+        return replace(self, by_time=self.by_time[:, np.isin(self.times, times)])
+
+    @property
     def is_signed(self) -> bool:
         return self.tally["signed"] >= _FEW_SIGNED * self.tally["rows"]
 

@@ -83,12 +83,11 @@ def _without_strays(fitted: Fitted, found: Survey) -> tuple[Survey, list[str]]:
     """Only the new rows can be stray."""
     past = fitted.estimates.arrays[TIMETABLE]
     usual = np.stack([past, np.full(len(past), fitted.info.rows / len(past))])
-    times, rows = summed_by_time(np.hstack([usual, found.by_time[:2]]))
+    times, rows = summed_by_time(np.hstack([usual, [found.times, found.rows_at_times]]))
     strays = find_strays(times, rows, series_of(fitted).time.kind)
     if np.isin(times[~strays.is_kept], past).any():
         return found, []
-    is_kept = np.isin(found.by_time[0], times[strays.is_kept])
-    return replace(found, by_time=found.by_time[:, is_kept]), strays.cautions
+    return found.only_at(times[strays.is_kept]), strays.cautions
 
 
 def _about_unknown_categories(fitted: Fitted, found: Survey) -> list[str]:
@@ -106,7 +105,7 @@ def _wave(fitted: Fitted, found: Survey, timetable: Timetable) -> dict[str, Arra
     if WAVE not in arrays:
         return {}
     stored = waves.sums_on(timetable.past, arrays[TIMETABLE], arrays[WAVE])
-    added = waves.sums_on(timetable.past, found.by_time[0], found.by_time[2:])
+    added = waves.sums_on(timetable.past, found.times, found.sums_at_times)
     return {WAVE: waves.extended(stored, added)}
 
 
@@ -119,7 +118,7 @@ def _forecaster(fitted: Fitted, layout: Layout, wave: Array | None) -> Forecaste
 def _moved_on(fitted: Fitted, found: Survey) -> tuple[ModelSpec, Timetable, list[str]]:
     """The model's form with the new times and series, its timetable, and the cautions."""
     spec, series, horizon = fitted.spec, series_of(fitted), horizon_of(fitted)
-    seen = np.union1d(fitted.estimates.arrays[TIMETABLE], found.by_time[0])
+    seen = np.union1d(fitted.estimates.arrays[TIMETABLE], found.times)
     timetable, cautions = plan_times(
         seen, series.step, series.time.kind, spec.time_zone, f"{horizon.steps} steps"
     )
