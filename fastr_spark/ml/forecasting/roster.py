@@ -25,7 +25,7 @@ def with_new_series(table: DataFrame, series: Series, plan: Plan) -> DataFrame:
     if new.isEmpty():
         return table
     new = new.distinct()
-    count, example = new.agg(F.count("*"), F.min(name_of(series))).collect()[0]
+    count, example = _count_and_example(new, series)
     warn(
         f"`future` has {count:,} series without a past, such as {example}. Each is forecast as a "
         "typical series of its groups, with a wide band. Once it has rows, use update."
@@ -43,7 +43,7 @@ def without_ended(table: DataFrame, series: Series, plan: Plan | None) -> DataFr
     )
     if plan and plan.has_keys:
         ended = ended.join(plan.series_ahead(), names, "anti")
-    count, example = ended.agg(F.count("*"), F.min(name_of(series))).collect()[0]
+    count, example = _count_and_example(ended, series)
     if not count:
         return table
     warn(
@@ -59,6 +59,11 @@ def name_of(series: Series, ids: list[Column] | None = None) -> Column:
     ids = ids or [from_plain(F.col(name), kind) for name, kind in names]
     parts = [as_text(each, kind == "binary") for each, kind in zip(ids, series.kinds, strict=True)]
     return F.concat_ws(", ", *parts)
+
+
+def _count_and_example(lines: DataFrame, series: Series) -> tuple[int, str | None]:
+    count, example = lines.agg(F.count("*"), F.min(name_of(series))).collect()[0]
+    return count, example
 
 
 def _last_time() -> Column:

@@ -184,7 +184,7 @@ def _run_members(parts: Parts, observed: _Observations, past: Array, pool: Pool)
     priors = priors.reshape(len(past), -1)
     if not parts.design.multiplies:
         return _Ensemble(plain, priors)
-    growth = float(pool.learnt("growth", lambda: _median_change(parts, np.log(past))))
+    growth = float(pool.learnt("growth", lambda: _median_growth(parts, past)))
     on_logs = members[:, _KINDS_ON_LOGS].reshape(-1, 5)
     logged = _run_bank(parts, on_logs, observed.on_logs(growth))
     has_zeros = (parts.known & (observed.tamed < 0.01)).any(axis=1, keepdims=True)
@@ -231,14 +231,14 @@ def _errors_ahead(
     return np.where(np.isinf(ensemble.log_priors), worst_plain, errors), judged / step**0.7
 
 
-def _median_change(parts: Parts, level: Array) -> float:
-    """The median series's change of its `level` in one step."""
+def _median_growth(parts: Parts, level: Array) -> float:
+    """The median series's change of its log level in one step."""
     first = np.argmax(parts.known, axis=1)
     last = parts.times - 1 - np.argmax(parts.known[:, ::-1], axis=1)
     long = np.flatnonzero(last - first > 5)
     if len(long) < LEAST_SERIES:
         return 0.0
-    change = level[long, last[long]] - level[long, first[long]]
+    change = np.log(level[long, last[long]] / level[long, first[long]])
     return float(np.median(change / (last - first)[long]))
 
 

@@ -30,9 +30,7 @@ def estimates_of(
     spec, sizes = layout.spec, learnt.parts.size[:, 0]
     own = terms.whole_weights(spec, layout.timetable, learnt.parts) - shared[0]
     blocks = {spec.shared.name: shared[:1]} | dict.fromkeys(list(spec.tables)[-1:], own)
-    ends = np.cumsum([1, *layout.sizes])
-    for name, start, end in zip(spec.tables, ends, ends[1:], strict=False):
-        blocks[name] = shared[start:end, terms.group_columns(spec)]
+    blocks |= layout.group_weights(shared)
     variances = {label: np.var(blocks[s.block][:, s.columns]) for label, (s,) in spec.sides.items()}
     variances |= _of_covariates(layout, sample, learnt, blocks)
     # A series that the fit has not seen may be of any size.

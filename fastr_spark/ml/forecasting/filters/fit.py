@@ -232,12 +232,9 @@ def _with_series(prepared: Prepared, along: Serial) -> ModelSpec:
 
 
 def _group_tables(layout: Layout, found: Survey, shared: Array) -> dict[str, pa.Table]:
-    ends, tables = np.cumsum([1, *layout.sizes]), {}
-    for name, table, start, end in zip(
-        layout.spec.tables, found.groups.values(), ends, ends[1:], strict=False
-    ):
+    by_name, tables = layout.group_weights(shared), {}
+    for (name, weights), table in zip(by_name.items(), found.groups.values(), strict=True):
         ids = {stored.id_columns(1)[0]: table["values"]}
-        weights = shared[start:end, terms.group_columns(layout.spec)]
         tables[name] = level_table(ids, table["counts"].to_numpy(), weights, 0)
     return tables
 

@@ -114,8 +114,7 @@ def cycles_of(basis: BrokenLine, timetable: Timetable, zone: str) -> list[Cycle]
     length = CALENDAR_DAYS[name] * units_a_day(axis.kind) if name else axis.scale
     phase = phases(axis, times, zone)
     turns = np.round((times - times[0]) / length - (phase - phase[0])).astype(int) + 1
-    within = np.searchsorted(times, times + 0.999 * length) - np.arange(len(times))
-    whole = within[times + length <= times[-1]]
+    whole = _steps_within(times, length)[times + length <= times[-1]]
     steps = float(np.median(whole)) if len(whole) else length / timetable.pace
     steps = length / timetable.pace if name in ("month", "year") and steps > 24 else steps
     found = []
@@ -130,8 +129,11 @@ def cycles_of(basis: BrokenLine, timetable: Timetable, zone: str) -> list[Cycle]
 
 def steps_a_day(kind: str, timetable: Timetable) -> float:
     """1 if a step is a day or more, or if the time has no days."""
-    if kind not in TIME_KINDS:
+    if kind not in TIME_KINDS or timetable.step >= 0.9 * units_a_day(kind):
         return 1.0
-    times = timetable.times
-    within = np.searchsorted(times, times + 0.999 * units_a_day(kind)) - np.arange(len(times))
-    return float(np.median(within)) if timetable.step < 0.9 * units_a_day(kind) else 1.0
+    return float(np.median(_steps_within(timetable.times, units_a_day(kind))))
+
+
+def _steps_within(times: Array, length: float) -> Array:
+    """(times,): how many of them lie in the stretch of this `length` that starts at each."""
+    return np.asarray(np.searchsorted(times, times + 0.999 * length) - np.arange(len(times)))

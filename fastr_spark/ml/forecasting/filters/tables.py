@@ -61,8 +61,8 @@ class Layout:
         whole = terms.whole_weights(spec, self.timetable, parts)
         if parts.design.multiplies:  # The log of a series that has stopped is no typical one.
             votes = 1e-6 + (np.log(parts.levels.path[:, :1]) > _LEAST_LOG + 7)
-        else:  # Nor may a huge series make small ones the difference of two huge numbers.
-            votes = np.minimum(np.median(parts.size) / parts.size, 1)
+        else:
+            votes = _votes_by_size(parts.size)
         found = group_effects(whole, np.broadcast_to(votes, whole.shape), block.groups, self.sizes)
         found[1:, np.setdiff1d(np.arange(whole.shape[1]), terms.group_columns(spec))] = 0
         heights, groups = whole[:, :1], block.groups
@@ -71,6 +71,12 @@ class Layout:
         found[1:, :1] = group_effects(heights, votes, groups, self.sizes, least=1)[1:]
         return found.astype(np.float32).astype(float) if spec.indexes else whole
 
+    def group_weights(self, shared: Array) -> dict[str, Array]:
+        """By the name of each group's table: (its levels, its weights)."""
+        ends, columns = np.cumsum([1, *self.sizes]), terms.group_columns(self.spec)
+        places = zip(self.spec.tables, ends, ends[1:], strict=False)
+        return {name: shared[start:end, columns] for name, start, end in places}
+
     def _heights(self, means: pa.Table, *, multiplies: bool) -> tuple[Array, Array, Array]:
         """The series's values and their votes, both (series, 1), and their groups' codes."""
         *ids, heights, sizes = (each.combine_chunks() for each in means.columns)
@@ -78,7 +84,7 @@ class Layout:
         codes = self._codes(ids, len(means))
         if multiplies:
             return np.log(np.maximum(heights, 1e-300)), 1.0 * (heights > 0), codes
-        return heights, np.minimum(np.median(sizes) / np.maximum(sizes, 1e-300), 1), codes
+        return heights, _votes_by_size(sizes), codes
 
     def tables(
         self, histories: Histories, forecast: Forecast, shared: Array, *, first: int
@@ -106,6 +112,11 @@ class Layout:
             own -= group_sums(shared, self.block(histories).groups, self.sizes)
             found[list(self.spec.tables)[-1]] = level_table(ids, counts, own, first)
         return found
+
+
+def _votes_by_size(sizes: Array) -> Array:
+    """A huge series must not make small ones the difference of two huge numbers."""
+    return np.minimum(np.median(sizes) / np.maximum(sizes, 1e-300), 1)
 
 
 def _for_planners(labels: Array, forecast: Forecast) -> dict[str, pa.Array]:

@@ -44,15 +44,17 @@ class Prior:
     def unpacked(cls, lines: Array, sizes: Sequence[int]) -> "Prior":
         return cls(*np.split(lines, np.cumsum([1 + sum(sizes), 2 + len(sizes)])))
 
+    def _precisions(self, equations: Equations) -> Array:
+        return np.asarray(equations.information + np.diag(1 / self.variances[0]))
+
     def covariances(self, equations: Equations) -> Array:
         """(series, parameters, parameters), given the means."""
-        return np.linalg.inv(equations.information + np.diag(1 / self.variances[0]))
+        return np.linalg.inv(self._precisions(equations))
 
     def estimates(self, equations: Equations, groups: Array, sizes: Sequence[int]) -> Array:
         """(series, parameters)."""
         pulls = equations.scores + group_sums(self.means, groups, sizes) / self.variances[0]
-        precisions = equations.information + np.diag(1 / self.variances[0])
-        return np.linalg.solve(precisions, pulls[:, :, None])[:, :, 0]
+        return np.linalg.solve(self._precisions(equations), pulls[:, :, None])[:, :, 0]
 
     def whole_covariances(self, equations: Equations) -> Array:
         """With the doubt about the means."""
